@@ -1,0 +1,67 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+NODE_MODULES := contracts/node_modules
+# npm's own `forge` wrapper exits 0 when tests fail, so call the binary that it wraps.
+FORGE = cd contracts && node_modules/@foundry-rs/forge-*/bin/forge
+# Debian puts mosquitto here.
+export PATH := $(PATH):/usr/sbin
+
+.PHONY: demo test lint test-contracts test-python contracts bench lock clean
+
+demo: $(VENV)/.run
+	@$(BIN)/peerwatt demo $(ARGS)
+
+test: lint test-contracts test-python
+
+lint: $(VENV)/.dev $(NODE_MODULES)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	cd contracts && npx --no-install solhint --disc --noPoster --max-warnings 0 'src/**/*.sol'
+	$(FORGE) fmt --check
+
+test-contracts: $(VENV)/.dev $(NODE_MODULES)/.installed
+	$(FORGE) test --force
+	$(BIN)/python contracts/scripts/artifacts.py --check
+
+test-python: $(VENV)/.dev $(NODE_MODULES)/.installed
+	@scripts/apt-install mosquitto:mosquitto mbpoll:mbpoll git:git
+	$(BIN)/pytest -n 2 --dist worksteal
+
+# After a change to the Solidity: compile it into the Python package.
+contracts: $(NODE_MODULES)/.installed
+	$(FORGE) build --skip test
+	$(PYTHON) contracts/scripts/artifacts.py
+
+bench: $(VENV)/.run
+	$(BIN)/python benchmarks/demo.py
+
+# After a change to the dependencies in pyproject.toml. Needs uv.
+lock:
+	uv pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate \
+		pyproject.toml --extra dev -o requirements/dev.txt
+	uv pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate \
+		pyproject.toml -c requirements/dev.txt -o requirements/run.txt
+
+clean:
+	rm -rf $(VENV) $(NODE_MODULES) contracts/cache contracts/out dist
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Peerwatt needs Python 3.11 or later")'
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/apt-install python3-venv
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: requirements/run.txt pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q --require-hashes -r requirements/run.txt
+	$(BIN)/pip install -q --no-deps -e .
+	@touch $@
+
+$(VENV)/.dev: requirements/dev.txt $(VENV)/.run
+	$(BIN)/pip install -q --require-hashes -r requirements/dev.txt
+	@touch $@
+
+$(NODE_MODULES)/.installed: contracts/package-lock.json
+	cd contracts && npm ci --ignore-scripts --no-audit --no-fund
+	@touch $@
