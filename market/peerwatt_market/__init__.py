@@ -1,0 +1,1 @@
+"""The rule book: units, slots, signed messages and every market rule as pure integer functions."""

@@ -1,0 +1,121 @@
+"""What gateways and the aggregator say to each other: JSON, with a version and a type.
+
+Fields that a reader does not know are ignored, so a later release can add some within one version.
+"""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
+
+from peerwatt_market.home import Celsius, Equipment, Limits
+from peerwatt_market.signed import MAX_DAY_SLOTS, DayOrders, Reading
+from peerwatt_market.units import Index, Wh
+
+VERSION = 1
+MAX_BYTES = 128 * 1024
+MAX_READINGS = 200
+MAX_LINES = 1000
+
+Signature = Annotated[bytes, Meta(min_length=65, max_length=65)]
+_Word = Annotated[bytes, Meta(min_length=32, max_length=32)]
+_Powers = Annotated[tuple[Annotated[int, Meta(ge=-(2**15), lt=2**15)], ...], Meta(max_length=MAX_DAY_SLOTS)]
+
+
+class Message(Struct, frozen=True, kw_only=True, tag=str.lower):
+    v: int = VERSION
+
+
+class DeviceState(Struct, frozen=True):
+    """A home's devices at the end of a slot. It informs the plan and never moves money."""
+
+    stored_wh: Wh
+    indoor_c: Celsius
+    outdoor_c: Celsius
+
+
+class SignedReading(Struct, frozen=True):
+    reading: Reading
+    signature: Signature
+    devices_wh: Wh | None = None  # The battery's and heat pump's part of the reading, if known.
+    state: DeviceState | None = None
+
+
+class Plan(Struct, frozen=True):
+    """Electric power for each slot of a day; a battery's is positive when it charges. Empty: no plan."""
+
+    battery_w: _Powers = ()
+    heat_pump_w: _Powers = ()
+
+
+class Readings(Message, frozen=True):
+    readings: Annotated[list[SignedReading], Meta(max_length=MAX_READINGS)]
+
+
+class Signed(Message, frozen=True):
+    orders: DayOrders
+    signature: Signature
+
+
+class Declined(Message, frozen=True):
+    first_slot: Index
+    reason: Annotated[str, Meta(max_length=500)]
+
+
+class Status(Message, frozen=True):
+    """A gateway's heartbeat. The aggregator sends statement lines from `next_line` on."""
+
+    equipment: Equipment
+    limits: Limits
+    next_line: Index
+    lines_verified: Index
+    lines_disputed: Index
+
+
+class Stored(Message, frozen=True):
+    """The aggregator has these slots' readings on disk."""
+
+    slots: Annotated[list[Index], Meta(max_length=MAX_READINGS)]
+
+
+class Proposal(Message, frozen=True):
+    orders: DayOrders
+    plan: Plan
+
+
+class Statement(Message, frozen=True):
+    """Packed lines from number `first_line` on, all of which were on chain by `block`."""
+
+    first_line: Index
+    lines: Annotated[list[_Word], Meta(max_length=MAX_LINES)]
+    block: Annotated[int, Meta(ge=0, le=2**63 - 1)]
+
+
+Up = Readings | Signed | Declined | Status
+Down = Stored | Proposal | Statement
+
+
+class _Versioned(Struct):
+    v: int
+
+
+_version = msgspec.json.Decoder(_Versioned)
+_any = msgspec.json.Decoder(Up | Down)
+
+
+def encode(message: Message) -> bytes:
+    return msgspec.json.encode(message)
+
+
+def decode(payload: bytes) -> Up | Down:
+    """Raises ValueError, with the cause, for anything but a whole message of this version."""
+    if len(payload) > MAX_BYTES:
+        raise ValueError(f"the message has {len(payload)} bytes; the limit is {MAX_BYTES}")
+    try:
+        version = _version.decode(payload).v
+        if version != VERSION:
+            raise ValueError(f"the message is of version {version}; this release reads version {VERSION}")
+        message: Up | Down = _any.decode(payload)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise ValueError(str(error)) from None
+    return message
