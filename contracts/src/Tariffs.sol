@@ -1,0 +1,84 @@
+// SPDX-License-Identifier: Apache-2.0
+pragma solidity ^0.8.28;
+
+import {Ownable, Ownable2Step} from "@openzeppelin/contracts/access/Ownable2Step.sol";
+import {Checkpoints} from "@openzeppelin/contracts/utils/structs/Checkpoints.sol";
+import {Tariff} from "./Types.sol";
+
+/// @title The market's days and the retailer's prices.
+/// @notice The chain knows no time zones: a market day is a run of slots published together, before its gate
+/// closes, and never changed. The owner is the retailer's tariff key, which can do nothing else.
+contract Tariffs is Ownable2Step {
+    using Checkpoints for Checkpoints.Trace224;
+
+    uint32 public immutable slotSeconds;
+    /// @notice How long before a day's first slot its gate closes.
+    uint32 public immutable gateSeconds;
+    /// @notice The market opens with the first day that is published. Earlier slots have no price and never settle.
+    uint32 public openingSlot;
+    /// @notice The first slot that a new day may start at.
+    uint32 public publishedUntil;
+
+    /// @dev Finds the latest day that starts at or before a slot.
+    Checkpoints.Trace224 private _dayStarts;
+    /// @dev Retail in the high half and export in the low half, so that four slots share a word.
+    mapping(uint32 firstSlot => uint64[]) private _prices;
+
+    event DayPublished(uint32 indexed firstSlot, Tariff[] tariffs);
+
+    error GateClosed(uint32 firstSlot, uint256 closedAt);
+    error AlreadyPublished(uint32 firstSlot, uint32 publishedUntil);
+    error NotADay(uint256 slots);
+    error NoTariff(uint32 slot);
+
+    constructor(address publisher, uint32 slotSeconds_, uint32 gateSeconds_) Ownable(publisher) {
+        slotSeconds = slotSeconds_;
+        gateSeconds = gateSeconds_;
+    }
+
+    function publish(uint32 firstSlot, Tariff[] calldata tariffs) external onlyOwner {
+        if (firstSlot < publishedUntil) revert AlreadyPublished(firstSlot, publishedUntil);
+        requireGateOpen(firstSlot);
+        uint256 length = tariffs.length * slotSeconds;
+        if (length < 22 hours || length > 26 hours) revert NotADay(tariffs.length);
+
+        uint64[] memory packed = new uint64[](tariffs.length);
+        for (uint256 i; i < tariffs.length; ++i) {
+            packed[i] = (uint64(uint32(tariffs[i].retail)) << 32) | uint32(tariffs[i].export);
+        }
+        _prices[firstSlot] = packed;
+        _dayStarts.push(firstSlot, firstSlot);
+        if (openingSlot == 0) openingSlot = firstSlot;
+        publishedUntil = firstSlot + uint32(tariffs.length);
+        emit DayPublished(firstSlot, tariffs);
+    }
+
+    function requireGateOpen(uint32 firstSlot) public view {
+        if (block.timestamp >= gateOf(firstSlot)) revert GateClosed(firstSlot, gateOf(firstSlot));
+    }
+
+    /// @return The time from which the day that starts at `firstSlot` takes no orders and can be cleared.
+    function gateOf(uint32 firstSlot) public view returns (uint256) {
+        return uint256(firstSlot) * slotSeconds - gateSeconds;
+    }
+
+    /// @return The number of slots in the day that starts at `firstSlot`; zero if none does.
+    function slotsOf(uint32 firstSlot) external view returns (uint256) {
+        return _prices[firstSlot].length;
+    }
+
+    /// @notice A slot of no published day repeats the last day's price at the same UTC time. So a retailer
+    /// that falls silent stops trading, but cannot stop settlement or price a slot afterwards.
+    /// @return tariff The prices of `slot`.
+    /// @return firstSlot The start of the day that they come from.
+    function tariffAt(uint32 slot) external view returns (Tariff memory tariff, uint32 firstSlot) {
+        firstSlot = uint32(_dayStarts.upperLookupRecent(slot));
+        uint64[] storage prices = _prices[firstSlot];
+        uint256 count = prices.length;
+        if (count == 0) revert NoTariff(slot);
+        uint256 index = slot - firstSlot;
+        if (index >= count) index = (index % (1 days / slotSeconds)) % count;
+        uint64 packed = prices[index];
+        tariff = Tariff(int32(uint32(packed >> 32)), int32(uint32(packed)));
+    }
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: Apache-2.0
+// solhint-disable one-contract-per-file
+pragma solidity ^0.8.28;
+
+// Units, everywhere: energy in Wh, positive for import. Prices in millionths of the currency per kWh.
+// Money in billionths, positive when the home pays, so that price times energy is exact.
+//
+// What exists once for each home and slot is packed into one word, with its fields listed from the high end.
+// As structs, decoding and copying them would cost more gas than the signatures and the storage together.
+
+/// @dev What the retailer charges for import and pays for export in one slot.
+struct Tariff {
+    int32 retail;
+    int32 export;
+}
+
+/// @dev An ECDSA signature in the compact form of EIP-2098.
+struct Signature {
+    bytes32 r;
+    bytes32 vs;
+}
+
+enum Quality {
+    Measured,
+    Estimated,
+    Missing
+}
+
+/// @dev One home's order for one slot, a bid if its energy is positive: seat (16 bits), energy (24), limit (32).
+type Order is uint256;
+
+/// @dev What a mechanism gave one home in one slot: escrow that settling frees (64 bits), payment (64), energy (24).
+type Position is uint256;
+
+/// @dev What a gateway metered in one slot: seat (16 bits), energy (24), and whether it is estimated (8).
+type Metered is uint256;
+
+using Orders for Order global;
+using Positions for Position global;
+using Meters for Metered global;
+
+library Orders {
+    function seat(Order order) internal pure returns (uint256) {
+        return uint16(Order.unwrap(order) >> 56);
+    }
+
+    function energyWh(Order order) internal pure returns (int256) {
+        return int24(uint24(Order.unwrap(order) >> 32));
+    }
+
+    function limitPrice(Order order) internal pure returns (int256) {
+        return int32(uint32(Order.unwrap(order)));
+    }
+
+    /// @return The most that an order can cost: a bid at a positive price, or an offer at a negative one.
+    function escrow(Order order) internal pure returns (uint256) {
+        // 24 bits times 32.
+        unchecked {
+            int256 cost = energyWh(order) * limitPrice(order);
+            return cost > 0 ? uint256(cost) : 0;
+        }
+    }
+}
+
+library Positions {
+    /// @dev The caller knows that each value fits its field.
+    function pack(int256 energyWh_, int256 payment_, uint256 escrow_) internal pure returns (Position) {
+        return Position.wrap((escrow_ << 88) | (uint256(uint64(int64(payment_))) << 24) | uint24(int24(energyWh_)));
+    }
+
+    function energyWh(Position position) internal pure returns (int256) {
+        return int24(uint24(Position.unwrap(position)));
+    }
+
+    function payment(Position position) internal pure returns (int256) {
+        return int64(uint64(Position.unwrap(position) >> 24));
+    }
+
+    function escrow(Position position) internal pure returns (uint256) {
+        return uint64(Position.unwrap(position) >> 88);
+    }
+}
+
+library Meters {
+    function seat(Metered metered) internal pure returns (uint256) {
+        return uint16(Metered.unwrap(metered) >> 32);
+    }
+
+    function energyWh(Metered metered) internal pure returns (int256) {
+        return int24(uint24(Metered.unwrap(metered) >> 8));
+    }
+
+    function estimated(Metered metered) internal pure returns (bool) {
+        return uint8(Metered.unwrap(metered)) != 0;
+    }
+}

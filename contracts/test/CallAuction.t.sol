@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: Apache-2.0
+pragma solidity ^0.8.28;
+
+import {CallAuction} from "../src/CallAuction.sol";
+import {GatewaySigned} from "../src/GatewaySigned.sol";
+import {Ledger} from "../src/Ledger.sol";
+import {Order, Position} from "../src/Types.sol";
+import {Book} from "../src/rules/Book.sol";
+import {Harness} from "./Harness.sol";
+
+contract CallAuctionTest is Harness {
+    function test_theMarginalPairTradesAtItsMidpoint() public {
+        Position[] memory positions = trade();
+        vm.assertEq(positions[0].energyWh(), -2000);
+        vm.assertEq(positions[0].payment(), -0.4e9);
+        vm.assertEq(positions[1].payment(), 0.4e9);
+    }
+
+    function test_aBidAndANegativeOfferAreHeldInEscrow() public {
+        order(1, 2000, 300_000);
+        order(2, -1000, -50_000);
+        order(3, -1000, 50_000);
+        vm.assertEq(balanceOf(1), 99.4e9);
+        vm.assertEq(balanceOf(2), 99.95e9);
+        vm.assertEq(balanceOf(3), 100e9);
+        assertSolvent();
+    }
+
+    function test_anOrderBeyondTheBalanceOrTheMetersReachIsRefused() public {
+        refused(orders(1, 1, DAY, 50_000, 2_000_001), Ledger.InsufficientFunds.selector);
+        refused(orders(1, 1, DAY, 50_001, 1), GatewaySigned.EnergyOutOfRange.selector);
+    }
+
+    function test_aReplacedKeyNoLongerOrdersAndTheNewOneDoes() public {
+        registry.replaceGateway(1, vm.addr(11));
+        refused(orders(1, 1, DAY, 1000, 1), GatewaySigned.BadSignature.selector);
+        auction.submit(1, DAY, orders(1, 11, DAY, 1000, 1));
+        vm.assertEq(auction.lastOrderedDay(1), uint256(DAY));
+    }
+
+    function test_aRevokedHomeTakesNoSignatureAtAll() public {
+        registry.revokeGateway(1);
+        CallAuction.DayOrders[] memory batch = orders(1, 1, DAY, 1000, 1);
+        (batch[0].signature.r, batch[0].signature.vs) = (0, 0);
+        refused(batch, GatewaySigned.BadSignature.selector);
+    }
+
+    function test_aHomeOrdersOnlyInItsOwnZone() public {
+        CallAuction.DayOrders[] memory batch = orders(1, 1, DAY, 1000, 1);
+        vm.expectPartialRevert(CallAuction.NotInZone.selector);
+        auction.submit(2, DAY, batch);
+    }
+
+    function test_nothingClearsBeforeTheGateOrTwice() public {
+        (Order[] memory accepted, uint256[] memory ranking) = book();
+        vm.warp(tariffs.gateOf(DAY) - 1);
+        vm.expectPartialRevert(CallAuction.GateOpen.selector);
+        auction.clear(1, DAY, accepted, ranking);
+        vm.warp(tariffs.gateOf(DAY));
+        auction.clear(1, DAY, accepted, ranking);
+        vm.expectPartialRevert(CallAuction.AlreadyCleared.selector);
+        auction.clear(1, DAY, accepted, ranking);
+    }
+
+    function test_aBookThatOmitsReordersOrAltersAnOrderIsRefused() public {
+        (Order[] memory accepted, uint256[] memory ranking) = book();
+        Order[] memory fewer = new Order[](1);
+        fewer[0] = accepted[0];
+        vm.expectPartialRevert(CallAuction.WrongBook.selector);
+        auction.clear(1, DAY, fewer, new uint256[](1));
+        (accepted[0], accepted[1]) = (accepted[1], accepted[0]);
+        vm.expectPartialRevert(CallAuction.WrongBook.selector);
+        auction.clear(1, DAY, accepted, ranking);
+        (accepted[0], accepted[1]) = (accepted[1], Order.wrap(Order.unwrap(accepted[0]) + 1));
+        vm.expectPartialRevert(CallAuction.WrongBook.selector);
+        auction.clear(1, DAY, accepted, ranking);
+    }
+
+    function testFuzz_onlyTheTrueRankingClears(uint8 first, uint8 second) public {
+        (Order[] memory accepted, uint256[] memory ranking) = book();
+        (ranking[0], ranking[1]) = (first % 3, second % 3);
+        if (ranking[0] != 1 || ranking[1] != 0) vm.expectPartialRevert(Book.BadRanking.selector);
+        auction.clear(1, DAY, accepted, ranking);
+    }
+
+    function refused(CallAuction.DayOrders[] memory batch, bytes4 reason) private {
+        vm.expectPartialRevert(reason);
+        auction.submit(1, DAY, batch);
+    }
+}

@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: Apache-2.0
+pragma solidity ^0.8.28;
+
+import {MessageHashUtils} from "@openzeppelin/contracts/utils/cryptography/MessageHashUtils.sol";
+import {CallAuction} from "../src/CallAuction.sol";
+import {Registry} from "../src/Registry.sol";
+import {Settlement} from "../src/Settlement.sol";
+import {Tariffs} from "../src/Tariffs.sol";
+import {TrialToken} from "../src/TrialToken.sol";
+import {Metered, Order, Position, Signature, Tariff} from "../src/Types.sol";
+import {Adjustment} from "../src/rules/Adjustment.sol";
+
+/// @dev The few of forge's cheat codes that these tests use.
+interface Vm {
+    struct Log {
+        bytes32[] topics;
+        bytes data;
+        address emitter;
+    }
+
+    function addr(uint256 key) external pure returns (address);
+    function assertEq(int256 left, int256 right) external pure;
+    function assertEq(uint256 left, uint256 right) external pure;
+    function assertEq(address left, address right) external pure;
+    function computeCreateAddress(address deployer, uint256 nonce) external pure returns (address);
+    function expectPartialRevert(bytes4 selector) external;
+    function getCode(string calldata artifact) external view returns (bytes memory);
+    function getNonce(address account) external view returns (uint64);
+    function getRecordedLogs() external returns (Log[] memory);
+    function prank(address sender) external;
+    function recordLogs() external;
+    function signCompact(uint256 key, bytes32 digest) external pure returns (bytes32 r, bytes32 vs);
+    function warp(uint256 timestamp) external;
+}
+
+/// @dev Three homes in one zone, with 100 each, before the gate of a day at 0.30 and 0.10. Home n has key n.
+abstract contract Harness {
+    Vm internal constant vm = Vm(address(uint160(uint256(keccak256("hevm cheat code")))));
+    uint32 internal constant DAY = 986_784;
+    uint32 internal constant DEADLINE = 6 hours;
+    address internal constant RETAILER = address(0xBEEF);
+
+    TrialToken internal token;
+    Registry internal registry;
+    Tariffs internal tariffs;
+    Settlement internal settlement;
+    CallAuction internal auction;
+
+    function setUp() public virtual {
+        vm.warp(uint256(DAY) * 1800 - 12 hours);
+        token = TrialToken(create("TrialToken", abi.encode(this)));
+        registry = Registry(create("Registry", abi.encode(this, 1800, 50_000)));
+        tariffs = Tariffs(create("Tariffs", abi.encode(this, 1800, 1 hours)));
+        address next = vm.computeCreateAddress(address(this), vm.getNonce(address(this)) + 1);
+        bytes memory terms = abi.encode(token, registry, tariffs, next, RETAILER, Adjustment.Rule.Pooled, DEADLINE);
+        settlement = Settlement(create("Settlement", terms));
+        auction = CallAuction(create("CallAuction", abi.encode(settlement)));
+
+        token.approve(address(settlement), type(uint256).max);
+        settlement.fundRetailer(1000e9);
+        registry.addZone();
+        for (uint32 home = 1; home <= 3; ++home) {
+            registry.enrol(1, member(home), vm.addr(home), DAY);
+            settlement.deposit(home, 100e9);
+        }
+        tariffs.publish(DAY, flat(48, 300_000, 100_000));
+    }
+
+    /// @dev From the artifact, since `new` would compile every contract into every test again.
+    function create(string memory name, bytes memory arguments) internal returns (address created) {
+        bytes memory code = bytes.concat(vm.getCode(string.concat(name, ".sol:", name)), arguments);
+        assembly ("memory-safe") {
+            created := create(0, add(code, 32), mload(code))
+        }
+        require(created != address(0), name);
+    }
+
+    function member(uint32 home) internal pure returns (address) {
+        return address(uint160(0x1000 + home));
+    }
+
+    function flat(uint256 slots, int32 retail, int32 export) internal pure returns (Tariff[] memory day) {
+        day = new Tariff[](slots);
+        for (uint256 i; i < slots; ++i) {
+            day[i] = Tariff(retail, export);
+        }
+    }
+
+    function sign(uint256 key, address verifier, bytes32 structHash) internal view returns (Signature memory s) {
+        bytes32 kind = keccak256("EIP712Domain(string name,string version,uint256 chainId,address verifyingContract)");
+        bytes32 domain = keccak256(abi.encode(kind, keccak256("Peerwatt"), keccak256("1"), block.chainid, verifier));
+        (s.r, s.vs) = vm.signCompact(key, MessageHashUtils.toTypedDataHash(domain, structHash));
+    }
+
+    /// @dev A day with one order, in its first slot.
+    function orders(uint32 home, uint256 key, uint32 day, int24 energyWh, int32 price)
+        internal
+        view
+        returns (CallAuction.DayOrders[] memory batch)
+    {
+        bytes memory packed = abi.encodePacked(energyWh, price, new bytes(47 * 7));
+        bytes32 kind = keccak256("DayOrders(uint32 home,uint32 firstSlot,bytes orders)");
+        batch = new CallAuction.DayOrders[](1);
+        batch[0] = CallAuction.DayOrders(
+            home, packed, sign(key, address(auction), keccak256(abi.encode(kind, home, day, keccak256(packed))))
+        );
+    }
+
+    function order(uint32 home, int24 energyWh, int32 price) internal returns (Order) {
+        auction.submit(1, DAY, orders(home, home, DAY, energyWh, price));
+        return Order.wrap((uint256(home - 1) << 56) | (uint256(uint24(energyWh)) << 32) | uint32(price));
+    }
+
+    function reading(uint32 home, uint256 key, uint32 slot, int24 energyWh)
+        internal
+        view
+        returns (Settlement.Reading memory)
+    {
+        bytes32 kind = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,bool estimated)");
+        return Settlement.Reading(
+            Metered.wrap((uint256(home - 1) << 32) | (uint256(uint24(energyWh)) << 8)),
+            sign(key, address(settlement), keccak256(abi.encode(kind, home, slot, energyWh, false)))
+        );
+    }
+
+    /// @dev Those of the first `count` homes.
+    function readings(uint32 slot, int24[3] memory energyWh, uint32 count)
+        internal
+        view
+        returns (Settlement.Reading[] memory all)
+    {
+        all = new Settlement.Reading[](count);
+        for (uint32 i; i < count; ++i) {
+            all[i] = reading(i + 1, i + 1, slot, energyWh[i]);
+        }
+    }
+
+    /// @dev Home 1 offers two kWh in the day's first slot, home 2 bids for them, and the gate closes.
+    function book() internal returns (Order[] memory accepted, uint256[] memory ranking) {
+        accepted = new Order[](2);
+        (accepted[0], accepted[1]) = (order(1, -2000, 100_000), order(2, 2000, 300_000));
+        ranking = new uint256[](2);
+        ranking[0] = 1;
+        vm.warp(tariffs.gateOf(DAY));
+    }
+
+    function trade() internal returns (Position[] memory positions) {
+        (Order[] memory accepted, uint256[] memory ranking) = book();
+        vm.recordLogs();
+        auction.clear(1, DAY, accepted, ranking);
+        positions = abi.decode(vm.getRecordedLogs()[0].data, (Position[]));
+        endOf(DAY, 0);
+    }
+
+    function endOf(uint32 slot, uint256 later) internal {
+        vm.warp((uint256(slot) + 1) * 1800 + later);
+    }
+
+    function balanceOf(uint32 home) internal view returns (int256 balance) {
+        (balance,,) = settlement.accounts(home);
+    }
+
+    function assertSolvent() internal view {
+        int256 owed = int256(uint256(settlement.retailerBalance() + settlement.escrow()));
+        for (uint32 home = 1; home <= registry.homeCount(); ++home) {
+            if (balanceOf(home) > 0) owed += balanceOf(home);
+        }
+        vm.assertEq(token.balanceOf(address(settlement)), uint256(owed) * 1e9);
+    }
+}

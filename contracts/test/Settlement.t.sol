@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: Apache-2.0
+pragma solidity ^0.8.28;
+
+import {CallAuction} from "../src/CallAuction.sol";
+import {Ledger} from "../src/Ledger.sol";
+import {Settlement} from "../src/Settlement.sol";
+import {Position, Signature} from "../src/Types.sol";
+import {Harness} from "./Harness.sol";
+
+contract SettlementTest is Harness {
+    Position[] private none;
+
+    function testFuzz_theContractStaysSolventWhateverIsMetered(int16 a, int16 b, int16 c) public {
+        Position[] memory positions = trade();
+        settlement.settle(1, DAY, positions, readings(DAY, [int24(a), b, c], 3));
+        vm.assertEq(settlement.escrow(), uint256(0));
+        assertSolvent();
+    }
+
+    function test_aSlotSettlesOnlyWhenOverAndInTurn() public {
+        Settlement.Reading[] memory all = readings(DAY, [int24(1), 2, 3], 3);
+        vm.expectPartialRevert(Settlement.SlotNotOver.selector);
+        settlement.settle(1, DAY, none, all);
+        endOf(DAY + 1, 0);
+        all = readings(DAY + 1, [int24(1), 2, 3], 3);
+        vm.expectPartialRevert(Settlement.OutOfTurn.selector);
+        settlement.settle(1, DAY + 1, none, all);
+    }
+
+    function test_aSlotSettlesOnlyWithTheAuctionsOwnPositions() public {
+        Position[] memory positions = trade();
+        Settlement.Reading[] memory all = readings(DAY, [int24(1), 2, 3], 3);
+        vm.expectPartialRevert(CallAuction.WrongPositions.selector);
+        settlement.settle(1, DAY, none, all);
+        (positions[0], positions[1]) = (positions[1], positions[0]);
+        vm.expectPartialRevert(CallAuction.WrongPositions.selector);
+        settlement.settle(1, DAY, positions, all);
+    }
+
+    function test_aSlotWithOrdersWaitsForItsClearing() public {
+        book();
+        endOf(DAY, DEADLINE);
+        vm.expectPartialRevert(CallAuction.NotCleared.selector);
+        settlement.settle(1, DAY, none, new Settlement.Reading[](0));
+    }
+
+    function test_aSilentGatewayHoldsUpItsZoneOnlyUntilTheDeadline() public {
+        Settlement.Reading[] memory two = readings(DAY, [int24(1000), 1000, 0], 2);
+        endOf(DAY, DEADLINE - 1);
+        vm.expectPartialRevert(Settlement.AwaitingReading.selector);
+        settlement.settle(1, DAY, none, two);
+        endOf(DAY, DEADLINE);
+        settlement.settle(1, DAY, none, two);
+        vm.assertEq(balanceOf(3), 100e9);
+    }
+
+    function test_aRevokedGatewayIsNotWaitedFor() public {
+        registry.revokeGateway(3);
+        endOf(DAY, 0);
+        settlement.settle(1, DAY, none, readings(DAY, [int24(1000), 1000, 0], 2));
+        vm.assertEq(settlement.nextSlot(1), uint256(DAY + 1));
+    }
+
+    function test_aConfirmedReadingCannotBeLeftOutOfSettlement() public {
+        endOf(DAY, DEADLINE);
+        settlement.confirm(1, DAY, readings(DAY, [int24(1000), 0, 0], 1));
+        settlement.settle(1, DAY, none, new Settlement.Reading[](0));
+        vm.assertEq(balanceOf(1), 99.7e9);
+    }
+
+    function test_aLateReadingIsSettledOnceAndWithTheRetailerAlone() public {
+        endOf(DAY, DEADLINE);
+        settlement.settle(1, DAY, none, readings(DAY, [int24(1000), 1000, 0], 2));
+        Signature memory late = reading(3, 3, DAY, -2000).signature;
+        settlement.correct(3, DAY, -2000, false, late);
+        vm.assertEq(balanceOf(3), 100.2e9);
+        vm.assertEq(balanceOf(1), 99.7e9);
+        vm.expectPartialRevert(Settlement.NothingToCorrect.selector);
+        settlement.correct(3, DAY, -2000, false, late);
+        assertSolvent();
+    }
+
+    function test_aHomeInArrearsCannotOrderAndItsNeighbourIsStillPaid() public {
+        vm.prank(member(2));
+        settlement.withdraw(2, 100e9);
+        endOf(DAY, 0);
+        settlement.settle(1, DAY, none, readings(DAY, [int24(-1000), 1000, 0], 3));
+        vm.assertEq(balanceOf(1), 100.2e9);
+        vm.assertEq(balanceOf(2), -0.2e9);
+        vm.assertEq(settlement.retailerBalance(), uint256(999.8e9));
+
+        tariffs.publish(DAY + 48, flat(48, 300_000, 100_000));
+        CallAuction.DayOrders[] memory offer = orders(2, 2, DAY + 48, -1000, 100_000);
+        vm.expectPartialRevert(Ledger.InArrears.selector);
+        auction.submit(1, DAY + 48, offer);
+        settlement.deposit(2, 1e9);
+        vm.assertEq(settlement.retailerBalance(), uint256(1000e9));
+        auction.submit(1, DAY + 48, offer);
+        assertSolvent();
+    }
+
+    function test_settlementWaitsForARetailerThatCannotPay() public {
+        vm.prank(RETAILER);
+        settlement.withdrawRetailer(1000e9);
+        endOf(DAY, 0);
+        Settlement.Reading[] memory all = readings(DAY, [int24(-1000), 0, 0], 3);
+        vm.expectPartialRevert(Ledger.RetailerUnderfunded.selector);
+        settlement.settle(1, DAY, none, all);
+        settlement.fundRetailer(0.1e9);
+        settlement.settle(1, DAY, none, all);
+        assertSolvent();
+    }
+
+    function test_onlyAMemberWithdrawsAndNeverItsEscrow() public {
+        order(1, 2000, 300_000);
+        vm.expectPartialRevert(Ledger.NotMember.selector);
+        settlement.withdraw(1, 1);
+        vm.prank(member(1));
+        vm.expectPartialRevert(Ledger.InsufficientFunds.selector);
+        settlement.withdraw(1, 100e9);
+        vm.prank(member(1));
+        settlement.withdraw(1, 99.4e9);
+        vm.assertEq(token.balanceOf(member(1)), 99.4e18);
+    }
+
+    function test_nobodyElseHoldsEscrowOrTakesTheRetailersMoney() public {
+        vm.expectPartialRevert(Settlement.NotMechanism.selector);
+        settlement.hold(1, 1);
+        vm.expectPartialRevert(Ledger.NotRetailer.selector);
+        settlement.withdrawRetailer(1);
+    }
+}
