@@ -1,0 +1,126 @@
+"""A community's contracts, in the market's own types."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from peerwatt_chain.abi import Interface, interface
+from peerwatt_chain.connection import Connection, Receipt
+from peerwatt_chain.deployment import Deployment
+from peerwatt_market.book import Order, Position, ranking
+from peerwatt_market.crypto import Key, tohex
+from peerwatt_market.messages import Signed, SignedReading
+from peerwatt_market.statement import Account
+from peerwatt_market.tariff import Tariff
+from peerwatt_runtime.errors import PeerwattError
+
+_BLOCKS_A_REQUEST = 1000
+
+
+@dataclass(frozen=True)
+class Event:
+    name: str
+    values: dict[str, Any]
+    block: int
+    transaction: str
+
+
+@dataclass(frozen=True)
+class Contract:
+    connection: Connection
+    interface: Interface
+    address: str
+
+    def read(self, function: str, *args: object) -> Any:
+        data = self.connection.call(self.address, self.interface.call(function, *args))
+        return self.interface.result(function, data)
+
+    def send(self, key: Key, function: str, *args: object) -> Receipt:
+        return self.connection.transact(key, self.address, self.interface.call(function, *args))
+
+    def send_all(self, key: Key, calls: Sequence[tuple[Any, ...]]) -> Receipt:
+        """Several calls, each a function's name and its arguments, in one transaction: all or none."""
+        return self.send(key, "multicall", [self.interface.call(*call) for call in calls])
+
+
+class Contracts:
+    """Each transaction is sent by the key that is passed to it; which keys may send what is the contracts' affair."""
+
+    def __init__(self, connection: Connection, deployment: Deployment) -> None:
+        self.connection = connection
+        self.deployment = deployment
+        self.registry = Contract(connection, interface("Registry"), deployment.registry)
+        self.tariffs = Contract(connection, interface("Tariffs"), deployment.tariffs)
+        self.settlement = Contract(connection, interface("Settlement"), deployment.settlement)
+        self.auction = Contract(connection, interface("CallAuction"), deployment.auction)
+        self.token = Contract(connection, interface("TrialToken"), deployment.token)  # For its ERC-20 part.
+
+    def require_deployed(self) -> None:
+        url, expected = self.connection.url, self.deployment.chain_id
+        if self.connection.chain_id != expected:
+            raise PeerwattError(f"{url} is chain {self.connection.chain_id}, but the community is on {expected}")
+        if not self.connection.has_code(self.settlement.address):
+            raise PeerwattError(f"the chain at {url} has no contract at {self.settlement.address}")
+
+    def account(self, home: int) -> Account:
+        return Account(*self.settlement.read("accounts", home))
+
+    def history(self, first_block: int, only: Collection[str] = ()) -> Iterator[tuple[int, list[Event]]]:
+        """The events from a block up to the head, in stretches, each with the last block that it covers."""
+        sources = {c.address.lower(): c for c in (self.registry, self.tariffs, self.settlement, self.auction)}
+        topics = [topic for source in sources.values() for topic in source.interface.topics(only)]
+        head = self.connection.head()
+        for start in range(first_block, head + 1, _BLOCKS_A_REQUEST):
+            end = min(start + _BLOCKS_A_REQUEST - 1, head)
+            events = []
+            for log in self.connection.logs(list(sources), topics, start, end):
+                source = sources[log["address"].lower()].interface
+                name, values = source.event([bytes(topic) for topic in log["topics"]], bytes(log["data"]))
+                events.append(Event(name, values, log["blockNumber"], tohex(log["transactionHash"])))
+            yield end, events
+
+    def publish_day(self, key: Key, first_slot: int, tariffs: Sequence[Tariff]) -> Receipt:
+        return self.tariffs.send(key, "publish", first_slot, [(t.retail, t.export) for t in tariffs])
+
+    def submit_orders(self, key: Key, zone: int, first_slot: int, batch: Sequence[Signed]) -> Receipt:
+        days = [(signed.orders.home, signed.orders.pack(), _compact(signed.signature)) for signed in batch]
+        return self.auction.send(key, "submit", zone, first_slot, days)
+
+    def clear(self, key: Key, zone: int, books: Mapping[int, Sequence[Order]]) -> Receipt:
+        """Clears slots, given each one's orders in the order of their acceptance."""
+        calls = [("clear", zone, slot, [o.pack() for o in book], ranking(book)) for slot, book in books.items()]
+        return self.auction.send_all(key, calls)
+
+    def confirm(self, key: Key, zone: int, slot: int, by_seat: Mapping[int, SignedReading]) -> Receipt:
+        return self.settlement.send(key, "confirm", zone, slot, _readings(by_seat))
+
+    def settle(
+        self,
+        key: Key,
+        zone: int,
+        slot: int,
+        positions: Sequence[Position],
+        by_seat: Mapping[int, SignedReading],
+    ) -> Receipt:
+        """`by_seat` has the readings that are not yet on chain."""
+        return self.settlement.send(key, "settle", zone, slot, [p.pack() for p in positions], _readings(by_seat))
+
+    def correct(self, key: Key, late: Sequence[SignedReading]) -> Receipt:
+        calls = [("correct", signed.reading.home, signed.reading.slot, *_metered(signed)) for signed in late]
+        return self.settlement.send_all(key, calls)
+
+
+def _readings(by_seat: Mapping[int, SignedReading]) -> list[tuple[int, tuple[bytes, bytes]]]:
+    return [
+        (seat << 32 | signed.reading.energy_wh % 2**24 << 8 | signed.reading.estimated, _compact(signed.signature))
+        for seat, signed in by_seat.items()
+    ]
+
+
+def _metered(signed: SignedReading) -> tuple[int, bool, tuple[bytes, bytes]]:
+    return signed.reading.energy_wh, signed.reading.estimated, _compact(signed.signature)
+
+
+def _compact(signature: bytes) -> tuple[bytes, bytes]:
+    """EIP-2098: the parity goes into the top bit of s."""
+    return signature[:32], (int.from_bytes(signature[32:64]) | (signature[64] & 1) << 255).to_bytes(32)

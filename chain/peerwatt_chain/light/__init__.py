@@ -1,0 +1,1 @@
+"""Verifying a home's account without trusting the node: pure checks, and a thin fetcher."""

@@ -1,0 +1,131 @@
+"""The part of Ethereum's JSON-RPC that Peerwatt uses, answered from the embedded chain."""
+
+from typing import Any
+
+import rlp
+from eth.constants import BLANK_ROOT_HASH, EMPTY_SHA3
+from eth.exceptions import PyEVMError
+from eth_keys.exceptions import BadSignature
+from eth_typing import Address
+from eth_utils.exceptions import ValidationError
+
+from peerwatt_chain.node.chain import CallFailed, Chain
+from peerwatt_chain.qbft import Header
+from peerwatt_market.crypto import NO_ADDRESS, tohex, unhex
+
+_BAD_REQUEST = (AttributeError, LookupError, OverflowError, TypeError, ValueError)
+_BAD_TRANSACTION = (BadSignature, PyEVMError, ValidationError, rlp.RLPException)
+
+
+def answer(chain: Chain, request: Any) -> dict[str, Any]:
+    if not isinstance(request, dict):
+        return {"jsonrpc": "2.0", "id": None, "error": {"code": -32600, "message": "not a JSON-RPC request"}}
+    reply = {"jsonrpc": "2.0", "id": request.get("id")}
+    name = str(request.get("method"))
+    if not name.startswith("eth_") or not hasattr(Methods, name):
+        return reply | {"error": {"code": -32601, "message": f"this node does not offer {name}"}}
+    try:
+        return reply | {"result": getattr(Methods(chain), name)(*request.get("params", []))}
+    except CallFailed as failure:
+        return reply | {"error": {"code": 3, "message": str(failure), "data": tohex(failure.output)}}
+    except _BAD_TRANSACTION as error:
+        return reply | {"error": {"code": -32000, "message": str(error)}}
+    except _BAD_REQUEST as error:
+        return reply | {"error": {"code": -32602, "message": f"bad parameters: {error}"}}
+
+
+class Methods:
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+
+    def eth_chainId(self) -> str:
+        return hex(self._chain.chain_id)
+
+    def eth_blockNumber(self) -> str:
+        return hex(self._chain.head.number)
+
+    def eth_gasPrice(self) -> str:
+        return hex(0)
+
+    def eth_getBlockByNumber(self, tag: str, whole_transactions: bool) -> dict[str, Any] | None:
+        if whole_transactions:
+            raise ValueError("this node lists transactions by hash only")
+        block = self._chain.blocks.get(self._number(tag))
+        if block is None:
+            return None
+        header, transactions = block
+        return {
+            **header.to_rpc(),
+            "hash": tohex(header.block_hash()),
+            "transactions": transactions,
+            "uncles": [],
+        }
+
+    def eth_getCode(self, address: str, tag: str = "latest") -> str:
+        return tohex(self._chain.state(self._header(tag)).get_code(Address(unhex(address))))
+
+    def eth_getTransactionCount(self, address: str, tag: str = "latest") -> str:
+        return hex(self._chain.state(self._header(tag)).get_nonce(Address(unhex(address))))
+
+    def eth_call(self, call: dict[str, str], tag: str = "latest") -> str:
+        return tohex(self._run(call, tag)[0])
+
+    def eth_estimateGas(self, call: dict[str, str], tag: str = "pending") -> str:
+        return hex(self._run(call, tag)[1])
+
+    def eth_sendRawTransaction(self, raw: str) -> str:
+        return self._chain.mine(unhex(raw))
+
+    def eth_getTransactionReceipt(self, transaction_hash: str) -> Any:
+        return self._chain.blocks.receipt(transaction_hash.lower())
+
+    def eth_getLogs(self, query: dict[str, Any]) -> list[Any]:
+        first, last = (self._number(query.get(end, "latest")) for end in ("fromBlock", "toBlock"))
+        return [
+            log
+            for receipt in self._chain.blocks.receipts(first, last)
+            for log in receipt["logs"]
+            if _matches(query.get("address"), [log["address"]])
+            and all(_matches(any_of, log["topics"][i : i + 1]) for i, any_of in enumerate(query.get("topics", [])))
+        ]
+
+    def eth_getProof(self, address: str, keys: list[str], tag: str) -> dict[str, Any]:
+        account, account_proof = self._chain.prove(self._header(tag).state_root, unhex(address))
+        nonce, balance, root, code_hash = rlp.decode(account) if account else (b"", b"", BLANK_ROOT_HASH, EMPTY_SHA3)
+        storage = []
+        for key in keys:
+            value, proof = self._chain.prove(root, int(key, 16).to_bytes(32))
+            storage.append({"key": key, "value": hex(int.from_bytes(value and rlp.decode(value))), "proof": proof})
+        return {
+            "address": address,
+            "nonce": hex(int.from_bytes(nonce)),
+            "balance": hex(int.from_bytes(balance)),
+            "storageHash": tohex(root),
+            "codeHash": tohex(code_hash),
+            "accountProof": account_proof,
+            "storageProof": storage,
+        }
+
+    def _run(self, call: dict[str, str], tag: str) -> tuple[bytes, int]:
+        sender, to = call.get("from") or NO_ADDRESS, call.get("to") or ""
+        data = call.get("data") or call.get("input") or ""
+        return self._chain.call(self._header(tag), unhex(sender), unhex(to), unhex(data))
+
+    def _number(self, tag: str) -> int:
+        if tag in ("latest", "safe", "finalized", "pending"):
+            return self._chain.head.number
+        return 0 if tag == "earliest" else int(tag, 16)
+
+    def _header(self, tag: str) -> Header:
+        if tag == "pending":
+            return self._chain.pending()
+        block = self._chain.blocks.get(self._number(tag))
+        if block is None:
+            raise ValueError(f"there is no block {tag}")
+        return block[0]
+
+
+def _matches(any_of: str | list[str] | None, found: list[str]) -> bool:
+    if not any_of:
+        return True
+    return any(wanted.lower() in found for wanted in ([any_of] if isinstance(any_of, str) else any_of))

@@ -1,0 +1,73 @@
+"""The embedded node's records."""
+
+import json
+import sqlite3
+from typing import Any
+
+from eth.db.backends.base import BaseDB
+
+from peerwatt_chain.qbft import Header
+from peerwatt_runtime.database import Schema
+
+SCHEMA = Schema(
+    "chain node",
+    [
+        """
+        CREATE TABLE state (key BLOB PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+        CREATE TABLE blocks (
+            number INTEGER PRIMARY KEY,
+            header BLOB NOT NULL,
+            transaction_hash TEXT UNIQUE,
+            raw_transaction BLOB,
+            receipt TEXT
+        )
+        """
+    ],
+)
+
+
+class StateDB(BaseDB):
+    """Trie nodes and code for py-evm. Writes join the transaction that stores their block."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+
+    def __getitem__(self, key: bytes) -> bytes:
+        row = self._db.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
+        if row is None:
+            raise KeyError(key)
+        return bytes(row[0])
+
+    def __setitem__(self, key: bytes, value: bytes) -> None:
+        self._db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", (key, value))
+
+    def __delitem__(self, key: bytes) -> None:
+        self._db.execute("DELETE FROM state WHERE key = ?", (key,))
+
+
+class Blocks:
+    """Each block holds one transaction, but for genesis. Receipts are kept in their JSON-RPC form."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+
+    def head(self) -> Header | None:
+        row = self._db.execute("SELECT header FROM blocks ORDER BY number DESC LIMIT 1").fetchone()
+        return Header.decode(row[0]) if row else None
+
+    def get(self, number: int) -> tuple[Header, list[str]] | None:
+        """A header and the hashes of its transactions."""
+        row = self._db.execute("SELECT header, transaction_hash FROM blocks WHERE number = ?", (number,)).fetchone()
+        return (Header.decode(row[0]), [row[1]] if row[1] else []) if row else None
+
+    def receipt(self, transaction_hash: str) -> Any:
+        row = self._db.execute("SELECT receipt FROM blocks WHERE transaction_hash = ?", (transaction_hash,)).fetchone()
+        return json.loads(row[0]) if row else None
+
+    def receipts(self, first: int, last: int) -> list[Any]:
+        query = "SELECT receipt FROM blocks WHERE number BETWEEN ? AND ? AND receipt IS NOT NULL ORDER BY number"
+        return [json.loads(receipt) for (receipt,) in self._db.execute(query, (first, last))]
+
+    def add(self, header: Header, raw_transaction: bytes | None = None, receipt: Any = None) -> None:
+        rest = (receipt["transactionHash"], raw_transaction, json.dumps(receipt)) if receipt else (None,) * 3
+        self._db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", (header.number, header.encode(), *rest))

@@ -1,0 +1,1 @@
+"""What every Peerwatt process needs from its host: settings, keys, a clock, a database and MQTT."""

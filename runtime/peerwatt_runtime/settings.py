@@ -1,0 +1,71 @@
+"""Versioned TOML settings, checked against typed structures."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+
+from peerwatt_runtime.errors import PeerwattError
+from peerwatt_runtime.files import read_text
+
+VERSION = 1
+
+Port = Annotated[int, Meta(ge=1, le=65535)]
+Host = Annotated[str, Meta(pattern=r"^[\w.:-]{1,253}\Z")]
+Url = Annotated[str, Meta(pattern=r"^https?://[^\s/]+\S*\Z")]
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    """A table of a settings file. An unknown key is an error, so that a misspelt one cannot go unnoticed."""
+
+
+class Endpoint(Section, frozen=True, kw_only=True):
+    port: Port
+    host: Host = "127.0.0.1"
+
+    def __str__(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
+S = TypeVar("S", bound=Struct)
+
+
+def load(path: Path, kind: type[S]) -> S:
+    """Reads a settings file. Paths in it are relative to its own folder."""
+
+    def to_path(_: type, value: Any) -> Path:
+        if not isinstance(value, str) or not value:
+            raise TypeError("Expected a path")
+        return path.parent / Path(value).expanduser()
+
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise PeerwattError(f"{path} is not valid TOML: {error}") from None
+    version = table.pop("version", None)
+    if version is None:
+        raise PeerwattError(f"{path} must start with `version = {VERSION}`")
+    if version != VERSION:
+        raise PeerwattError(f"{path} is of version {version!r}; this release reads version {VERSION}")
+    try:
+        return msgspec.convert(table, kind, dec_hook=to_path)
+    except msgspec.ValidationError as error:
+        raise PeerwattError(f"{path}: {_plain(str(error))}") from None
+
+
+def _plain(message: str) -> str:
+    """msgspec's words, with the key first and its patterns named."""
+    problem, _, key = message.partition(" - at `$.")
+    problem = problem.replace("Object contains unknown field", "unknown setting")
+    problem = problem.replace("Object missing required field", "missing setting")
+    for start, name in (
+        ("^0x", "an address: 0x and 40 hex digits"),
+        ("^http", "an http(s) URL"),
+        ("^[", "a host"),
+    ):
+        problem = re.sub(rf"`str` matching regex '{re.escape(start)}.*", name, problem)
+    problem = problem[0].lower() + problem[1:]
+    return f"{key.rstrip('`')}: {problem}" if key else problem
