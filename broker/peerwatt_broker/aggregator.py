@@ -1,0 +1,112 @@
+"""The aggregator's parts, and the order in which they run. Each finds its work in the database."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from peerwatt_broker.follower import Follower
+from peerwatt_broker.ingest import Ingest
+from peerwatt_broker.planning import Planning
+from peerwatt_broker.settings import AggregatorSettings
+from peerwatt_broker.settling import Settling
+from peerwatt_broker.statements import Statements
+from peerwatt_broker.trading import Trading
+from peerwatt_chain.contracts import Contracts
+from peerwatt_chain.reverts import Reverted
+from peerwatt_market import messages
+from peerwatt_runtime import keyfile
+from peerwatt_runtime.clock import Clock
+from peerwatt_runtime.errors import Problems
+from peerwatt_runtime.mqtt import Link
+
+log = logging.getLogger("aggregator")
+
+_FOLLOW_SECONDS = 2
+_GRACE_SECONDS = 300  # After connecting, for gateways to send what they have kept.
+_TOO_EARLY = {"AwaitingReading", "GateOpen", "SlotNotOver"}  # The chain's clock is a moment behind ours.
+
+
+class Aggregator:
+    def __init__(
+        self,
+        settings: AggregatorSettings,
+        db: sqlite3.Connection,
+        contracts: Contracts,
+        link: Link,
+        clock: Clock,
+    ) -> None:
+        self._db, self._link, self._clock = db, link, clock
+        self._tariff = (settings.tariff, keyfile.read(settings.tariff.key)) if settings.tariff else None
+        self.problems = Problems(log)
+        key = keyfile.read(settings.key)
+        self._follower = Follower(db, contracts)
+        self._ingest = Ingest(db, contracts.deployment)
+        self._planning = Planning(db, contracts.deployment, link, settings.plan_minutes)
+        self._trading = Trading(db, contracts, self._follower, key)
+        self._settling = Settling(db, contracts, self._follower, key)
+        self._statements = Statements(db, link)
+        self._follow_at = 0.0
+        self._connected_at: float | None = None
+
+    def step(self) -> bool:
+        """Does what is due. Returns whether there is more to do at once."""
+        now = self._clock()
+        self.problems.set("broker", None if self._link.connecting else self._link.problem)
+        self._connected_at = None if self._link.problem else self._connected_at or now
+        if now >= self._follow_at:
+            with self.problems.watch("chain"):
+                self._follower.catch_up()
+                self._follow_at = now + _FOLLOW_SECONDS
+        self._receive(now)
+        busy = self._planning.step(now)
+        if "chain" not in self.problems.current():
+            busy |= self._transact(now)
+        self._statements.send()
+        return busy
+
+    def _receive(self, now: float) -> None:
+        answers = []
+        with self._db:
+            for home, message in self._link.receive():
+                gateway = self._ingest.gateway_of(home)
+                match message:
+                    case _ if gateway is None:
+                        log.warning("ignored a message from home %d, which has no registered gateway", home)
+                    case messages.Readings():
+                        answers.append((home, self._ingest.readings(home, gateway, message, now)))
+                    case messages.Signed():
+                        self._ingest.signed(home, gateway, message)
+                    case messages.Declined():
+                        self._ingest.declined(home, message)
+                    case messages.Status():
+                        self._ingest.status(home, message, now)
+                        self._statements.wanted_from(home, message.next_line)
+        for home, stored in answers:
+            self._link.send(home, stored)
+
+    def _transact(self, now: float) -> bool:
+        busy = False
+        listening = self._connected_at is not None and now >= self._connected_at + _GRACE_SECONDS
+        if self._tariff:
+            with self._attempt("tariff"):
+                self._trading.publish_tariff(*self._tariff, now)
+        for (zone,) in self._db.execute("SELECT DISTINCT zone FROM homes").fetchall():
+            with self._attempt(f"orders of zone {zone}"):
+                self._trading.submit(zone, now)
+            with self._attempt(f"settlement of zone {zone}"):
+                self._trading.clear(zone, now)
+                busy |= self._settling.settle(zone, now, listening=listening)
+        with self._attempt("corrections"):
+            busy |= self._settling.correct()
+        return busy
+
+    @contextmanager
+    def _attempt(self, part: str) -> Iterator[None]:
+        with self.problems.watch(part):
+            try:
+                yield
+            except Reverted as refusal:
+                self._follow_at = 0  # Someone else may have got there first.
+                if refusal.name not in _TOO_EARLY:
+                    raise

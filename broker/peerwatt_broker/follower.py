@@ -1,0 +1,90 @@
+"""Copies the contracts' events into the database.
+
+The aggregator learns what it has done only this way. So it can be killed at any moment, and what others
+send to the contracts is handled like its own.
+"""
+
+import json
+import sqlite3
+
+from peerwatt_chain.contracts import Contracts, Event
+from peerwatt_market.crypto import NO_ADDRESS, unhex
+from peerwatt_market.signed import DayOrders
+from peerwatt_market.statement import Kind, Line, Quality
+
+
+def followed_block(db: sqlite3.Connection) -> int | None:
+    block: int | None = db.execute("SELECT max(block) FROM followed").fetchone()[0]
+    return block
+
+
+class Follower:
+    def __init__(self, db: sqlite3.Connection, contracts: Contracts) -> None:
+        self._db, self._contracts = db, contracts
+        self._checked = False
+
+    def catch_up(self) -> None:
+        if not self._checked:
+            self._contracts.require_deployed()
+            self._checked = True
+        done = followed_block(self._db)
+        for block, events in self._contracts.history(
+            self._contracts.deployment.first_block if done is None else done + 1
+        ):
+            with self._db:
+                for event in events:
+                    self._apply(event)
+                self._db.execute("INSERT OR REPLACE INTO followed VALUES (1, ?)", (block,))
+
+    def _apply(self, event: Event) -> None:
+        db = self._db
+        match event.name, event.values:
+            case "Enrolled", {"home": home, "zone": zone, "seat": seat, "firstSlot": first, **keys}:
+                row = home, zone, seat, keys["member"].lower(), keys["gateway"].lower(), first
+                db.execute("INSERT INTO homes VALUES (?, ?, ?, ?, ?, ?, 0, 0)", row)
+            case "GatewayChanged", {"home": home, "gateway": gateway}:
+                db.execute(
+                    "UPDATE homes SET gateway = nullif(?, ?) WHERE home = ?",
+                    (gateway.lower(), NO_ADDRESS, home),
+                )
+            case "Deposited" | "Withdrawn", {"home": home, "amount": amount}:
+                change = amount if event.name == "Deposited" else -amount
+                db.execute("UPDATE homes SET funds = funds + ? WHERE home = ?", (change, home))
+            case "DayPublished", {"firstSlot": first, "tariffs": tariffs}:
+                db.executemany("INSERT INTO tariffs VALUES (?, ?, ?)", [(s, *t) for s, t in enumerate(tariffs, first)])
+            case "OrdersAccepted", {"zone": zone, "firstSlot": first, "home": home, "orders": packed}:
+                self._orders_accepted(zone, DayOrders.unpack(home, first, packed))
+            case "Cleared", {"zone": zone, "slot": slot, "positions": positions}:
+                db.execute("DELETE FROM uncleared WHERE zone = ? AND slot = ?", (zone, slot))
+                db.execute("INSERT INTO cleared VALUES (?, ?, ?)", (zone, slot, json.dumps(positions)))
+            case "Confirmed", {"zone": zone, "slot": slot, "seats": (low, high)}:
+                bits = high << 256 | low
+                seats = [(zone, slot, seat) for seat in range(bits.bit_length()) if bits >> seat & 1]
+                db.executemany("INSERT INTO confirmed VALUES (?, ?, ?)", seats)
+            case "Settled", {"zone": zone, "slot": slot, "tariff": tariff, "lines": words}:
+                homes = db.execute("SELECT home FROM homes WHERE zone = ? ORDER BY seat", (zone,)).fetchall()
+                for (home,), word in zip(homes, words, strict=False):
+                    self._line_posted(home, word, event.transaction)
+                db.execute("INSERT INTO settled VALUES (?, ?, ?, ?)", (zone, slot, *tariff))
+                db.execute("DELETE FROM confirmed WHERE zone = ? AND slot = ?", (zone, slot))
+            case "LinePosted", {"home": home, "line": word}:
+                self._line_posted(home, word, event.transaction)
+
+    def _orders_accepted(self, zone: int, day: DayOrders) -> None:
+        db, first = self._db, day.first_slot
+        db.execute("INSERT INTO orders VALUES (NULL, ?, ?, ?, ?)", (zone, first, day.home, day.pack()))
+        db.execute("UPDATE proposals SET state = 'accepted' WHERE first_slot = ? AND home = ?", (first, day.home))
+        slots = [(zone, slot, first) for slot, (energy_wh, _) in enumerate(day.orders, first) if energy_wh]
+        db.executemany("INSERT OR IGNORE INTO uncleared VALUES (?, ?, ?)", slots)
+
+    def _line_posted(self, home: int, word: bytes, transaction: str) -> None:
+        db, line = self._db, Line.unpack(word)
+        db.execute(
+            "INSERT INTO lines SELECT home, lines, ?, ?, ? FROM homes WHERE home = ?",
+            (line.slot, word, unhex(transaction), home),
+        )
+        db.execute("UPDATE homes SET lines = lines + 1, funds = funds - ? WHERE home = ?", (line.cost, home))
+        if line.quality is Quality.MISSING:
+            db.execute("INSERT INTO missing VALUES (?, ?)", (home, line.slot))
+        elif line.kind is Kind.CORRECTION:
+            db.execute("DELETE FROM missing WHERE home = ? AND slot = ?", (home, line.slot))

@@ -1,0 +1,122 @@
+"""What the records say, in kWh and whole currency."""
+
+import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Self
+
+import msgspec
+
+from peerwatt_market.crypto import tohex
+from peerwatt_market.messages import Status
+from peerwatt_market.slots import Calendar
+from peerwatt_market.statement import Line, Quality
+from peerwatt_market.tariff import Tariff
+from peerwatt_market.units import currency, kwh
+
+
+@dataclass(frozen=True)
+class Totals:
+    """`bought_kwh` and `sold_kwh` are between neighbours. `grid_only_cost` prices the same metered energy."""
+
+    readings_settled: int
+    bought_kwh: float
+    sold_kwh: float
+    cost: float
+    grid_only_cost: float
+
+    @classmethod
+    def of(cls, priced: Iterable[tuple[Line, Tariff]]) -> Self:
+        count = bought_wh = sold_wh = cost = grid_only_cost = 0
+        for line, tariff in priced:
+            count += line.quality is not Quality.MISSING
+            bought_wh += max(line.local_wh, 0)
+            sold_wh += max(-line.local_wh, 0)
+            cost += line.cost
+            grid_only_cost += tariff.grid_cost(line.metered_wh)
+        return cls(count, kwh(bought_wh), kwh(sold_wh), currency(cost), currency(grid_only_cost))
+
+
+@dataclass(frozen=True)
+class Results:
+    total: Totals
+    homes: dict[int, Totals]
+
+
+@dataclass(frozen=True)
+class Home:
+    """`funds` includes escrow; below zero it is arrears. The last three are the gateway's own report."""
+
+    home: int
+    zone: int
+    gateway: str | None
+    funds: float
+    lines: int
+    last_seen: datetime | None
+    lines_verified: int
+    lines_disputed: int
+
+
+@dataclass(frozen=True)
+class StatementLine:
+    number: int
+    start: datetime
+    quality: str
+    kind: str
+    metered_kwh: float
+    position_kwh: float
+    pooled_kwh: float
+    payment: float
+    adjustment: float
+    transaction: str
+
+
+def over(db: sqlite3.Connection, slots: range) -> Results:
+    query = """
+        SELECT home, word, retail, export FROM lines JOIN homes USING (home) JOIN settled USING (zone, slot)
+        WHERE slot >= ? AND slot < ?
+    """
+    by_home: dict[int, list[tuple[Line, Tariff]]] = defaultdict(list)
+    for home, word, retail, export in db.execute(query, (slots.start, slots.stop)):
+        by_home[home].append((Line.unpack(word), Tariff(retail, export)))
+    total = Totals.of(priced for lines in by_home.values() for priced in lines)
+    return Results(total, {home: Totals.of(by_home[home]) for home in sorted(by_home)})
+
+
+def homes(db: sqlite3.Connection, first: int = 1, limit: int = -1) -> list[Home]:
+    query = """
+        SELECT home, zone, gateway, funds, lines, seen_at, status FROM homes LEFT JOIN gateways USING (home)
+        WHERE home >= ? ORDER BY home LIMIT ?
+    """
+    found = []
+    for home, zone, gateway, funds, lines, seen_at, encoded in db.execute(query, (first, limit)):
+        status = msgspec.json.decode(encoded, type=Status) if encoded else None
+        report = (
+            (datetime.fromtimestamp(seen_at, UTC), status.lines_verified, status.lines_disputed)
+            if status
+            else (None, 0, 0)
+        )
+        found.append(Home(home, zone, gateway, currency(funds), lines, *report))
+    return found
+
+
+def statement(db: sqlite3.Connection, calendar: Calendar, home: int, first: int, limit: int) -> list[StatementLine]:
+    query = "SELECT number, word, transaction_hash FROM lines WHERE home = ? AND number >= ? ORDER BY number LIMIT ?"
+    rows = ((number, Line.unpack(word), sent) for number, word, sent in db.execute(query, (home, first, limit)))
+    return [
+        StatementLine(
+            number=number,
+            start=calendar.local(line.slot),
+            quality=line.quality.name.lower(),
+            kind=line.kind.name.lower(),
+            metered_kwh=kwh(line.metered_wh),
+            position_kwh=kwh(line.position_wh),
+            pooled_kwh=kwh(line.pooled_wh),
+            payment=currency(line.payment),
+            adjustment=currency(line.adjustment),
+            transaction=tohex(transaction),
+        )
+        for number, line, transaction in rows
+    ]

@@ -1,0 +1,93 @@
+"""The aggregator's database."""
+
+from peerwatt_runtime.database import Schema
+
+SCHEMA = Schema(
+    "aggregator",
+    [
+        """
+        -- What gateways have sent, and what they were sent.
+        CREATE TABLE gateways (home INTEGER PRIMARY KEY, status BLOB NOT NULL, seen_at INTEGER NOT NULL);
+        CREATE TABLE readings (
+            home INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            energy_wh INTEGER NOT NULL,
+            estimated INTEGER NOT NULL,
+            signature BLOB NOT NULL,
+            signer TEXT NOT NULL,
+            devices_wh INTEGER,
+            stored_wh INTEGER,
+            indoor_c REAL,
+            outdoor_c REAL,
+            PRIMARY KEY (home, slot)
+        ) WITHOUT ROWID;
+        CREATE TABLE proposals (
+            first_slot INTEGER NOT NULL,
+            home INTEGER NOT NULL,
+            proposal BLOB NOT NULL,
+            state TEXT NOT NULL CHECK (state IN ('proposed', 'signed', 'declined', 'refused', 'accepted')),
+            signature BLOB,
+            reason TEXT,
+            PRIMARY KEY (first_slot, home)
+        );
+
+        -- What the chain's events say. All of it can be read from the chain again.
+        CREATE TABLE followed (id INTEGER PRIMARY KEY CHECK (id = 1), block INTEGER NOT NULL);
+        CREATE TABLE homes (
+            home INTEGER PRIMARY KEY,
+            zone INTEGER NOT NULL,
+            seat INTEGER NOT NULL,
+            member TEXT NOT NULL,
+            gateway TEXT,
+            first_slot INTEGER NOT NULL,
+            funds INTEGER NOT NULL DEFAULT 0,
+            lines INTEGER NOT NULL DEFAULT 0,
+            UNIQUE (zone, seat)
+        );
+        CREATE TABLE tariffs (slot INTEGER PRIMARY KEY, retail INTEGER NOT NULL, export INTEGER NOT NULL);
+        CREATE TABLE orders (
+            accepted INTEGER PRIMARY KEY,
+            zone INTEGER NOT NULL,
+            first_slot INTEGER NOT NULL,
+            home INTEGER NOT NULL,
+            packed BLOB NOT NULL,
+            UNIQUE (zone, first_slot, home)
+        );
+        CREATE TABLE uncleared (
+            zone INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            first_slot INTEGER NOT NULL,
+            PRIMARY KEY (zone, slot)
+        ) WITHOUT ROWID;
+        CREATE TABLE cleared (
+            zone INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            positions TEXT NOT NULL,
+            PRIMARY KEY (zone, slot)
+        );
+        CREATE TABLE confirmed (
+            zone INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            seat INTEGER NOT NULL,
+            PRIMARY KEY (zone, slot, seat)
+        ) WITHOUT ROWID;
+        CREATE TABLE settled (
+            zone INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            retail INTEGER NOT NULL,
+            export INTEGER NOT NULL,
+            PRIMARY KEY (zone, slot)
+        ) WITHOUT ROWID;
+        CREATE TABLE lines (
+            home INTEGER NOT NULL,
+            number INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            word BLOB NOT NULL,
+            transaction_hash BLOB NOT NULL,
+            PRIMARY KEY (home, number)
+        ) WITHOUT ROWID;
+        CREATE INDEX lines_by_slot ON lines (slot);
+        CREATE TABLE missing (home INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (home, slot)) WITHOUT ROWID
+        """
+    ],
+)

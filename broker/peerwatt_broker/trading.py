@@ -1,0 +1,104 @@
+"""The day ahead on the chain: tariffs, orders and clearing."""
+
+import logging
+import sqlite3
+
+import msgspec
+
+from peerwatt_broker.follower import Follower
+from peerwatt_broker.settings import TariffSettings
+from peerwatt_chain.contracts import Contracts
+from peerwatt_chain.reverts import Reverted
+from peerwatt_market.book import Order
+from peerwatt_market.crypto import Key
+from peerwatt_market.messages import Proposal, Signed
+from peerwatt_market.signed import DayOrders
+from peerwatt_market.tariff import time_of_use
+
+log = logging.getLogger(__name__)
+
+_HOMES_A_TRANSACTION = 100
+_ORDERS_A_TRANSACTION = 1500
+_PATIENCE_SECONDS = 120  # For slow gateways, so that a zone's orders share a transaction.
+
+
+class Trading:
+    def __init__(self, db: sqlite3.Connection, contracts: Contracts, follower: Follower, key: Key) -> None:
+        self._db, self._contracts, self._follower, self._key = db, contracts, follower, key
+        self._deployment = contracts.deployment
+        self._waiting_since: dict[int, float] = {}
+
+    def publish_tariff(self, settings: TariffSettings, key: Key, now: float) -> None:
+        day, calendar = self._deployment.next_open_day(now), self._deployment.calendar
+        if settings.last_day and calendar.local(day.start).date() > settings.last_day:
+            return
+        query = "SELECT (SELECT max(slot) FROM tariffs), (SELECT min(first_slot) FROM homes)"
+        published, first_slot = self._db.execute(query).fetchone()
+        if first_slot is not None and first_slot < day.stop and (published or 0) < day.start:
+            self._contracts.publish_day(key, day.start, time_of_use(settings.periods, calendar, day))
+            self._follower.catch_up()
+
+    def submit(self, zone: int, now: float) -> None:
+        first_slot = self._deployment.next_open_day(now).start
+        query = """
+            SELECT state, proposal, signature FROM homes LEFT JOIN proposals
+                ON proposals.home = homes.home AND proposals.first_slot = :first
+            WHERE zone = :zone AND homes.first_slot <= :first AND gateway IS NOT NULL
+                AND (state IS NULL OR state IN ('proposed', 'signed'))
+            ORDER BY seat
+        """
+        rows = self._db.execute(query, {"first": first_slot, "zone": zone}).fetchall()
+        ready = [(proposal, signature) for state, proposal, signature in rows if state == "signed"]
+        if not ready:
+            self._waiting_since.pop(zone, None)
+            return
+        latest = min(
+            self._waiting_since.setdefault(zone, now),
+            self._deployment.gate(first_slot) - 3 * _PATIENCE_SECONDS,
+        )
+        if len(ready) < len(rows) and now < latest + _PATIENCE_SECONDS:
+            return
+        signed = [
+            Signed(msgspec.json.decode(proposal, type=Proposal).orders, signature) for proposal, signature in ready
+        ]
+        for start in range(0, len(signed), _HOMES_A_TRANSACTION):
+            self._submit_batch(zone, first_slot, signed[start : start + _HOMES_A_TRANSACTION])
+
+    def clear(self, zone: int, now: float) -> None:
+        query = "SELECT first_slot, slot FROM uncleared WHERE zone = ? AND first_slot < ? ORDER BY slot"
+        due = self._db.execute(query, (zone, self._deployment.next_open_day(now).start)).fetchall()
+        days = {first_slot: self._accepted(zone, first_slot) for first_slot in {first for first, _ in due}}
+        books: dict[int, list[Order]] = {}
+        for first_slot, slot in due:
+            orders = (Order(seat, *day.orders[slot - first_slot]) for seat, day in days[first_slot])
+            books[slot] = [order for order in orders if order.energy_wh]
+            if slot == due[-1][1] or sum(map(len, books.values())) >= _ORDERS_A_TRANSACTION:
+                self._contracts.clear(self._key, zone, books)
+                self._follower.catch_up()
+                books = {}
+
+    def _submit_batch(self, zone: int, first_slot: int, batch: list[Signed]) -> None:
+        """A home that the contract refuses, for want of funds above all, does not keep the others out."""
+        while batch:
+            try:
+                self._contracts.submit_orders(self._key, zone, first_slot, batch)
+            except Reverted as refusal:
+                home = refusal.values.get("home")
+                if home not in {signed.orders.home for signed in batch}:
+                    raise
+                log.warning("orders refused: %s", refusal)
+                with self._db:
+                    query = "UPDATE proposals SET state = 'refused', reason = ? WHERE first_slot = ? AND home = ?"
+                    self._db.execute(query, (str(refusal), first_slot, home))
+                batch = [signed for signed in batch if signed.orders.home != home]
+            else:
+                self._follower.catch_up()
+                return
+
+    def _accepted(self, zone: int, first_slot: int) -> list[tuple[int, DayOrders]]:
+        query = """
+            SELECT seat, home, packed FROM orders JOIN homes USING (home)
+            WHERE orders.zone = ? AND orders.first_slot = ? ORDER BY accepted
+        """
+        rows = self._db.execute(query, (zone, first_slot))
+        return [(seat, DayOrders.unpack(home, first_slot, packed)) for seat, home, packed in rows]

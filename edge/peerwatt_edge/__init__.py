@@ -1,0 +1,1 @@
+"""The gateway: it reads the meter, signs, follows the plan and checks the bill."""

@@ -1,0 +1,64 @@
+"""Decides which proposed orders and plans the household agrees to, and remembers them."""
+
+import sqlite3
+
+import msgspec
+
+from peerwatt_chain.deployment import Deployment
+from peerwatt_edge.settings import GatewaySettings
+from peerwatt_market.crypto import Key
+from peerwatt_market.messages import Declined, Proposal, Signed
+from peerwatt_market.signed import DayOrders
+
+
+class Consent:
+    def __init__(self, db: sqlite3.Connection, settings: GatewaySettings, deployment: Deployment, key: Key) -> None:
+        self._db, self._settings, self._deployment, self._key = db, settings, deployment, key
+
+    def answer(self, proposal: Proposal, now: float) -> Signed | Declined:
+        """Signs one set of orders for a day, so that nobody can collect several and pick among them."""
+        orders = proposal.orders
+        agreed = self._agreed(orders.first_slot)
+        if agreed and agreed.orders != orders:
+            return Declined(orders.first_slot, "other orders are already signed for that day")
+        if reason := self._objection(proposal, now):
+            return Declined(orders.first_slot, reason)
+        if agreed is None:
+            with self._db:
+                self._db.execute("INSERT INTO days VALUES (?, ?)", (orders.first_slot, msgspec.json.encode(proposal)))
+        return Signed(orders, self._key.sign(self._deployment.orders_domain.digest(orders)))
+
+    def setpoints_w(self, slot: int) -> tuple[int, int] | None:
+        """What the battery and the heat pump should draw; None without a plan."""
+        first_slot = self._deployment.calendar.day_of(slot).start
+        agreed = self._agreed(first_slot)
+        if agreed is None or not (agreed.plan.battery_w or agreed.plan.heat_pump_w):
+            return None
+        battery_w, heat_pump_w = agreed.plan.battery_w, agreed.plan.heat_pump_w
+        index = slot - first_slot
+        return battery_w[index] if battery_w else 0, heat_pump_w[index] if heat_pump_w else 0
+
+    def orders_for(self, slot: int) -> DayOrders | None:
+        agreed = self._agreed(self._deployment.calendar.day_of(slot).start)
+        return agreed.orders if agreed else None
+
+    def _agreed(self, first_slot: int) -> Proposal | None:
+        row = self._db.execute("SELECT proposal FROM days WHERE first_slot = ?", (first_slot,)).fetchone()
+        return msgspec.json.decode(row[0], type=Proposal) if row else None
+
+    def _objection(self, proposal: Proposal, now: float) -> str | None:
+        orders, plan, equipment = proposal.orders, proposal.plan, self._settings.equipment
+        day = self._deployment.next_open_day(now)
+        if orders.home != self._settings.home:
+            return f"the orders are for home {orders.home}"
+        if orders.first_slot != day.start or len(orders.orders) != len(day):
+            return f"the orders are not for the next open day, which has {len(day)} slots from {day.start}"
+        battery_w = equipment.battery.power_w if equipment.battery else 0
+        heat_pump_w = equipment.heat_pump.power_w if equipment.heat_pump else 0
+        for name, powers, least, most in (
+            ("battery", plan.battery_w, -battery_w, battery_w),
+            ("heat pump", plan.heat_pump_w, 0, heat_pump_w),
+        ):
+            if powers and (len(powers) != len(day) or min(powers) < least or max(powers) > most):
+                return f"the {name}'s plan must give each slot between {least} and {most} W"
+        return self._settings.limits.breach(orders)

@@ -1,0 +1,28 @@
+"""The gateway's database."""
+
+from peerwatt_runtime.database import Schema
+
+SCHEMA = Schema(
+    "gateway",
+    [
+        """
+        CREATE TABLE tally (id INTEGER PRIMARY KEY CHECK (id = 1), json BLOB NOT NULL);
+        CREATE TABLE readings (
+            slot INTEGER PRIMARY KEY,
+            energy_wh INTEGER NOT NULL,
+            signed BLOB NOT NULL,
+            signer TEXT NOT NULL,
+            state TEXT NOT NULL CHECK (state IN ('queued', 'stored', 'settled'))
+        );
+        CREATE INDEX unsettled ON readings (state, slot) WHERE state != 'settled';
+        CREATE TABLE days (first_slot INTEGER PRIMARY KEY, proposal BLOB NOT NULL);
+        CREATE TABLE lines (
+            number INTEGER PRIMARY KEY,
+            word BLOB NOT NULL,
+            state TEXT NOT NULL CHECK (state IN ('pending', 'verified', 'unsealed', 'disputed')),
+            problem TEXT,
+            digest BLOB  -- Of the statement up to here; set once the line is shown to be the chain's.
+        )
+        """
+    ],
+)

@@ -1,0 +1,1 @@
+"""Forecasts, device models and scheduling. The only package that computes in floats."""
