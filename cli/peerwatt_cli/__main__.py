@@ -1,0 +1,5 @@
+import sys
+
+from peerwatt_cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,58 @@
+"""What the commands' parsers share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn, TypeAlias
+
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
+Run = Callable[[argparse.Namespace], int | None]
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a similar flag.
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
+
+
+def example(line: str) -> str:
+    return f"example:\n  {line}"
+
+
+def command(commands: Commands, name: str, summary: str, usage: str, run: Run | None = None) -> Parser:
+    description = f"{summary[0].upper()}{summary[1:]}."
+    parser = commands.add_parser(name, help=summary, description=description, epilog=example(usage))
+    parser.set_defaults(run=run)
+    return parser
+
+
+def group(commands: Commands, name: str, summary: str, usage: str) -> Commands:
+    return command(commands, name, summary, usage).add_subparsers(metavar="COMMAND", required=True)
+
+
+def service(commands: Commands, name: str, summary: str, usage: str, run: Run) -> Parser:
+    """A command that runs from a settings file until it is stopped."""
+    parser = command(commands, name, summary, usage, run)
+    parser.set_defaults(service=True)
+    add_settings(parser)
+    return parser
+
+
+def add_settings(parser: Parser) -> None:
+    parser.add_argument("settings", type=Path, metavar="SETTINGS.toml", help="the settings file")
+
+
+def add_json(parser: Parser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+        return int(text)
+
+    return parse

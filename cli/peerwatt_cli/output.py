@@ -1,0 +1,58 @@
+"""What commands print: results on stdout, progress on stderr."""
+
+import json
+import logging
+import re
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+_LOG_SECONDS = 3
+
+
+def print_json(result: object) -> None:
+    print(json.dumps(result, indent=2, default=str))
+
+
+def print_table(rows: Sequence[Sequence[object]], left: Sequence[int] = ()) -> None:
+    """Columns are aligned right, but for those in `left`."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (cell.ljust(widths[i]) if i in left else cell.rjust(widths[i]) for i, cell in enumerate(row))
+        print("  ".join(padded).rstrip())
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """One changing line on a terminal. In a log, a line for each new stage and one every few seconds."""
+    terminal = sys.stderr.isatty()
+    last_stage, last_time = "", 0.0
+
+    def show(text: str) -> None:
+        nonlocal last_stage, last_time
+        stage = re.split("[:0-9]", text)[0]
+        if terminal:
+            print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+        elif stage != last_stage or time.monotonic() > last_time + _LOG_SECONDS:
+            last_stage, last_time = stage, time.monotonic()
+            print(text, file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        if terminal:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def started(name: str, message: str) -> None:
+    """Tells that a service is up, and from here on, when its problems end as well as begin."""
+    log = logging.getLogger(name)
+    log.setLevel(logging.INFO)
+    log.info(message)
+
+
+def wait_for_signal() -> None:
+    threading.Event().wait()

@@ -1,0 +1,124 @@
+"""A whole market on one machine: the production code over real sockets, on a simulated clock."""
+
+import threading
+import time
+import urllib.request
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from peerwatt_broker import results
+from peerwatt_broker import service as aggregator_service
+from peerwatt_broker.schema import SCHEMA as AGGREGATOR_SCHEMA
+from peerwatt_broker.settings import AggregatorSettings
+from peerwatt_chain.community import Community
+from peerwatt_chain.connection import Connection
+from peerwatt_chain.deploy import deploy
+from peerwatt_chain.node import server as node
+from peerwatt_edge import statement
+from peerwatt_edge.schema import SCHEMA as GATEWAY_SCHEMA
+from peerwatt_edge.settings import GatewaySettings
+from peerwatt_market.home import Equipment
+from peerwatt_runtime import database, loop, settings
+from peerwatt_runtime.clock import FileClock
+from peerwatt_runtime.settings import Endpoint
+from peerwatt_simulator import fleet, trial
+from peerwatt_simulator import service as simulator
+from peerwatt_simulator.rehearsal import Rehearsal, wait_until
+
+
+@dataclass(frozen=True)
+class HomeOutcome:
+    home: int
+    equipment: Equipment
+    totals: results.Totals
+    verified: int  # As the gateway's own records have it.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    data: str
+    slots: int
+    total: results.Totals
+    homes: list[HomeOutcome]
+    gas: int
+    api: Endpoint
+
+
+@contextmanager
+def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[Outcome]:
+    """Runs the trial's days, and keeps the community up until the block ends."""
+    if wanted.days is None:
+        raise ValueError("a demo needs days to rehearse")
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="peerwatt-")))
+        progress("Making keys and homes")
+        data = trial.write(wanted, folder)
+        rehearsal, clock = Rehearsal(folder, *wanted.days), FileClock(folder / "clock")
+        clock.set(rehearsal.start)
+
+        stack.enter_context(node.running(settings.load(folder / "node.toml", node.NodeSettings)))
+        stack.enter_context(simulator.running(settings.load(folder / "simulator.toml", simulator.SimulatorSettings)))
+        connection = deploy(settings.load(folder / "community.toml", Community), clock(), progress).connection
+        set_up = connection.head()
+
+        aggregator = settings.load(folder / "aggregator.toml", AggregatorSettings)
+        check_aggregator = stack.enter_context(_aggregating(aggregator))
+        wait_until(lambda: is_healthy(aggregator.api), "the aggregator", check_aggregator)
+        files = [folder / f"gateway-{home}.toml" for home in range(1, wanted.homes + 1)]
+        check_gateways = stack.enter_context(fleet.running(files))
+
+        def watch() -> None:
+            check_aggregator()
+            check_gateways()
+
+        rehearsal.run(clock.set, watch, progress)
+        progress("Verifying statements")
+        gateways = [settings.load(file, GatewaySettings) for file in files]
+        verified = [checked_lines(gateway, len(rehearsal.slots), watch)["verified"] for gateway in gateways]
+        with database.reading(aggregator.database, AGGREGATOR_SCHEMA) as db:
+            settled = results.over(db, rehearsal.slots)
+        homes = [
+            HomeOutcome(g.home, g.equipment, settled.homes[g.home], n) for g, n in zip(gateways, verified, strict=True)
+        ]
+        yield Outcome(data, len(rehearsal.slots), settled.total, homes, _gas_since(connection, set_up), aggregator.api)
+
+
+def is_healthy(api: Endpoint) -> bool:
+    try:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{api}/v1/health", timeout=5):
+            return True
+    except OSError:
+        time.sleep(0.05)
+        return False
+
+
+def checked_lines(gateway: GatewaySettings, lines: int, watch: Callable[[], None]) -> Counter[str]:
+    """Waits until a gateway has checked that many lines, and counts them by what it found."""
+
+    def states() -> Counter[str]:
+        with database.reading(gateway.database, GATEWAY_SCHEMA) as db:
+            return Counter(entry.state for entry in statement.entries(db) if entry.state != "pending")
+
+    wait_until(lambda: states().total() >= lines, f"gateway {gateway.home} to check its statement", watch)
+    return states()
+
+
+@contextmanager
+def _aggregating(aggregator_settings: AggregatorSettings) -> Iterator[Callable[[], None]]:
+    """Runs the aggregator on a thread. Yields a check that raises whatever has ended it."""
+    wake, stop = threading.Event(), threading.Event()
+    with aggregator_service.running(aggregator_settings, wake) as aggregator, ThreadPoolExecutor(1) as pool:
+        steps = pool.submit(loop.run, aggregator.step, wake, rehearsal=True, until=stop.is_set)
+        try:
+            yield lambda: steps.result() if steps.done() else None
+        finally:
+            stop.set()
+
+
+def _gas_since(connection: Connection, block: int) -> int:
+    return sum(connection.web3.eth.get_block(n)["gasUsed"] for n in range(block + 1, connection.head() + 1))

@@ -1,0 +1,65 @@
+"""Runs many gateways in a few child processes, since one process for each would not fit in memory."""
+
+import logging
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from peerwatt_edge import gateway
+from peerwatt_edge.settings import GatewaySettings
+from peerwatt_runtime import loop, settings
+from peerwatt_runtime.errors import PeerwattError
+
+_GATEWAYS_A_PROCESS = 100  # paho and pymodbus use select(), which takes only the first 1024 descriptors.
+
+
+@contextmanager
+def running(files: Sequence[Path]) -> Iterator[Callable[[], None]]:
+    """Yields a check that raises if a child has died."""
+    children: list[subprocess.Popen[bytes]] = []
+
+    def check() -> None:
+        if any(child.poll() is not None for child in children):
+            raise PeerwattError("a process of gateways has stopped")
+
+    try:
+        for start in range(0, len(files), _GATEWAYS_A_PROCESS):
+            command = [
+                sys.executable,
+                "-P",
+                "-m",
+                __name__,
+                *map(str, files[start : start + _GATEWAYS_A_PROCESS]),
+            ]
+            # In a session of their own, so that Ctrl-C reaches only the parent, which ends them in order.
+            children.append(subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True))
+        yield check
+    finally:
+        for child in children:
+            child.terminate()
+        for child in children:
+            child.communicate()
+
+
+def _serve(files: Sequence[Path]) -> None:
+    # Standard input ends with the parent, even a killed one.
+    parent = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)
+    parent.start()
+    wake = threading.Event()
+    with ExitStack() as stack:
+        gateways = [stack.enter_context(gateway.running(settings.load(file, GatewaySettings), wake)) for file in files]
+
+        def step() -> None:
+            for each in gateways:
+                each.step()
+
+        loop.run(step, wake, rehearsal=True, until=lambda: not parent.is_alive())
+
+
+if __name__ == "__main__":
+    logging.basicConfig(format="%(name)s: %(message)s")
+    _serve([Path(argument) for argument in sys.argv[1:]])

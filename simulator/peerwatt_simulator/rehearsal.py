@@ -1,0 +1,81 @@
+"""Moves a trial's clock through its days as fast as its processes keep up."""
+
+import sqlite3
+import time
+from collections.abc import Callable
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+from peerwatt_broker.schema import SCHEMA
+from peerwatt_broker.settings import AggregatorSettings
+from peerwatt_chain.community import Community
+from peerwatt_market.slots import Calendar
+from peerwatt_runtime import database, settings
+from peerwatt_runtime.errors import PeerwattError
+
+_PATIENCE_SECONDS = 180
+
+
+class Rehearsal:
+    """It begins a day before the first plan is made, so that forecasts have that day's readings."""
+
+    def __init__(self, folder: Path, first_day: date, last_day: date) -> None:
+        community = settings.load(folder / "community.toml", Community)
+        aggregator = settings.load(folder / "aggregator.toml", AggregatorSettings)
+        self.calendar = calendar = Calendar(community.market.slot_minutes, community.market.timezone)
+        self.slots = range(calendar.day(first_day).start, calendar.day(last_day).stop)
+        self._homes, self._database = len(community.homes), aggregator.database
+        lead = (community.market.gate_minutes + aggregator.plan_minutes) * 60
+        self._plan_times = {calendar.start(s) - lead: s for s in {calendar.day_of(slot).start for slot in self.slots}}
+        self._first_slot = calendar.slot_at(min(self._plan_times) - 24 * 3600)
+        self.start = calendar.start(self._first_slot)
+
+    def run(self, set_time: Callable[[int], None], watch: Callable[[], None], progress: Callable[[str], None]) -> None:
+        """`watch` is called while waiting, and should raise if a process has died."""
+        calendar = self.calendar
+        wait = partial(self._wait, watch)
+        wait("gateways to report", "SELECT count(*) FROM gateways", (), self._homes)
+        for slot in range(self._first_slot, self.slots.stop):
+            stage = (
+                f"Market slot {slot - self.slots.start + 1} of {len(self.slots)}"
+                if slot in self.slots
+                else "Gathering history"
+            )
+            progress(f"{stage}: {calendar.local(slot):%a %d %b %H:%M}")
+            for moment, first_slot in self._plan_times.items():
+                if calendar.start(slot) <= moment < calendar.end(slot):
+                    set_time(moment)
+                    query = (
+                        "SELECT count(*) FROM proposals WHERE first_slot = ? AND state NOT IN ('proposed', 'signed')"
+                    )
+                    wait("orders", query, (first_slot,), self._homes)
+            set_time(calendar.end(slot))
+            # A gateway commands its devices before it publishes, so the clock may move on after this.
+            wait(
+                "readings",
+                "SELECT count(*) FROM homes CROSS JOIN readings USING (home) WHERE slot = ?",
+                (slot,),
+                self._homes,
+            )
+            if slot in self.slots:
+                wait("settlement", "SELECT count(*) FROM lines WHERE slot = ?", (slot,), self._homes)
+
+    def _wait(self, watch: Callable[[], None], what: str, query: str, values: tuple[int, ...], count: int) -> None:
+        def done() -> bool:
+            try:
+                with database.reading(self._database, SCHEMA) as db:
+                    return bool(db.execute(query, values).fetchone()[0] >= count)
+            except (PeerwattError, sqlite3.Error):
+                return False  # The aggregator is still starting.
+
+        wait_until(done, what, watch)
+
+
+def wait_until(done: Callable[[], bool], what: str, watch: Callable[[], None]) -> None:
+    give_up = time.monotonic() + _PATIENCE_SECONDS
+    while not done():
+        watch()
+        if time.monotonic() > give_up:
+            raise PeerwattError(f"waited {_PATIENCE_SECONDS} s in vain for {what}")
+        time.sleep(0.01)

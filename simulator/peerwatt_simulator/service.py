@@ -1,0 +1,96 @@
+"""Serves simulated homes over Modbus, and if asked, an MQTT broker beside them."""
+
+import asyncio
+import logging
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from amqtt.broker import Broker
+from msgspec import Meta, field
+from pymodbus.server import ModbusTcpServer
+
+from peerwatt_market.home import Equipment
+from peerwatt_market.slots import Calendar
+from peerwatt_runtime import ports
+from peerwatt_runtime.clock import open_clock
+from peerwatt_runtime.settings import Endpoint, Section
+from peerwatt_simulator import generated, measured, registers
+from peerwatt_simulator.home import Home, Surroundings
+
+
+class SimulatedHome(Section, frozen=True):
+    listen: Endpoint
+    equipment: Equipment = field(default_factory=Equipment)
+    measured: Path | None = None  # Left out: generated.
+
+
+class SimulatorSettings(Section, frozen=True):
+    timezone: str
+    homes: Annotated[list[SimulatedHome], Meta(min_length=1)]
+    seed: int = 1
+    broker: Endpoint | None = None
+    clock_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        Calendar(60, self.timezone)
+
+
+def surroundings(seed: int, number: int, measured_file: Path | None) -> Surroundings:
+    weather = generated.Weather(seed)
+    if measured_file is None:
+        return Surroundings(partial(generated.load_w, seed, number), weather.solar_w_per_wp, weather.outdoor_c)
+    home = measured.read(measured_file)
+    return Surroundings(home.load_w, home.solar_w_per_wp or weather.solar_w_per_wp, home.outdoor_c or weather.outdoor_c)
+
+
+@contextmanager
+def running(settings: SimulatorSettings) -> Iterator[None]:
+    loop, servers = asyncio.new_event_loop(), AsyncExitStack()
+    thread = threading.Thread(target=loop.run_forever, name="simulator", daemon=True)
+    thread.start()
+    try:
+        asyncio.run_coroutine_threadsafe(_start(settings, servers), loop).result()
+        yield
+    finally:
+        asyncio.run_coroutine_threadsafe(_stop(servers), loop).result()
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
+
+
+async def _start(settings: SimulatorSettings, servers: AsyncExitStack) -> None:
+    clock = open_clock(settings.clock_file)
+    for number, entry in enumerate(settings.homes, 1):
+        home = Home(entry.equipment, surroundings(settings.seed, number, entry.measured), settings.timezone, clock())
+        # Neither library names the cause when it cannot listen.
+        ports.listen(entry.listen, f"the meter of home {number}").close()
+        devices = registers.devices(home, f"home {number}", clock)
+        server = ModbusTcpServer(devices, address=(entry.listen.host, entry.listen.port))
+        await server.serve_forever(background=True)
+        servers.push_async_callback(server.shutdown)
+    if settings.broker:
+        ports.listen(settings.broker, "the MQTT broker").close()
+        broker = _broker(settings.broker)
+        await broker.start()
+        servers.push_async_callback(broker.shutdown)
+
+
+def _broker(endpoint: Endpoint) -> Broker:
+    for name in ("amqtt", "transitions"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    anonymous = {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}}
+    with warnings.catch_warnings(action="ignore"):
+        return Broker({"listeners": {"default": {"type": "tcp", "bind": str(endpoint)}}, "plugins": anonymous})
+
+
+async def _stop(servers: AsyncExitStack) -> None:
+    await servers.aclose()
+    left = asyncio.all_tasks() - {asyncio.current_task()}
+    for task in left:
+        task.cancel()
+    await asyncio.gather(*left, return_exceptions=True)
