@@ -1,0 +1,23 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import servers
+from tests.support.community import SET_UP, Bench, anvil_clock
+from tests.support.shared import DATA
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("shared_data") and not DATA.is_dir():
+        pytest.skip(f"the measured data are not at {DATA}")
+
+
+@pytest.fixture
+def on_anvil(tmp_path):
+    """Deploys a community, given its homes' deposits and any market settings."""
+    with servers.anvil(SET_UP) as url:
+        yield lambda deposits=(100, 100, 100), **market: Bench(tmp_path, url, anvil_clock(url), deposits, **market)

@@ -1,0 +1,69 @@
+from contextlib import ExitStack
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from peerwatt_edge import statement
+from peerwatt_edge.gateway import Gateway
+from peerwatt_edge.schema import SCHEMA
+from peerwatt_edge.settings import ChainSettings, GatewaySettings, MeterSettings, Unit
+from peerwatt_market.home import Battery, Equipment, Limits
+from peerwatt_market.messages import DeviceState
+from peerwatt_runtime import database
+from peerwatt_runtime.settings import Endpoint
+from tests.support.community import SET_UP
+from tests.support.links import ListLink
+from tests.support.node import embedded
+
+
+class Rig:
+    """Home 1's gateway on a sealed chain. The test plays its meter, its devices and its aggregator."""
+
+    def __init__(self, bench, path):
+        self.bench, self.path, self.link, self.files = bench, path, ListLink(), ExitStack()
+        self.now, self.import_wh, self.commands = SET_UP, 10_000, []
+        self.restart()
+
+    def restart(self, key=None):
+        self.files.close()
+        self.db = self.files.enter_context(database.writing(self.path, SCHEMA, "home 1"))
+        settings = GatewaySettings(
+            home=1,
+            key=Path(),
+            database=self.path,
+            deployment=Path(),
+            meter=MeterSettings(url="tcp://127.0.0.1", profile="eastron-sdm630"),
+            devices=Unit(url="tcp://127.0.0.1"),
+            broker=Endpoint(port=1),
+            chain=ChainSettings(self.bench.community.rpc_url),
+            limits=Limits(Decimal("0.30"), Decimal("0.05"), Decimal(3), Decimal(5)),
+            equipment=Equipment(battery=Battery(5000, 2000)),
+        )
+        key = key or self.bench.gateways[1]
+        self.gateway = Gateway(settings, self.bench.deployment, key, self.db, self.link, self, self, lambda: self.now)
+
+    def counters_wh(self):
+        return self.import_wh, 0
+
+    def read(self):
+        return 0, DeviceState(0, 20, 10)
+
+    def command(self, *command):
+        self.commands.append(command)
+
+    def step(self, *messages, at=None, used_wh=0):
+        self.now, self.import_wh = at or self.now, self.import_wh + used_wh
+        self.link.inbox += [(1, message) for message in messages]
+        self.gateway.step()
+
+    def states(self):
+        return [entry.state for entry in statement.entries(self.db)]
+
+
+@pytest.fixture
+def rig(tmp_path):
+    with embedded(tmp_path) as bench:
+        rig = Rig(bench, tmp_path / "gateway.db")
+        with rig.files:
+            yield rig

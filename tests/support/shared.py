@@ -1,0 +1,3 @@
+from tests.support.servers import ROOT
+
+DATA = ROOT.parent / "shared" / "data"
