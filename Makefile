@@ -27,7 +27,7 @@ test-contracts: $(VENV)/.dev $(NODE_MODULES)/.installed
 	$(BIN)/python contracts/scripts/artifacts.py --check
 
 test-python: $(VENV)/.dev $(NODE_MODULES)/.installed
-	@scripts/apt-install mosquitto:mosquitto mbpoll:mbpoll git:git
+	@scripts/apt-install mosquitto:mosquitto mbpoll:mbpoll socat:socat git:git
 	$(BIN)/pytest -n 2 --dist worksteal
 
 # After a change to the Solidity: compile it into the Python package.

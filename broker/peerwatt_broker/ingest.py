@@ -14,8 +14,8 @@ _CLOCK_TOLERANCE_SECONDS = 120
 
 # The first reading of a slot stands, unless its key has been replaced since.
 _STORE = """
-    INSERT OR REPLACE INTO readings SELECT :home, :slot, :energy_wh, :estimated, :signature, :signer,
-        :devices_wh, :stored_wh, :indoor_c, :outdoor_c
+    INSERT OR REPLACE INTO readings SELECT :home, :slot, :energy_wh, :quality, :signature, :signer,
+        :devices_wh, :devices
     WHERE NOT EXISTS (SELECT 1 FROM readings WHERE home = :home AND slot = :slot AND signer = :signer)
 """
 
@@ -39,12 +39,9 @@ class Ingest:
             if fault := self._fault(home, gateway, signed, now):
                 faults.append(fault)
                 continue
-            state = msgspec.structs.asdict(signed.state) if signed.state else {}
-            row = dict.fromkeys(("stored_wh", "indoor_c", "outdoor_c")) | state | msgspec.structs.asdict(signed.reading)
-            self._db.execute(
-                _STORE,
-                row | {"signature": signed.signature, "signer": gateway, "devices_wh": signed.devices_wh},
-            )
+            row = msgspec.structs.asdict(signed.reading) | {"signature": signed.signature, "signer": gateway}
+            devices = msgspec.json.encode(signed.state) if signed.state else None
+            self._db.execute(_STORE, row | {"devices_wh": signed.devices_wh, "devices": devices})
             slots.append(signed.reading.slot)
         if faults:
             log.warning("refused %d readings from home %d: %s", len(faults), home, faults[0])

@@ -5,8 +5,8 @@ import sqlite3
 import msgspec
 
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.home import Equipment
-from peerwatt_market.messages import Plan, Proposal, Status
+from peerwatt_market.home import DeviceState, Equipment, Plan
+from peerwatt_market.messages import Proposal, Status
 from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import Tariff
 from peerwatt_optimizer import forecast, orders, planner
@@ -67,8 +67,8 @@ class Planning:
 
     def _outlook(self, home: int, equipment: Equipment, slots: range, tariffs: list[Tariff]) -> planner.Outlook:
         query = """
-            SELECT slot, energy_wh - devices_wh, outdoor_c FROM readings
-            WHERE home = ? AND slot < ? AND NOT estimated ORDER BY slot DESC LIMIT ?
+            SELECT slot, energy_wh - devices_wh, json_extract(CAST(devices AS TEXT), '$.outdoor_c') FROM readings
+            WHERE home = ? AND slot < ? AND quality = 0 ORDER BY slot DESC LIMIT ?
         """
         most = forecast.HISTORY_DAYS * 24 * 60 // self._calendar.slot_minutes
         past = self._db.execute(query, (home, slots.start, most)).fetchall()
@@ -85,16 +85,19 @@ class Planning:
         """The devices' last known state, carried through what is left of the day before."""
         before = self._calendar.day_of(day.start - 1)
         query = """
-            SELECT slot, stored_wh, indoor_c FROM readings
-            WHERE home = ? AND slot BETWEEN ? AND ? AND stored_wh IS NOT NULL ORDER BY slot DESC LIMIT 1
+            SELECT slot, devices FROM readings
+            WHERE home = ? AND slot BETWEEN ? AND ? AND devices IS NOT NULL ORDER BY slot DESC LIMIT 1
         """
         row = self._db.execute(query, (home, before.start - 1, before.stop - 1)).fetchone()
+        known = msgspec.json.decode(row[1], type=DeviceState) if row else DeviceState()
+        minimum_c = equipment.heat_pump.min_c if equipment.heat_pump else 0
+        state = State(known.stored_wh or 0, minimum_c if known.indoor_c is None else known.indoor_c)
         if row is None:
-            return State(0, equipment.heat_pump.min_c if equipment.heat_pump else 0)
+            return state
         rest = range(row[0] + 1, day.start)
         query = "SELECT proposal FROM proposals WHERE first_slot = ? AND home = ? AND signature IS NOT NULL"
         agreed = self._db.execute(query, (before.start, home)).fetchone()
         plan = msgspec.json.decode(agreed[0], type=Proposal).plan if agreed else Plan()
         done = rest.start - before.start
         remaining = Plan(plan.battery_w[done:], plan.heat_pump_w[done:])
-        return planner.follow(equipment, State(*row[1:]), self._outlook(home, equipment, rest, []), remaining)[1]
+        return planner.follow(equipment, state, self._outlook(home, equipment, rest, []), remaining)[1]

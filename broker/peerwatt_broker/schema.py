@@ -12,13 +12,11 @@ SCHEMA = Schema(
             home INTEGER NOT NULL,
             slot INTEGER NOT NULL,
             energy_wh INTEGER NOT NULL,
-            estimated INTEGER NOT NULL,
+            quality INTEGER NOT NULL,
             signature BLOB NOT NULL,
             signer TEXT NOT NULL,
             devices_wh INTEGER,
-            stored_wh INTEGER,
-            indoor_c REAL,
-            outdoor_c REAL,
+            devices BLOB,
             PRIMARY KEY (home, slot)
         ) WITHOUT ROWID;
         CREATE TABLE proposals (

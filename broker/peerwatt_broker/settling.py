@@ -9,12 +9,13 @@ from peerwatt_market.book import Position
 from peerwatt_market.crypto import Key
 from peerwatt_market.messages import SignedReading
 from peerwatt_market.signed import Reading
+from peerwatt_market.statement import Quality
 
 _SLOTS_A_STEP = 8  # So that a backlog does not keep readings waiting.
 _CORRECTIONS_A_TRANSACTION = 100
 
 # What the contract would refuse is as good as absent.
-_USABLE = "readings.home = homes.home AND signer = gateway AND abs(energy_wh) <= :max_wh"
+_USABLE = "readings.home = homes.home AND signer = gateway AND (abs(energy_wh) <= :max_wh OR quality = 2)"
 
 
 def next_slot(db: sqlite3.Connection, zone: int) -> int | None:
@@ -56,7 +57,7 @@ class Settling:
     def correct(self) -> bool:
         """Settles late readings, and returns whether more may be waiting."""
         query = f"""
-            SELECT homes.home, missing.slot, energy_wh, estimated, signature FROM missing
+            SELECT homes.home, missing.slot, energy_wh, quality, signature FROM missing
             CROSS JOIN homes USING (home) JOIN readings ON readings.slot = missing.slot AND {_USABLE} LIMIT :limit
         """
         rows = self._db.execute(query, {"max_wh": self._deployment.max_slot_wh, "limit": _CORRECTIONS_A_TRANSACTION})
@@ -76,7 +77,7 @@ class Settling:
     def _unconfirmed(self, zone: int, slot: int) -> tuple[dict[int, SignedReading], int]:
         """The readings that are here but not on chain, by seat, and how many gateways have sent none."""
         query = f"""
-            SELECT seat, homes.home, energy_wh, estimated, signature FROM homes
+            SELECT seat, homes.home, energy_wh, quality, signature FROM homes
             LEFT JOIN readings ON readings.slot = :slot AND {_USABLE}
             WHERE zone = :zone AND first_slot <= :slot AND gateway IS NOT NULL
                 AND seat NOT IN (SELECT seat FROM confirmed WHERE zone = :zone AND slot = :slot)
@@ -87,5 +88,5 @@ class Settling:
         return readings, len(rows) - len(readings)
 
 
-def _signed(home: int, slot: int, energy_wh: int, estimated: int, signature: bytes) -> SignedReading:
-    return SignedReading(Reading(home, slot, energy_wh, bool(estimated)), signature)
+def _signed(home: int, slot: int, energy_wh: int, quality: int, signature: bytes) -> SignedReading:
+    return SignedReading(Reading(home, slot, energy_wh, Quality(quality)), signature)

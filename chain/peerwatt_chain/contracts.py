@@ -112,13 +112,13 @@ class Contracts:
 
 def _readings(by_seat: Mapping[int, SignedReading]) -> list[tuple[int, tuple[bytes, bytes]]]:
     return [
-        (seat << 32 | signed.reading.energy_wh % 2**24 << 8 | signed.reading.estimated, _compact(signed.signature))
+        (seat << 32 | signed.reading.energy_wh % 2**24 << 8 | signed.reading.quality, _compact(signed.signature))
         for seat, signed in by_seat.items()
     ]
 
 
-def _metered(signed: SignedReading) -> tuple[int, bool, tuple[bytes, bytes]]:
-    return signed.reading.energy_wh, signed.reading.estimated, _compact(signed.signature)
+def _metered(signed: SignedReading) -> tuple[int, int, tuple[bytes, bytes]]:
+    return signed.reading.energy_wh, signed.reading.quality, _compact(signed.signature)
 
 
 def _compact(signature: bytes) -> tuple[bytes, bytes]:

@@ -1,13 +1,15 @@
 """Parses the command line, and turns failures and signals into exit codes."""
 
 import argparse
+import importlib
 import logging
 import os
+import pkgutil
 import signal
 import sys
 from collections.abc import Sequence
 
-from peerwatt_cli import aggregator, chain, community, demo, gateway, meter, simulate
+import peerwatt_cli.commands
 from peerwatt_cli.arguments import Parser, example
 from peerwatt_runtime.errors import PeerwattError
 
@@ -28,8 +30,8 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (demo, community, chain, simulate, aggregator, gateway, meter):
-        module.register(commands)
+    for module in pkgutil.iter_modules(peerwatt_cli.commands.__path__):
+        importlib.import_module(f"peerwatt_cli.commands.{module.name}").register(commands)
     return parser
 
 

@@ -26,13 +26,13 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
         Signature signature;
     }
 
-    /// @dev A cell, by seat, is zero for no reading, else four times the energy plus one plus its `Quality`.
+    /// @dev A cell, by seat, is zero for no reading, else eight times the billed energy plus one plus its `Quality`.
     struct Confirmations {
         bool any;
         int32[512] cells;
     }
 
-    bytes32 private constant READING_TYPE = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,bool estimated)");
+    bytes32 private constant READING_TYPE = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,uint8 quality)");
 
     Tariffs public immutable tariffs;
     IMechanism public immutable mechanism;
@@ -128,9 +128,9 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
             for (uint256 i; i < lines.length; ++i) {
                 Position position = i < positions.length ? positions[i] : Position.wrap(0);
                 (int256 cell, int256 pooledWh) = (cells[i], pooled[i]);
-                int256 cost = Adjustment.cost((cell >> 2) - position.energyWh(), pooledWh, tariff);
+                int256 cost = Adjustment.cost((cell >> 3) - position.energyWh(), pooledWh, tariff);
                 bytes32 line = lines[i] = Statement.line(
-                    slot, Quality((cell & 3) - 1), Statement.Kind.Slot, position, cell >> 2, pooledWh, cost
+                    slot, Quality((cell & 7) - 1), Statement.Kind.Slot, position, cell >> 3, pooledWh, cost
                 );
                 toRetailer += _post(seats[i].home(), line, position.escrow());
             }
@@ -140,16 +140,15 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
     }
 
     /// @notice Settles a reading that missed its slot with the retailer alone. No other home's line changes.
-    function correct(uint32 home, uint32 slot, int24 energyWh, bool estimated, Signature calldata signature) external {
+    function correct(uint32 home, uint32 slot, int24 energyWh, Quality quality, Signature calldata signature) external {
         if (!_missing[home].get(slot)) revert NothingToCorrect(home, slot);
         (,, Seat seat) = registry.seatOf(home);
-        _requireReading(seat, slot, energyWh, estimated, signature);
+        int256 billedWh = _requireReading(seat, slot, energyWh, uint256(quality), signature);
         (Tariff memory tariff,) = tariffs.tariffAt(slot);
 
         _missing[home].unset(slot);
-        Quality quality = estimated ? Quality.Estimated : Quality.Measured;
-        int256 cost = Adjustment.cost(energyWh, 0, tariff);
-        bytes32 line = Statement.line(slot, quality, Statement.Kind.Correction, Position.wrap(0), energyWh, 0, cost);
+        int256 cost = Adjustment.cost(billedWh, 0, tariff);
+        bytes32 line = Statement.line(slot, quality, Statement.Kind.Correction, Position.wrap(0), billedWh, 0, cost);
         _moveRetailer(_post(home, line, 0));
         emit LinePosted(home, line);
     }
@@ -205,7 +204,7 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
         unchecked {
             for (uint256 i; i < cells.length; ++i) {
                 Position position = i < positions.length ? positions[i] : Position.wrap(0);
-                imbalances[i] = (cells[i] >> 2) - position.energyWh();
+                imbalances[i] = (cells[i] >> 3) - position.energyWh();
                 energyWh += position.energyWh();
                 payments += position.payment();
                 freed += position.escrow();
@@ -223,16 +222,20 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
         Metered metered = reading.metered;
         index = metered.seat();
         if (index >= seats.length) revert UnknownSeat(zone, index);
-        _requireReading(seats[index], slot, metered.energyWh(), metered.estimated(), reading.signature);
-        cell = (metered.energyWh() << 2) | (metered.estimated() ? int256(2) : int256(1));
+        int256 billedWh = _requireReading(seats[index], slot, metered.energyWh(), metered.quality(), reading.signature);
+        cell = (billedWh << 3) | int256(metered.quality() + 1);
     }
 
-    function _requireReading(Seat seat, uint32 slot, int256 energyWh, bool estimated, Signature calldata signature)
+    /// @return billedWh Zero for a reading that is held for review.
+    function _requireReading(Seat seat, uint32 slot, int256 energyWh, uint256 quality, Signature calldata signature)
         private
         view
+        returns (int256 billedWh)
     {
-        _requireSigned(seat, keccak256(abi.encode(READING_TYPE, seat.home(), slot, energyWh, estimated)), signature);
-        _requireInRange(seat, energyWh, _maxSlotWh);
+        _requireSigned(seat, keccak256(abi.encode(READING_TYPE, seat.home(), slot, energyWh, quality)), signature);
+        if (quality > uint256(Quality.Held)) revert BadSignature(seat.home());
+        billedWh = quality == uint256(Quality.Held) ? int256(0) : energyWh;
+        _requireInRange(seat, billedWh, _maxSlotWh);
     }
 
     function _requireOver(uint32 slot) private view {

@@ -23,6 +23,7 @@ struct Signature {
 enum Quality {
     Measured,
     Estimated,
+    Held,
     Missing
 }
 
@@ -32,7 +33,7 @@ type Order is uint256;
 /// @dev What a mechanism gave one home in one slot: escrow that settling frees (64 bits), payment (64), energy (24).
 type Position is uint256;
 
-/// @dev What a gateway metered in one slot: seat (16 bits), energy (24), and whether it is estimated (8).
+/// @dev What a gateway metered in one slot: seat (16 bits), energy (24), `Quality` (8).
 type Metered is uint256;
 
 using Orders for Order global;
@@ -90,7 +91,7 @@ library Meters {
         return int24(uint24(Metered.unwrap(metered) >> 8));
     }
 
-    function estimated(Metered metered) internal pure returns (bool) {
-        return uint8(Metered.unwrap(metered)) != 0;
+    function quality(Metered metered) internal pure returns (uint256) {
+        return uint8(Metered.unwrap(metered));
     }
 }

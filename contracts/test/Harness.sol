@@ -116,10 +116,10 @@ abstract contract Harness {
         view
         returns (Settlement.Reading memory)
     {
-        bytes32 kind = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,bool estimated)");
+        bytes32 kind = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,uint8 quality)");
         return Settlement.Reading(
             Metered.wrap((uint256(home - 1) << 32) | (uint256(uint24(energyWh)) << 8)),
-            sign(key, address(settlement), keccak256(abi.encode(kind, home, slot, energyWh, false)))
+            sign(key, address(settlement), keccak256(abi.encode(kind, home, slot, energyWh, 0)))
         );
     }
 

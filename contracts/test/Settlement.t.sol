@@ -4,7 +4,7 @@ pragma solidity ^0.8.28;
 import {CallAuction} from "../src/CallAuction.sol";
 import {Ledger} from "../src/Ledger.sol";
 import {Settlement} from "../src/Settlement.sol";
-import {Position, Signature} from "../src/Types.sol";
+import {Position, Quality, Signature} from "../src/Types.sol";
 import {Harness} from "./Harness.sol";
 
 contract SettlementTest is Harness {
@@ -72,11 +72,11 @@ contract SettlementTest is Harness {
         endOf(DAY, DEADLINE);
         settlement.settle(1, DAY, none, readings(DAY, [int24(1000), 1000, 0], 2));
         Signature memory late = reading(3, 3, DAY, -2000).signature;
-        settlement.correct(3, DAY, -2000, false, late);
+        settlement.correct(3, DAY, -2000, Quality.Measured, late);
         vm.assertEq(balanceOf(3), 100.2e9);
         vm.assertEq(balanceOf(1), 99.7e9);
         vm.expectPartialRevert(Settlement.NothingToCorrect.selector);
-        settlement.correct(3, DAY, -2000, false, late);
+        settlement.correct(3, DAY, -2000, Quality.Measured, late);
         assertSolvent();
     }
 

@@ -7,8 +7,10 @@ import msgspec
 from peerwatt_chain.deployment import Deployment
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_market.crypto import Key
-from peerwatt_market.messages import Declined, Proposal, Signed
+from peerwatt_market.home import Plan, Setpoints
+from peerwatt_market.messages import Declined, Proposal, Replan, Signed
 from peerwatt_market.signed import DayOrders
+from peerwatt_runtime.errors import PeerwattError
 
 
 class Consent:
@@ -28,15 +30,13 @@ class Consent:
                 self._db.execute("INSERT INTO days VALUES (?, ?)", (orders.first_slot, msgspec.json.encode(proposal)))
         return Signed(orders, self._key.sign(self._deployment.orders_domain.digest(orders)))
 
-    def setpoints_w(self, slot: int) -> tuple[int, int] | None:
-        """What the battery and the heat pump should draw; None without a plan."""
+    def replan(self, message: Replan, now: float) -> None:
+        raise PeerwattError("this gateway takes no new plan during the day")
+
+    def setpoints(self, slot: int) -> Setpoints | None:
         first_slot = self._deployment.calendar.day_of(slot).start
         agreed = self._agreed(first_slot)
-        if agreed is None or not (agreed.plan.battery_w or agreed.plan.heat_pump_w):
-            return None
-        battery_w, heat_pump_w = agreed.plan.battery_w, agreed.plan.heat_pump_w
-        index = slot - first_slot
-        return battery_w[index] if battery_w else 0, heat_pump_w[index] if heat_pump_w else 0
+        return agreed.plan.at(slot - first_slot) if agreed and agreed.plan != Plan() else None
 
     def orders_for(self, slot: int) -> DayOrders | None:
         agreed = self._agreed(self._deployment.calendar.day_of(slot).start)

@@ -11,7 +11,7 @@ from peerwatt_chain import deployment as deployments
 from peerwatt_chain.deployment import Deployment
 from peerwatt_chain.light.client import LightClient
 from peerwatt_edge.consent import Consent
-from peerwatt_edge.devices import Controller
+from peerwatt_edge.devices.controller import Controller
 from peerwatt_edge.meter import Meter, load_profile
 from peerwatt_edge.metering import Metering
 from peerwatt_edge.modbus import Bus
@@ -77,9 +77,9 @@ class Gateway:
         with self.problems.watch("meter"):
             self._metering.poll(now, devices_wh, state)
         slot = self._calendar.slot_at(now)
-        if self._controller and (setpoints := self._consent.setpoints_w(slot)):
+        if self._controller and (setpoints := self._consent.setpoints(slot)):
             with self.problems.watch("devices"):
-                self._controller.command(*setpoints, round(self._calendar.end(slot) - now) + _COMMAND_MARGIN_SECONDS)
+                self._controller.command(setpoints, round(self._calendar.end(slot) - now) + _COMMAND_MARGIN_SECONDS)
 
     def _handle(self, message: messages.Up | messages.Down, now: float) -> None:
         match message:
@@ -91,6 +91,8 @@ class Gateway:
                 if isinstance(answer, messages.Declined):
                     self._log.warning("declined the orders from slot %d: %s", answer.first_slot, answer.reason)
                 self._link.send(self._settings.home, answer)
+            case messages.Replan():
+                self._consent.replan(message, now)
             case messages.Statement():
                 self._statement.receive(message)
                 self._check_at = 0

@@ -8,7 +8,7 @@ from peerwatt_edge import counters
 from peerwatt_edge.counters import Sample, Tally
 from peerwatt_edge.meter import Meter
 from peerwatt_edge.outbox import Outbox
-from peerwatt_market.messages import DeviceState
+from peerwatt_market.home import DeviceState
 from peerwatt_market.slots import Calendar
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError

@@ -8,8 +8,10 @@ import msgspec
 from peerwatt_edge.counters import SlotEnergy
 from peerwatt_market import messages
 from peerwatt_market.crypto import Key
-from peerwatt_market.messages import DeviceState, SignedReading
+from peerwatt_market.home import DeviceState
+from peerwatt_market.messages import SignedReading
 from peerwatt_market.signed import Domain, Reading
+from peerwatt_market.statement import Quality
 
 RESEND_SECONDS = 60
 
@@ -24,7 +26,8 @@ class Outbox:
         self._sign_again()
 
     def add(self, energy: SlotEnergy, state: DeviceState | None) -> None:
-        reading = Reading(self._home, energy.slot, energy.energy_wh, energy.estimated)
+        quality = Quality.ESTIMATED if energy.estimated else Quality.MEASURED
+        reading = Reading(self._home, energy.slot, energy.energy_wh, quality)
         self._put(SignedReading(reading, self._sign(reading), energy.devices_wh, state))
 
     def due(self, now: float) -> messages.Readings | None:

@@ -5,10 +5,11 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from peerwatt_market.signed import DayOrders
-from peerwatt_market.units import currency, kwh, per_kwh, to_money, to_price, to_wh
+from peerwatt_market.signed import MAX_DAY_SLOTS, DayOrders
+from peerwatt_market.units import Wh, currency, kwh, per_kwh, to_money, to_price, to_wh
 
 _Power = Annotated[int, Meta(gt=0, le=30_000)]
+_Powers = Annotated[tuple[Annotated[int, Meta(ge=-(2**15), lt=2**15)], ...], Meta(max_length=MAX_DAY_SLOTS)]
 Celsius = Annotated[float, Meta(ge=-100, le=100)]
 
 
@@ -41,6 +42,31 @@ class Equipment(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     @property
     def controllable(self) -> bool:
         return self.battery is not None or self.heat_pump is not None
+
+
+class DeviceState(Struct, frozen=True):
+    """A home's devices at the end of a slot; None for what is not known. It informs the plan and never moves money."""
+
+    stored_wh: Wh | None = None
+    indoor_c: Celsius | None = None
+    outdoor_c: Celsius | None = None
+
+
+class Setpoints(Struct, frozen=True):
+    """Electric power for one slot; a battery's is positive when it charges. None leaves a device to itself."""
+
+    battery_w: int | None = None
+    heat_pump_w: int | None = None
+
+
+class Plan(Struct, frozen=True):
+    """`Setpoints` for a run of slots. A device with none is left to itself."""
+
+    battery_w: _Powers = ()
+    heat_pump_w: _Powers = ()
+
+    def at(self, index: int) -> Setpoints:
+        return Setpoints(*(powers[index] if powers else None for powers in (self.battery_w, self.heat_pump_w)))
 
 
 class Limits(Struct, frozen=True, forbid_unknown_fields=True):

@@ -8,8 +8,8 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta, Struct
 
-from peerwatt_market.home import Celsius, Equipment, Limits
-from peerwatt_market.signed import MAX_DAY_SLOTS, DayOrders, Reading
+from peerwatt_market.home import DeviceState, Equipment, Limits, Plan
+from peerwatt_market.signed import DayOrders, Reading
 from peerwatt_market.units import Index, Wh
 
 VERSION = 1
@@ -19,19 +19,10 @@ MAX_LINES = 1000
 
 Signature = Annotated[bytes, Meta(min_length=65, max_length=65)]
 _Word = Annotated[bytes, Meta(min_length=32, max_length=32)]
-_Powers = Annotated[tuple[Annotated[int, Meta(ge=-(2**15), lt=2**15)], ...], Meta(max_length=MAX_DAY_SLOTS)]
 
 
 class Message(Struct, frozen=True, kw_only=True, tag=str.lower):
     v: int = VERSION
-
-
-class DeviceState(Struct, frozen=True):
-    """A home's devices at the end of a slot. It informs the plan and never moves money."""
-
-    stored_wh: Wh
-    indoor_c: Celsius
-    outdoor_c: Celsius
 
 
 class SignedReading(Struct, frozen=True):
@@ -39,13 +30,6 @@ class SignedReading(Struct, frozen=True):
     signature: Signature
     devices_wh: Wh | None = None  # The battery's and heat pump's part of the reading, if known.
     state: DeviceState | None = None
-
-
-class Plan(Struct, frozen=True):
-    """Electric power for each slot of a day; a battery's is positive when it charges. Empty: no plan."""
-
-    battery_w: _Powers = ()
-    heat_pump_w: _Powers = ()
 
 
 class Readings(Message, frozen=True):
@@ -83,6 +67,13 @@ class Proposal(Message, frozen=True):
     plan: Plan
 
 
+class Replan(Message, frozen=True):
+    """A new plan from `first_slot` to the end of its day. The day's orders stand."""
+
+    first_slot: Index
+    plan: Plan
+
+
 class Statement(Message, frozen=True):
     """Packed lines from number `first_line` on, all of which were on chain by `block`."""
 
@@ -92,7 +83,7 @@ class Statement(Message, frozen=True):
 
 
 Up = Readings | Signed | Declined | Status
-Down = Stored | Proposal | Statement
+Down = Stored | Proposal | Replan | Statement
 
 
 class _Versioned(Struct):

@@ -13,6 +13,10 @@ class Metered(NamedTuple):
     energy_wh: int
     quality: Quality = Quality.MEASURED
 
+    @property
+    def billed_wh(self) -> int:
+        return 0 if self.quality is Quality.HELD else self.energy_wh
+
 
 SILENT = Metered(0, Quality.MISSING)
 
@@ -22,7 +26,7 @@ def settle(
 ) -> list[Line]:
     """One line for each seat of a zone. Seats past the end of `positions` have none."""
     held = [*positions, *[Position()] * (len(meters) - len(positions))]
-    imbalances = [meter.energy_wh - position.energy_wh for meter, position in zip(meters, held, strict=True)]
+    imbalances = [meter.billed_wh - position.energy_wh for meter, position in zip(meters, held, strict=True)]
     pooled = adjustment.pool(rule, imbalances, tariff, slot)
     return [
         Line(
@@ -30,7 +34,7 @@ def settle(
             quality=meter.quality,
             kind=Kind.SLOT,
             position_wh=position.energy_wh,
-            metered_wh=meter.energy_wh,
+            metered_wh=meter.billed_wh,
             pooled_wh=pooled_wh,
             payment=position.payment,
             adjustment=adjustment.cost(imbalance_wh, pooled_wh, tariff),
@@ -41,7 +45,7 @@ def settle(
 
 def correct(slot: int, tariff: Tariff, meter: Metered) -> Line:
     """The line for a reading that missed its slot. It is between the home and the retailer alone."""
-    return Line(slot, meter.quality, Kind.CORRECTION, 0, meter.energy_wh, 0, 0, tariff.grid_cost(meter.energy_wh))
+    return Line(slot, meter.quality, Kind.CORRECTION, 0, meter.billed_wh, 0, 0, tariff.grid_cost(meter.billed_wh))
 
 
 def post(balance: int, line: Line, freed_escrow: int) -> tuple[int, int]:

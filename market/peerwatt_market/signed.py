@@ -8,13 +8,14 @@ from msgspec import Meta, Struct
 
 from peerwatt_market import book
 from peerwatt_market.crypto import is_canonical, keccak, recover, unhex
+from peerwatt_market.statement import Quality
 from peerwatt_market.units import Index, Price, Wh
 
 SIGNING_VERSION = "1"
 MAX_DAY_SLOTS = 104
 
 _DOMAIN_TYPE = keccak(b"EIP712Domain(string name,string version,uint256 chainId,address verifyingContract)")
-_READING_TYPE = keccak(b"Reading(uint32 home,uint32 slot,int24 energyWh,bool estimated)")
+_READING_TYPE = keccak(b"Reading(uint32 home,uint32 slot,int24 energyWh,uint8 quality)")
 _ORDERS_TYPE = keccak(b"DayOrders(uint32 home,uint32 firstSlot,bytes orders)")
 _ORDER_BYTES = 7
 
@@ -25,10 +26,14 @@ class Reading(Struct, frozen=True):
     home: Index
     slot: Index
     energy_wh: Wh
-    estimated: bool = False
+    quality: Quality = Quality.MEASURED
+
+    def __post_init__(self) -> None:
+        if self.quality is Quality.MISSING:
+            raise ValueError("a reading cannot be missing")
 
     def struct_hash(self) -> bytes:
-        return keccak(_READING_TYPE + _words(self.home, self.slot, self.energy_wh, self.estimated))
+        return keccak(_READING_TYPE + _words(self.home, self.slot, self.energy_wh, self.quality))
 
 
 class DayOrders(Struct, frozen=True):

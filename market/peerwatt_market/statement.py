@@ -13,7 +13,8 @@ EMPTY_DIGEST = bytes(20)
 class Quality(IntEnum):
     MEASURED = 0
     ESTIMATED = 1
-    MISSING = 2
+    HELD = 2  # Implausible: not billed until the operator has reviewed it.
+    MISSING = 3
 
 
 class Kind(IntEnum):

@@ -7,8 +7,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 
-from peerwatt_market.home import Battery, Equipment, HeatPump
-from peerwatt_market.messages import Plan
+from peerwatt_market.home import Battery, Equipment, HeatPump, Plan
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.units import per_kwh
 from peerwatt_optimizer import devices

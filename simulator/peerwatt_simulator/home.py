@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from peerwatt_market.home import Equipment
+from peerwatt_market.home import Equipment, Setpoints
 from peerwatt_optimizer import devices
 
 _TICK_SECONDS = 300  # Load, sun and devices hold their power for this long.
@@ -27,7 +27,7 @@ class Home:
     def __init__(self, equipment: Equipment, surroundings: Surroundings, timezone: str, now: float) -> None:
         self._equipment, self._surroundings, self._zone = equipment, surroundings, ZoneInfo(timezone)
         self._time = now
-        self._setpoints_w, self._command_ends = (0, 0), 0.0
+        self._setpoints, self._command_ends = Setpoints(), 0.0
         self.import_wh = self.export_wh = self.devices_wh = 0.0
         self.stored_wh = 0.2 * equipment.battery.capacity_wh if equipment.battery else 0.0
         self.indoor_c = equipment.heat_pump.min_c if equipment.heat_pump else 20.0
@@ -40,8 +40,8 @@ class Home:
     def power_w(self) -> float:
         return sum(self._powers_w())
 
-    def command(self, battery_w: int, heat_pump_w: int, seconds: int) -> None:
-        self._setpoints_w, self._command_ends = (battery_w, heat_pump_w), self._time + seconds
+    def command(self, setpoints: Setpoints, seconds: int) -> None:
+        self._setpoints, self._command_ends = setpoints, self._time + seconds
 
     def advance(self, now: float) -> None:
         battery, pump = self._equipment.battery, self._equipment.heat_pump
@@ -65,13 +65,13 @@ class Home:
         """Load minus solar, the battery and the heat pump. Left alone, a battery serves its own home."""
         equipment, local = self._equipment, self._local()
         load_w = self._surroundings.load_w(local) - equipment.solar_wp * self._surroundings.solar_w_per_wp(local)
-        commanded = self._time < self._command_ends
+        wanted = self._setpoints if self._time < self._command_ends else Setpoints()
         battery_w = heat_pump_w = 0.0
         if pump := equipment.heat_pump:
-            wanted_w = self._setpoints_w[1] if commanded else 0
+            wanted_w = wanted.heat_pump_w or 0
             heat_pump_w = devices.heat_pump_power(pump, self.indoor_c, self.outdoor_c, wanted_w, _TICK_HOURS)
         if battery := equipment.battery:
-            battery_w = self._setpoints_w[0] if commanded else -(load_w + heat_pump_w)
+            battery_w = -(load_w + heat_pump_w) if wanted.battery_w is None else wanted.battery_w
             battery_w = devices.battery_power(battery, self.stored_wh, battery_w, _TICK_HOURS)
         return load_w, battery_w, heat_pump_w
 

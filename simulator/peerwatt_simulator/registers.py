@@ -8,9 +8,10 @@ from typing import Any
 from pymodbus.constants import ExcCodes
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from peerwatt_edge.devices import COMMAND, TELEMETRY
+from peerwatt_edge.devices.controller import COMMAND, TELEMETRY
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError, Problems
+from peerwatt_simulator import controller
 from peerwatt_simulator.home import Home
 
 METER_UNIT = 1
@@ -47,8 +48,8 @@ def devices(home: Home, name: str, clock: Clock) -> list[SimDevice]:
         device(
             CONTROLLER_UNIT,
             TELEMETRY.size // 2,
-            lambda: _telemetry(home),
-            lambda data: home.command(*COMMAND.unpack(data)),
+            lambda: controller.telemetry(home),
+            lambda data: controller.command(home, data),
         ),
     ]
 
@@ -65,8 +66,3 @@ def _sdm630(home: Home) -> bytes:
         74: home.export_wh / 1000,
     }
     return b"".join(struct.pack(">f", floats.get(address, 0)) for address in range(0, 76, 2))
-
-
-def _telemetry(home: Home) -> bytes:
-    values = home.stored_wh, home.devices_wh, home.indoor_c * 100, home.outdoor_c * 100
-    return TELEMETRY.pack(*map(round, values))

@@ -8,6 +8,7 @@ from peerwatt_chain.abi import CONTRACTS, interface
 from peerwatt_chain.reverts import SENTENCES, Reverted
 from peerwatt_market.crypto import Key
 from peerwatt_market.signed import Domain
+from peerwatt_market.statement import Quality
 from tests.support.community import CALENDAR, DAY, book_of
 
 SLOT = DAY.start
@@ -97,8 +98,8 @@ def test_a_forged_reading_and_one_from_another_chain_or_contract(bench, refused)
 
 def test_an_altered_reading(bench, refused):
     bench.set_time(CALENDAR.end(SLOT))
-    signature = bench.reading(1, SLOT, 500, estimated=True).signature
-    for altered in (bench.reading(1, SLOT, 499, estimated=True), bench.reading(1, SLOT, 500)):
+    signature = bench.reading(1, SLOT, 500, Quality.ESTIMATED).signature
+    for altered in (bench.reading(1, SLOT, 499, Quality.ESTIMATED), bench.reading(1, SLOT, 500)):
         refused("BadSignature", confirm(bench, SLOT, 0, replace(altered, signature=signature)))
 
 

@@ -8,8 +8,7 @@ from peerwatt_edge import statement
 from peerwatt_edge.gateway import Gateway
 from peerwatt_edge.schema import SCHEMA
 from peerwatt_edge.settings import ChainSettings, GatewaySettings, MeterSettings, Unit
-from peerwatt_market.home import Battery, Equipment, Limits
-from peerwatt_market.messages import DeviceState
+from peerwatt_market.home import Battery, DeviceState, Equipment, Limits
 from peerwatt_runtime import database
 from peerwatt_runtime.settings import Endpoint
 from tests.support.community import SET_UP

@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 
 from peerwatt_market.crypto import Key
-from peerwatt_market.messages import Declined, Plan, Proposal, Readings, Signed, Statement, Status, Stored
+from peerwatt_market.home import Plan, Setpoints
+from peerwatt_market.messages import Declined, Proposal, Readings, Signed, Statement, Status, Stored
 from peerwatt_market.signed import DayOrders, Reading
 from tests.support.community import CALENDAR, DAY
 
@@ -51,7 +52,7 @@ def test_orders_within_the_limits_are_signed_and_their_plan_is_followed(rig):
     (signed,) = rig.link.take(Signed)
     assert rig.bench.deployment.orders_domain.signer(signed.orders, signed.signature) == rig.bench.gateways[1].address
     rig.step(at=CALENDAR.start(SLOT))
-    assert rig.commands == [(1500, 0, 1920)]
+    assert rig.commands == [(Setpoints(battery_w=1500), 1920)]
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from eth_account.messages import encode_typed_data
 from peerwatt_market import messages
 from peerwatt_market.crypto import Key
 from peerwatt_market.signed import DayOrders, Domain, Reading
+from peerwatt_market.statement import Quality
 
 DOMAIN = Domain(1337, "0x" + "ab" * 20)
 ORDERS = DayOrders(7, 986_784, ((-2000, -5), (0, 0), (1, 300_000)))
@@ -14,12 +15,12 @@ ORDERS = DayOrders(7, 986_784, ((-2000, -5), (0, 0), (1, 300_000)))
     ("message", "fields"),
     [
         (
-            Reading(7, 986_784, -1500, True),
+            Reading(7, 986_784, -1500, Quality.HELD),
             {
                 "home": ("uint32", 7),
                 "slot": ("uint32", 986_784),
                 "energyWh": ("int24", -1500),
-                "estimated": ("bool", True),
+                "quality": ("uint8", 2),
             },
         ),
         (ORDERS, {"home": ("uint32", 7), "firstSlot": ("uint32", 986_784), "orders": ("bytes", ORDERS.pack())}),

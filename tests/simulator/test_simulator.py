@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from peerwatt_market.home import Battery, Equipment
+from peerwatt_market.home import Battery, Equipment, Setpoints
 from peerwatt_runtime import ports
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.errors import PeerwattError
@@ -20,7 +20,7 @@ STEADY = Surroundings(lambda _: 1000, lambda _: 0, lambda _: 10)
 
 def test_a_battery_follows_its_command_until_it_runs_out_and_then_serves_the_home():
     home = Home(Equipment(battery=Battery(10_000, 3000, 1)), STEADY, "UTC", 0)
-    home.command(2000, 0, 1800)
+    home.command(Setpoints(battery_w=2000), 1800)
     home.advance(3600)
     assert (home.import_wh, home.stored_wh) == pytest.approx((1500, 2500))
 

@@ -11,7 +11,7 @@ from peerwatt_market.crypto import Key
 from peerwatt_market.messages import Signed, SignedReading
 from peerwatt_market.signed import DayOrders, Reading
 from peerwatt_market.slots import Calendar
-from peerwatt_market.statement import Line
+from peerwatt_market.statement import Line, Quality
 from peerwatt_market.tariff import Tariff
 from peerwatt_runtime import keyfile
 
@@ -55,8 +55,8 @@ class Bench:
         domain = domain or self.deployment.orders_domain
         return Signed(message, (key or self.gateways[home]).sign(domain.digest(message)))
 
-    def reading(self, home, slot, energy_wh, estimated=False, key=None, domain=None):
-        message = Reading(home, slot, energy_wh, estimated)
+    def reading(self, home, slot, energy_wh, quality=Quality.MEASURED, key=None, domain=None):
+        message = Reading(home, slot, energy_wh, quality)
         domain = domain or self.deployment.readings_domain
         return SignedReading(message, (key or self.gateways[home]).sign(domain.digest(message)))
 

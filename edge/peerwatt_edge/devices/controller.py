@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 
 from peerwatt_edge.modbus import Bus
-from peerwatt_market.messages import DeviceState
+from peerwatt_market.home import DeviceState, Setpoints
 
 # Holding registers from 0: battery W, heat pump W, and the seconds for which these hold.
 COMMAND = struct.Struct(">hhH")
@@ -17,9 +17,9 @@ class Controller:
     bus: Bus
     unit: int
 
-    def command(self, battery_w: int, heat_pump_w: int, seconds: int) -> None:
+    def command(self, setpoints: Setpoints, seconds: int) -> None:
         """Once a command runs out, the devices run as they would without Peerwatt."""
-        self.bus.write(self.unit, 0, COMMAND.pack(battery_w, heat_pump_w, seconds))
+        self.bus.write(self.unit, 0, COMMAND.pack(setpoints.battery_w or 0, setpoints.heat_pump_w or 0, seconds))
 
     def read(self) -> tuple[int, DeviceState]:
         """The devices' energy counter, and their state."""

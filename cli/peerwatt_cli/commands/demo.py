@@ -7,7 +7,8 @@ from dataclasses import asdict
 from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
-from peerwatt_cli import arguments, community, output
+from peerwatt_cli import arguments, output
+from peerwatt_cli.commands import community
 
 if TYPE_CHECKING:
     from peerwatt_broker.results import Totals

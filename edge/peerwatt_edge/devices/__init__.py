@@ -1,0 +1,1 @@
+"""Drivers that make a home's devices follow the plan."""
