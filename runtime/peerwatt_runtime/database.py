@@ -59,7 +59,7 @@ def _prepare(db: sqlite3.Connection, path: Path, schema: Schema, owner: str) -> 
     db.execute("PRAGMA synchronous = FULL")
     with db:
         db.execute("CREATE TABLE IF NOT EXISTS identity (kind TEXT NOT NULL, owner TEXT NOT NULL)")
-        db.execute("INSERT INTO identity SELECT ?, ? EXCEPT SELECT ?, ? FROM identity", (schema.name, owner) * 2)
+        db.execute("INSERT INTO identity SELECT ?, ? WHERE NOT EXISTS (SELECT 1 FROM identity)", (schema.name, owner))
     (found,) = db.execute("SELECT owner FROM identity").fetchone()
     if found != owner:
         raise PeerwattError(f"{path} holds the records of {found}, not of {owner}")

@@ -1,7 +1,11 @@
 """The main loop of a gateway or an aggregator."""
 
+import os
+import socket
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 
 
 def run(
@@ -11,8 +15,24 @@ def run(
     rehearsal: bool,
     until: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Steps when a message arrives, when `step` returns true, and once a second; far more often if the clock jumps."""
+    """Steps when a message arrives, when `step` returns true, and once a second; far more often if the clock jumps.
+
+    systemd's watchdog is fed between steps, so it judges the process by its progress.
+    """
+    _notify(b"READY=1")
+    feed_at = 0.0
     while not until():
         wake.clear()
-        if not step():
+        busy = step()
+        if time.monotonic() >= feed_at:
+            feed_at = time.monotonic() + 1
+            _notify(b"WATCHDOG=1")
+        if not busy:
             wake.wait(0.02 if rehearsal else 1.0)
+
+
+def _notify(state: bytes) -> None:
+    """The protocol of sd_notify(3)."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+            sender.sendto(state, socket.MSG_DONTWAIT, "\0" + address[1:] if address[0] == "@" else address)
