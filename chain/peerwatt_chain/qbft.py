@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
-import rlp
-
+from peerwatt_chain import codec
 from peerwatt_market.crypto import keccak, tohex, unhex
 
 MIX_HASH = b"ctical byzantine fault tolerance"
+EPOCH_BLOCKS = 30_000  # Votes that have not won by the end of an epoch are dropped.
+MIN_VALIDATORS = 4  # The fewest that survive one fault.
+VOTE_ADD, VOTE_DROP = b"\xff", b""
 
 # A header's fields in the order of their encoding, by their JSON-RPC names. True marks an integer.
 _FIELDS = {
@@ -35,6 +38,8 @@ _FIELDS = {
     "requestsHash": False,
 }
 _FIELDS_BEFORE_LONDON = 15
+# Others have at most 32. The room in extraData is for about 180 validators and their seals.
+_MAX_BYTES = {"logsBloom": 256, "extraData": 16_384, "number": 8, "timestamp": 8}
 
 
 @dataclass(frozen=True)
@@ -48,13 +53,13 @@ class Extra:
     seals: list[bytes]
 
     def encode(self) -> bytes:
-        return bytes(rlp.encode([self.vanity, self.validators, self.vote, self.round, self.seals]))
+        return codec.encode([self.vanity, self.validators, self.vote, self.round, self.seals])
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         try:
-            items = rlp.decode(data)
-        except (rlp.DecodingError, RecursionError):
+            items = codec.decode(data)
+        except ValueError:
             items = None
         match items:
             case [bytes(vanity), [*validators], [*vote], bytes(round_), [*seals]] if all(
@@ -79,12 +84,14 @@ class Header:
                 break
             if not isinstance(value, str):
                 raise ValueError(f"it has no {name}")
-            fields[name] = rlp.sedes.big_endian_int.serialize(_unsigned(value)) if is_integer else unhex(value)
+            if len(value) > 2 + 2 * _MAX_BYTES.get(name, 32):
+                raise ValueError(f"its {name} is too long")
+            fields[name] = codec.integer(_unsigned(value)) if is_integer else unhex(value)
         return cls(fields)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        return cls(dict(zip(_FIELDS, rlp.decode(data), strict=False)))
+        return cls(dict(zip(_FIELDS, codec.decode(data), strict=False)))
 
     def to_rpc(self) -> dict[str, str]:
         return {
@@ -92,7 +99,7 @@ class Header:
         }
 
     def encode(self) -> bytes:
-        return bytes(rlp.encode(list(self.fields.values())))
+        return codec.encode(list(self.fields.values()))
 
     @property
     def number(self) -> int:
@@ -106,9 +113,14 @@ class Header:
     def state_root(self) -> bytes:
         return self.fields["stateRoot"]
 
-    @property
+    @cached_property
     def extra(self) -> Extra:
         return Extra.decode(self.fields["extraData"])
+
+    @property
+    def validators(self) -> frozenset[str]:
+        """Those that the header names as in force after its parent."""
+        return frozenset(map(tohex, self.extra.validators))
 
     def with_extra(self, extra: Extra) -> Self:
         return type(self)({**self.fields, "extraData": extra.encode()})
@@ -121,6 +133,10 @@ class Header:
         """The same for every round and set of seals. Genesis is hashed as it is."""
         bare = self if self.number == 0 else self.with_extra(replace(self.extra, round=b"", seals=[]))
         return keccak(bare.encode())
+
+
+def quorum(validator_count: int) -> int:
+    return -(-2 * validator_count // 3)
 
 
 def _unsigned(quantity: str) -> int:
