@@ -1,92 +1,157 @@
-"""Turns samples of a meter's counters into energy by slot. Pure: the caller keeps the tally."""
+"""Decides which samples of a meter's counters to believe. Pure: the caller keeps the tally."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from peerwatt_edge.sharing import NEAR_SECONDS, Gathered, Sample, SlotEnergy, share
 from peerwatt_market.slots import Calendar
+from peerwatt_market.statement import Quality
 
-NEAR_SECONDS = 60  # A slot is measured only if a sample lies this close to each of its ends.
-_RESOLUTION_WH = 100
-_SAMPLES_TO_BELIEVE = 5
+GAP_SECONDS = 300  # A longer silence is a gap: too much can hide in it to take one sample's word.
+
+_LAG_SECONDS = 60  # Some meters move their counters only this often.
+_DIGIT_WH = 100
+_SAMPLES_TO_BELIEVE = 4
+_MOST_DOUBTED = 16
+_MOST_WAIT_SECONDS = 3600
+_FORMER_SECONDS = 24 * 3600
 
 
-class Sample(Struct, frozen=True):
+@dataclass(frozen=True)
+class Rules:
+    calendar: Calendar
+    max_power_w: int
+    gap_seconds: float = GAP_SECONDS
+
+    def most_wh(self, seconds: float, sample: Sample) -> float:
+        return self.max_power_w * (seconds + _LAG_SECONDS) / 3600 + sample.resolution_wh
+
+
+class Former(Struct, frozen=True):
+    """How far the counters jumped when they started anew, in case they jump back."""
+
     time: float
+    unseen_seconds: float
     import_wh: int
     export_wh: int
-    devices_wh: int | None = None
-
-    @property
-    def net_wh(self) -> int:
-        return self.import_wh - self.export_wh
-
-
-class SlotEnergy(NamedTuple):
-    slot: int
-    energy_wh: int
-    estimated: bool
-    devices_wh: int | None
 
 
 class Tally(Struct, frozen=True):
-    """The last sample that was believed, and what the slot that it lies in has gathered up to it."""
+    last: Sample  # Everything up to this sample is in a slot or in `gathered`.
+    gathered: Gathered
+    trail: tuple[Sample, ...] = ()  # Later ones, while a coarse counter has yet to step.
+    doubted: tuple[Sample, ...] = ()
+    former: Former | None = None
 
-    last: Sample
-    energy_wh: int = 0
-    devices_wh: int | None = 0
-    estimated: bool = False
-    doubted: tuple[Sample, ...] = ()  # Later samples that agree with each other, but not with `last`.
+    @property
+    def latest(self) -> Sample:
+        return self.trail[-1] if self.trail else self.last
 
 
-def advance(
-    tally: Tally | None, sample: Sample, calendar: Calendar, max_power_w: int
-) -> tuple[Tally, list[SlotEnergy]]:
+def advance(tally: Tally | None, sample: Sample, rules: Rules) -> tuple[Tally, list[SlotEnergy]]:
     """Takes one sample, and returns the slots that it completes. They sum to the counters' advance exactly."""
     if tally is None:
-        return Tally(sample, estimated=sample.time % calendar.slot_seconds > NEAR_SECONDS), []
-    if sample.time <= (tally.doubted or (tally.last,))[-1].time:
+        late = sample.time % rules.calendar.slot_seconds > NEAR_SECONDS
+        return Tally(sample, Gathered(quality=Quality.ESTIMATED if late else Quality.MEASURED)), []
+    if sample.time <= (tally.doubted[-1] if tally.doubted else tally.latest).time:
         return tally, []
-    if _can_follow(tally.last, sample, max_power_w):
-        return _spread(tally, sample, calendar)
 
-    agrees = tally.doubted and _can_follow(tally.doubted[-1], sample, max_power_w)
-    doubted = (*tally.doubted, sample) if agrees else (sample,)
-    if len(doubted) < _SAMPLES_TO_BELIEVE or sample.net_wh == doubted[0].net_wh:
-        return replace(tally, doubted=doubted[:1] + doubted[1:][-_SAMPLES_TO_BELIEVE:]), []
-    # The counters were reset or the meter was changed. What flowed before the first new sample is unknown.
-    tally, slots = _spread(tally, replace(tally.last, time=doubted[0].time, devices_wh=None), calendar)
-    slots = [slot._replace(estimated=True) for slot in slots]
-    tally = replace(tally, last=doubted[0], estimated=True)
-    for believed in doubted[1:]:
-        tally, more = _spread(tally, believed, calendar)
-        slots += more
+    follows = _following(tally.last, sample, rules) is not None
+    if follows and sample.time - tally.latest.time <= rules.gap_seconds:
+        return _take(tally, [sample], rules)
+    run = _run(tally.doubted, sample, rules)
+    if follows:
+        # After a gap almost any value is possible, so it takes two that agree.
+        run = [each for each in run if _following(tally.last, each, rules)]
+        if len(run) > 1:
+            return _take(tally, run, rules)
+    elif len(run) >= _SAMPLES_TO_BELIEVE and run[0].counters != sample.counters:  # A stuck zero never moves.
+        tally, slots = _start_anew(tally, run[0], rules)
+        tally, more = _take(tally, run[1:], rules)
+        return tally, slots + more
+    # The start of the run stays, however long it takes the counters to move.
+    kept = {run[0], *tally.doubted[-_MOST_DOUBTED:], sample}
+    return replace(tally, doubted=tuple(sorted(kept, key=lambda each: each.time))), []
+
+
+def _following(last: Sample, sample: Sample, rules: Rules) -> Sample | None:
+    """The sample as it is to be counted, if it can follow `last`. A counter that slips back stays at its highest."""
+    if not last.is_same_meter(sample):
+        return None
+    most_wh, slip_wh = rules.most_wh(sample.time - last.time, sample), rules.most_wh(GAP_SECONDS, sample)
+    for old, new in zip(last.counters, sample.counters, strict=True):
+        if new - old > most_wh or old - new > slip_wh or new < old / 2:
+            return None
+    import_wh, export_wh = map(max, last.counters, sample.counters)
+    behind_wh = max(import_wh - sample.import_wh, export_wh - sample.export_wh)
+    stale = behind_wh > max(_DIGIT_WH, sample.resolution_wh)
+    return replace(sample, import_wh=import_wh, export_wh=export_wh, stale=stale, serial=sample.serial or last.serial)
+
+
+def _run(doubted: tuple[Sample, ...], sample: Sample, rules: Rules) -> list[Sample]:
+    """The doubted samples that lead up to this one without ever going back."""
+    run = [sample]
+    for earlier in reversed(doubted):
+        taken = _following(earlier, run[0], rules)
+        if taken and taken.counters == run[0].counters:
+            run.insert(0, earlier)
+    return run
+
+
+def _take(tally: Tally, samples: list[Sample], rules: Rules) -> tuple[Tally, list[SlotEnergy]]:
+    slots: list[SlotEnergy] = []
+    tally = replace(tally, doubted=())
+    for sample in samples:
+        sample = _following(tally.last, sample, rules) or sample
+        if _is_between_steps(tally, sample):
+            tally = replace(tally, trail=(*tally.trail, sample))
+        else:
+            gathered, more = share(tally.gathered, [tally.last, *tally.trail, sample], rules.calendar)
+            tally, slots = Tally(sample, gathered, former=tally.former), slots + more
     return tally, slots
 
 
-def _can_follow(earlier: Sample, later: Sample, max_power_w: int) -> bool:
-    most_wh = max_power_w * (later.time - earlier.time) / 3600 + _RESOLUTION_WH
-    return 0 <= later.import_wh - earlier.import_wh <= most_wh and 0 <= later.export_wh - earlier.export_wh <= most_wh
+def _is_between_steps(tally: Tally, sample: Sample) -> bool:
+    """Whether energy is flowing that a coarse counter will show later. Slots wait for that, but not for long."""
+    if not sample.coarse or sample.counters != tally.last.counters:
+        return False
+    flowing = any(each.power_w != 0 for each in (tally.last, *tally.trail, sample))
+    return flowing and sample.time - tally.last.time < _MOST_WAIT_SECONDS
 
 
-def _spread(tally: Tally, sample: Sample, calendar: Calendar) -> tuple[Tally, list[SlotEnergy]]:
-    """Shares the advance since the last sample evenly over time. A slot's rounding goes to the next."""
-    last = tally.last
-    advance_wh = sample.net_wh - last.net_wh
-    known = last.devices_wh is not None and sample.devices_wh is not None
-    devices_advance_wh = (sample.devices_wh or 0) - (last.devices_wh or 0)
-    # Both count from the open slot's start, so they are negative offsets against the advance.
-    booked_wh, devices_booked_wh = -tally.energy_wh, -(tally.devices_wh or 0)
-    estimated, devices_known = tally.estimated, known and tally.devices_wh is not None
-    slots = []
-    for slot in range(calendar.slot_at(last.time), calendar.slot_at(sample.time)):
-        end = calendar.end(slot)
-        share = (end - last.time) / (sample.time - last.time)
-        at_end_wh, devices_at_end_wh = round(advance_wh * share), round(devices_advance_wh * share)
-        far = min(end - last.time, sample.time - end) > NEAR_SECONDS
-        devices_wh = devices_at_end_wh - devices_booked_wh if devices_known else None
-        slots.append(SlotEnergy(slot, at_end_wh - booked_wh, estimated or far, devices_wh))
-        booked_wh, devices_booked_wh, estimated, devices_known = at_end_wh, devices_at_end_wh, far, known
-    devices_wh = devices_advance_wh - devices_booked_wh if devices_known else None
-    return Tally(sample, advance_wh - booked_wh, devices_wh, estimated), slots
+def _start_anew(tally: Tally, first: Sample, rules: Rules) -> tuple[Tally, list[SlotEnergy]]:
+    """Crosses a jump of the counters: a reset, a leap, another meter, or the end of a long glitch."""
+    last, unseen_seconds = tally.last, first.time - tally.latest.time
+    same_meter = last.is_same_meter(first)
+    # Energy that nobody counted is not zero, so more than a moment of it goes to review.
+    unknown = Quality.HELD if unseen_seconds > GAP_SECONDS else Quality.ESTIMATED
+    former = tally.former if same_meter and tally.former and first.time - tally.former.time < _FORMER_SECONDS else None
+    jumps = (former.import_wh, former.export_wh) if former else (0, 0)
+
+    advances, new_jumps, quality = [], [], Quality.ESTIMATED
+    for old, new, jump in zip(last.counters, first.counters, jumps, strict=True):
+        seconds = first.time - last.time
+        if former and jump:
+            seconds = former.unseen_seconds + (first.time - former.time if old == 0 else seconds)
+        if not same_meter:
+            advance_wh, new_jump, mark = 0, 0, unknown
+        elif 0 <= new - old <= rules.most_wh(first.time - last.time, first):
+            advance_wh, new_jump, mark = new - old, jump, Quality.ESTIMATED
+        elif jump and 0 <= new - old + jump <= rules.most_wh(seconds, first):
+            # It is back on its former course. A leap was booked as it stood, so its end is too.
+            advance_wh, new_jump, mark = (new - old, 0, Quality.HELD) if jump > 0 else (new - old + jump, 0, quality)
+        elif new < old:
+            advance_wh, new_jump, mark = 0, new - old, unknown
+        elif old == 0:  # The zero was the glitch, and never a baseline.
+            advance_wh, new_jump, mark = 0, 0, unknown
+        else:
+            advance_wh, new_jump, mark = new - old, new - old, Quality.HELD
+        advances.append(advance_wh)
+        new_jumps.append(new_jump)
+        quality = max(quality, mark)
+
+    end = replace(first, import_wh=last.import_wh + advances[0], export_wh=last.export_wh + advances[1])
+    gathered, slots = share(tally.gathered, [last, *tally.trail, end], rules.calendar, at_best=quality)
+    return Tally(first, gathered, former=Former(first.time, unseen_seconds, *new_jumps)), slots

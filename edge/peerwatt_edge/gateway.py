@@ -5,33 +5,40 @@ import math
 import sqlite3
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 from peerwatt_chain import deployment as deployments
 from peerwatt_chain.deployment import Deployment
-from peerwatt_chain.light.client import LightClient
+from peerwatt_chain.light.client import LightClient, Proven
+from peerwatt_edge import counters, household, metering, polling
 from peerwatt_edge.consent import Consent
-from peerwatt_edge.devices.controller import Controller
-from peerwatt_edge.meter import Meter, load_profile
-from peerwatt_edge.metering import Metering
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.devices.drivers import Devices
+from peerwatt_edge.devices.override import Override
+from peerwatt_edge.home_assistant import HomeAssistant, Live
+from peerwatt_edge.household import Household
 from peerwatt_edge.outbox import Outbox
+from peerwatt_edge.review import Review
 from peerwatt_edge.schema import SCHEMA
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_edge.statement import Statement
+from peerwatt_edge.timekeeper import UNSYNCHRONISED, Timekeeper
+from peerwatt_edge.totals import Totals
 from peerwatt_market import messages
 from peerwatt_market.crypto import Key
 from peerwatt_runtime import database, keyfile
-from peerwatt_runtime.clock import Clock, open_clock
+from peerwatt_runtime.clock import HostTime, open_host_time
 from peerwatt_runtime.errors import Problems
 from peerwatt_runtime.mqtt import Link, MqttLink
 
 _HEARTBEAT_SECONDS = 300
 _RECHECK_SECONDS = 30
 _COMMAND_MARGIN_SECONDS = 120  # A command outlasts its slot by this, so that the next one is in time.
+_SWITCH_OVERRIDE_SECONDS = 24 * 3600
 
 
 class Gateway:
+    """Its timers run on uptime. The time of day, `now`, is None until the clock can be trusted."""
+
     def __init__(
         self,
         settings: GatewaySettings,
@@ -39,80 +46,130 @@ class Gateway:
         key: Key,
         db: sqlite3.Connection,
         link: Link,
-        meter: Meter,
-        controller: Controller | None,
-        clock: Clock,
+        home: Household,
+        host: HostTime,
     ) -> None:
-        self._settings, self._db, self._link = settings, db, link
-        self._controller, self._clock, self._calendar = controller, clock, deployment.calendar
+        self._settings, self._link, self._home, self._host = settings, link, home, host
+        self._calendar = calendar = deployment.calendar
         self._log = logging.getLogger(f"gateway {settings.home}")
         self.problems = Problems(self._log)
         with db:
             self._outbox = Outbox(db, settings.home, key, deployment.readings_domain)
-        self._metering = Metering(db, meter, settings.meter.max_power_w, self._outbox, self._calendar, clock)
+        self._timekeeper = Timekeeper(host, metering.saved_anchor(db))
+        # In a rehearsal every sample comes after a gap, and no second one follows.
+        rules = counters.Rules(
+            calendar, settings.meter.max_power_w, math.inf if host.rehearsal else counters.GAP_SECONDS
+        )
+        self._review = Review(settings.equipment, calendar, deployment.max_slot_wh)
+        self._metering = metering.Metering(db, rules, self._outbox, self._review, host.boot)
+        self._devices, self._override = Devices(home.drivers, self.problems), Override(settings.database)
         self._consent = Consent(db, settings, deployment, key)
-        light = LightClient(settings.chain.rpc_url, deployment, allow_unsealed=settings.chain.allow_unsealed)
-        self._statement = Statement(db, lambda: light.account(settings.home), self._outbox, self._consent)
-        self._polled_at = self._check_at = self._heartbeat_at = 0.0
+        self._light = LightClient(settings.chain.rpc_url, deployment, allow_unsealed=settings.chain.allow_unsealed)
+        self._statement = Statement(db, self._prove, self._outbox, self._consent)
+        self._assistant = None
+        if home.broker and home.broker.names:
+            totals = Totals(db, netted=settings.meter.phases == "netted")
+            self._assistant = HomeAssistant(
+                home.broker.session, home.broker.names, totals, solar=bool(home.solar_meter), devices=bool(home.drivers)
+            )
+        self._poll_at = self._check_at = self._heartbeat_at = -math.inf
+        self._slot: int | None = None
+        self._polled = polling.Polled()
+        self._balance: int | None = None
+        self._verification = "waiting"
         self._status: messages.Status | None = None
 
     def step(self) -> None:
-        now = self._clock()
-        new_slot = self._calendar.slot_at(now) != self._calendar.slot_at(self._polled_at)
-        if new_slot or abs(now - self._polled_at) >= self._settings.meter.poll_seconds:
-            self._polled_at = now
-            self._poll(now)
+        uptime, now = self._timekeeper.now()
+        self.problems.set("clock", UNSYNCHRONISED if now is None else None)
+        self._listen_at_home(now)
+        slot = None if now is None else self._calendar.slot_at(now)
+        polls = slot != self._slot or uptime >= self._poll_at
+        if polls:
+            self._slot, self._poll_at = slot, uptime + self._settings.meter.poll_seconds
+            self._poll(uptime)
+            self._command(now)
         for _, message in self._link.receive():
             with self.problems.watch("aggregator"):
                 self._handle(message, now)
-        self._publish(now)
-        if now >= self._check_at:
-            self._check(now)
+        self._publish(uptime)
+        if uptime >= self._check_at:
+            self._check(uptime)
+        if self._assistant and (polls or self._assistant.is_due):
+            self._assistant.show(self._live(now))
 
-    def _poll(self, now: float) -> None:
-        devices_wh, state = (None if self._controller else 0), None
-        if self._controller:
-            with self.problems.watch("device telemetry"):
-                devices_wh, state = self._controller.read()
-        with self.problems.watch("meter"):
-            self._metering.poll(now, devices_wh, state)
-        slot = self._calendar.slot_at(now)
-        if self._controller and (setpoints := self._consent.setpoints(slot)):
-            with self.problems.watch("devices"):
-                self._controller.command(setpoints, round(self._calendar.end(slot) - now) + _COMMAND_MARGIN_SECONDS)
+    def stop(self) -> None:
+        self._devices.release()
+        with self.problems.watch("disk"):
+            self._metering.close()
 
-    def _handle(self, message: messages.Up | messages.Down, now: float) -> None:
+    def _listen_at_home(self, now: float | None) -> None:
+        if not (broker := self._home.broker):
+            return
+        self.problems.set("home broker", None if broker.session.connecting else broker.session.problem)
+        for topic, payload, retained in broker.listen():
+            if self._assistant and (on := self._assistant.hear(topic, payload, retained=retained)) is not None:
+                self._poll_at = -math.inf
+                with self.problems.watch("override"):
+                    self._override.set((now or self._host.clock()) + _SWITCH_OVERRIDE_SECONDS if on else None)
+
+    def _poll(self, uptime: float) -> None:
+        self._polled = polled = polling.poll(
+            self._home, self._settings.meter, self._devices, self._host.uptime, self.problems
+        )
+        if polled.sample:
+            self._metering.take(polled.sample, self._timekeeper.anchor, polled.state)
+        self.problems.set("counters", self._metering.problem or self._review.problem)
+        with self.problems.watch("disk"):
+            self._metering.save(uptime)
+
+    def _command(self, now: float | None) -> None:
+        if now is not None and self._home.drivers and not self._override.is_on(now):
+            slot = self._calendar.slot_at(now)
+            if setpoints := self._consent.setpoints(slot):
+                self._devices.follow(setpoints, round(self._calendar.end(slot) - now) + _COMMAND_MARGIN_SECONDS)
+                return
+        self._devices.release()
+
+    def _handle(self, message: messages.Up | messages.Down, now: float | None) -> None:
         match message:
             case messages.Stored():
-                with self._db:
-                    self._outbox.mark_stored(message.slots)
-            case messages.Proposal():
+                self._outbox.mark_stored(message.slots)
+            case messages.Proposal() if now is not None:
                 answer = self._consent.answer(message, now)
                 if isinstance(answer, messages.Declined):
                     self._log.warning("declined the orders from slot %d: %s", answer.first_slot, answer.reason)
                 self._link.send(self._settings.home, answer)
-            case messages.Replan():
+            case messages.Replan() if now is not None:
                 self._consent.replan(message, now)
             case messages.Statement():
                 self._statement.receive(message)
-                self._check_at = 0
+                self._check_at = -math.inf
 
-    def _publish(self, now: float) -> None:
+    def _publish(self, uptime: float) -> None:
         self.problems.set("broker", None if self._link.connecting else self._link.problem)
         if self._link.problem:
             self._outbox.hurry()
-            self._heartbeat_at = 0
+            self._heartbeat_at = -math.inf
             return
-        if now >= self._heartbeat_at:
-            self._heartbeat_at, self._status = now + _HEARTBEAT_SECONDS, None
+        if uptime >= self._heartbeat_at:
+            self._heartbeat_at, self._status = uptime + _HEARTBEAT_SECONDS, None
             self._report()
-        if readings := self._outbox.due(now):
+        if readings := self._outbox.due(uptime):
             self._link.send(self._settings.home, readings)
 
-    def _check(self, now: float) -> None:
-        self._check_at = now + _RECHECK_SECONDS
+    def _prove(self) -> Proven:
+        proven = self._light.account(self._settings.home)
+        self._balance = proven.account.balance
+        return proven
+
+    def _check(self, uptime: float) -> None:
+        self._check_at = uptime + _RECHECK_SECONDS
         with self.problems.watch("chain"):
-            if not self._statement.check():
+            pending = self._statement.check()
+            if self._assistant and self._balance is None:
+                self._prove()
+            if not pending:
                 self._check_at = math.inf
         self._report()
 
@@ -120,34 +177,47 @@ class Gateway:
         """Sends the gateway's status, if it has changed."""
         counts, settings = self._statement.counts(), self._settings
         disputed = counts.get("disputed", 0)
+        self.problems.set("statement", f"{disputed} lines are disputed" if disputed else None)
+        worst = [state for state in ("disputed", "pending", "unsealed", "verified") if counts.get(state)]
+        self._verification = worst[0] if worst and worst[0] != "pending" else "waiting"
         status = messages.Status(
             settings.equipment,
             settings.limits,
             self._statement.next_line(),
             counts.get("verified", 0),
             disputed,
+            self._outbox.queued(),
+            {part: problem[: messages.MAX_PROBLEM] for part, problem in self.problems.current().items()},
         )
-        self.problems.set("statement", f"{disputed} lines are disputed" if disputed else None)
         if status != self._status:
             self._status = status
             self._link.send(settings.home, status)
+
+    def _live(self, now: float | None) -> Live:
+        sample = self._polled.sample
+        return Live(
+            sample.power_w if sample else None,
+            self._polled.solar_w,
+            self._balance,
+            self._verification,
+            self._override.is_on(now or self._host.clock()),
+            self.problems.current(),
+        )
 
 
 @contextmanager
 def running(settings: GatewaySettings, wake: threading.Event) -> Iterator[Gateway]:
     """A gateway with its files open and its links up. `wake` is set when it has a message to handle."""
-    deployment, key = deployments.load(settings.deployment), keyfile.read(settings.key)
-    profile, clock = load_profile(settings.meter.profile), open_clock(settings.clock_file)
-    # Many devices take one connection only, so units at one address share it.
-    buses = {unit.url: Bus(unit.url) for unit in (settings.meter, settings.devices) if unit}
-    meter = Meter(buses[settings.meter.url], settings.meter.unit, profile)
-    controller = Controller(buses[settings.devices.url], settings.devices.unit) if settings.devices else None
+    deployment, key = deployments.load(settings.deployment), keyfile.read_private(settings.key)
+    host = open_host_time(settings.clock_file, trusted=settings.trust_clock)
     link = MqttLink(settings.broker, deployment.name, settings.home, wake)
-    with ExitStack() as stack:
-        for bus in buses.values():
-            stack.callback(bus.close)
-        db = stack.enter_context(
-            database.writing(settings.database, SCHEMA, f"home {settings.home} of {deployment.name}")
-        )
-        stack.enter_context(link.running())
-        yield Gateway(settings, deployment, key, db, link, meter, controller, clock)
+    with (
+        database.writing(settings.database, SCHEMA, f"home {settings.home} of {deployment.name}") as db,
+        household.connected(settings, deployment.name, host.uptime, wake) as home,
+        link.running(),
+    ):
+        gateway = Gateway(settings, deployment, key, db, link, home, host)
+        try:
+            yield gateway
+        finally:
+            gateway.stop()

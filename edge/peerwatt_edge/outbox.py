@@ -1,53 +1,69 @@
 """Signed readings, kept and sent again until the aggregator says that it has them on disk."""
 
+import math
 import sqlite3
+import time
 from collections.abc import Iterable
 
 import msgspec
 
-from peerwatt_edge.counters import SlotEnergy
+from peerwatt_edge.sharing import SlotEnergy
 from peerwatt_market import messages
 from peerwatt_market.crypto import Key
 from peerwatt_market.home import DeviceState
 from peerwatt_market.messages import SignedReading
 from peerwatt_market.signed import Domain, Reading
-from peerwatt_market.statement import Quality
+from peerwatt_market.units import MAX_WH
 
 RESEND_SECONDS = 60
+BACKLOG_SECONDS = 1  # Between full batches, in real time even in a rehearsal: it is the broker that is spared.
 
 
 class Outbox:
-    """Its methods write within the caller's transaction."""
+    """Except for `mark_stored`, its methods write within the caller's transaction."""
 
     def __init__(self, db: sqlite3.Connection, home: int, key: Key, domain: Domain) -> None:
         self._db, self._home, self._key, self._domain = db, home, key, domain
-        self._send_at: float | None = 0
+        self._send_at = self._rested_at = -math.inf
         self._in_flight: set[int] = set()
         self._sign_again()
 
-    def add(self, energy: SlotEnergy, state: DeviceState | None) -> None:
-        quality = Quality.ESTIMATED if energy.estimated else Quality.MEASURED
-        reading = Reading(self._home, energy.slot, energy.energy_wh, quality)
-        self._put(SignedReading(reading, self._sign(reading), energy.devices_wh, state))
+    def add(self, metered: SlotEnergy, state: DeviceState | None) -> None:
+        slot, energy = metered
+        # Only a held reading can be past what the contract's type holds.
+        reading = Reading(self._home, slot, max(-MAX_WH, min(energy.net_wh, MAX_WH)), energy.quality)
+        devices_wh, solar_wh = (wh if abs(wh or 0) <= MAX_WH else None for wh in (energy.devices_wh, energy.solar_wh))
+        signed = msgspec.json.encode(SignedReading(reading, self._sign(reading), devices_wh, state, solar_wh))
+        row = slot, reading.energy_wh, energy.import_wh, energy.export_wh, signed, self._key.address
+        self._db.execute("INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, 'queued')", row)
+        if not self._in_flight:
+            self.hurry()
 
-    def due(self, now: float) -> messages.Readings | None:
+    def due(self, uptime: float) -> messages.Readings | None:
         """The oldest queued readings. One batch is under way at a time, so a backlog cannot flood."""
-        if self._send_at is None or now < self._send_at:
+        if uptime < self._send_at or time.monotonic() < self._rested_at:
             return None
         query = "SELECT signed FROM readings WHERE state != 'settled' AND state = 'queued' ORDER BY slot LIMIT ?"
         batch = [_decode(signed) for (signed,) in self._db.execute(query, (messages.MAX_READINGS,))]
         self._in_flight = {signed.reading.slot for signed in batch}
-        self._send_at = now + RESEND_SECONDS if batch else None
+        self._send_at = uptime + RESEND_SECONDS if batch else math.inf
+        if len(batch) == messages.MAX_READINGS:
+            self._rested_at = time.monotonic() + BACKLOG_SECONDS
         return messages.Readings(batch) if batch else None
 
     def hurry(self) -> None:
-        self._send_at = 0
+        self._send_at = -math.inf
+
+    def queued(self) -> int:
+        query = "SELECT count(*) FROM readings WHERE state != 'settled' AND state = 'queued'"
+        return int(self._db.execute(query).fetchone()[0])
 
     def mark_stored(self, slots: Iterable[int]) -> None:
         # Only what was sent can have been stored.
         stored = self._in_flight.intersection(slots)
-        query = "UPDATE readings SET state = 'stored' WHERE slot = ? AND state = 'queued'"
-        self._db.executemany(query, [(slot,) for slot in stored])
+        with self._db:  # First, or on a full disk the same batch would go round without a pause.
+            query = "UPDATE readings SET state = 'stored' WHERE slot = ? AND state = 'queued'"
+            self._db.executemany(query, [(slot,) for slot in stored])
         self._in_flight -= stored
         if stored and not self._in_flight:
             self.hurry()
@@ -68,16 +84,12 @@ class Outbox:
         query = "SELECT signed FROM readings WHERE state != 'settled' AND signer != ?"
         for (row,) in self._db.execute(query, (self._key.address,)).fetchall():
             old = _decode(row)
-            self._put(msgspec.structs.replace(old, signature=self._sign(old.reading)))
+            signed = msgspec.json.encode(msgspec.structs.replace(old, signature=self._sign(old.reading)))
+            query = "UPDATE readings SET signed = ?, signer = ?, state = 'queued' WHERE slot = ?"
+            self._db.execute(query, (signed, self._key.address, old.reading.slot))
 
     def _sign(self, reading: Reading) -> bytes:
         return self._key.sign(self._domain.digest(reading))
-
-    def _put(self, signed: SignedReading) -> None:
-        row = signed.reading.slot, signed.reading.energy_wh, msgspec.json.encode(signed), self._key.address
-        self._db.execute("INSERT OR REPLACE INTO readings VALUES (?, ?, ?, ?, 'queued')", row)
-        if not self._in_flight:
-            self.hurry()
 
 
 def _decode(row: bytes) -> SignedReading:

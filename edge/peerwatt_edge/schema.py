@@ -7,9 +7,16 @@ SCHEMA = Schema(
     [
         """
         CREATE TABLE tally (id INTEGER PRIMARY KEY CHECK (id = 1), json BLOB NOT NULL);
+        CREATE TABLE parked (  -- Samples from before the clock was set, timed by uptime.
+            number INTEGER PRIMARY KEY,
+            boot TEXT NOT NULL,
+            sample BLOB NOT NULL
+        );
         CREATE TABLE readings (
             slot INTEGER PRIMARY KEY,
             energy_wh INTEGER NOT NULL,
+            import_wh INTEGER NOT NULL,
+            export_wh INTEGER NOT NULL,
             signed BLOB NOT NULL,
             signer TEXT NOT NULL,
             state TEXT NOT NULL CHECK (state IN ('queued', 'stored', 'settled'))

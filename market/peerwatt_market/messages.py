@@ -16,9 +16,12 @@ VERSION = 1
 MAX_BYTES = 128 * 1024
 MAX_READINGS = 200
 MAX_LINES = 1000
+MAX_PROBLEM = 500
 
 Signature = Annotated[bytes, Meta(min_length=65, max_length=65)]
 _Word = Annotated[bytes, Meta(min_length=32, max_length=32)]
+_Part = Annotated[str, Meta(max_length=40)]
+_Problem = Annotated[str, Meta(max_length=MAX_PROBLEM)]
 
 
 class Message(Struct, frozen=True, kw_only=True, tag=str.lower):
@@ -30,6 +33,7 @@ class SignedReading(Struct, frozen=True):
     signature: Signature
     devices_wh: Wh | None = None  # The battery's and heat pump's part of the reading, if known.
     state: DeviceState | None = None
+    solar_wh: Wh | None = None  # What a solar meter counted, if the home has one.
 
 
 class Readings(Message, frozen=True):
@@ -54,6 +58,8 @@ class Status(Message, frozen=True):
     next_line: Index
     lines_verified: Index
     lines_disputed: Index
+    readings_queued: Index = 0
+    problems: Annotated[dict[_Part, _Problem], Meta(max_length=32)] = {}  # What is wrong at the home, by part.
 
 
 class Stored(Message, frozen=True):

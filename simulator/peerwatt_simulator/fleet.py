@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from peerwatt_edge import gateway
-from peerwatt_edge.settings import GatewaySettings
-from peerwatt_runtime import loop, settings
+from peerwatt_edge import gateway, settings
+from peerwatt_runtime import loop
 from peerwatt_runtime.errors import PeerwattError
 
 _GATEWAYS_A_PROCESS = 100  # paho and pymodbus use select(), which takes only the first 1024 descriptors.
@@ -51,7 +50,7 @@ def _serve(files: Sequence[Path]) -> None:
     parent.start()
     wake = threading.Event()
     with ExitStack() as stack:
-        gateways = [stack.enter_context(gateway.running(settings.load(file, GatewaySettings), wake)) for file in files]
+        gateways = [stack.enter_context(gateway.running(settings.load(file), wake)) for file in files]
 
         def step() -> None:
             for each in gateways:

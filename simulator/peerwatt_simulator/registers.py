@@ -1,68 +1,142 @@
-"""A simulated home as Modbus devices: an Eastron SDM630 and a device controller."""
+"""A simulated home as Modbus units on one link: its meters, and three ways to drive its devices."""
 
 import logging
 import struct
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from zoneinfo import ZoneInfo
 
 from pymodbus.constants import ExcCodes
-from pymodbus.simulator import DataType, SimData, SimDevice
 
-from peerwatt_edge.devices.controller import COMMAND, TELEMETRY
+from peerwatt_edge.devices.controller import COMMAND
+from peerwatt_edge.meters import profile
+from peerwatt_market.home import Equipment, Setpoints
 from peerwatt_runtime.clock import Clock
-from peerwatt_runtime.errors import PeerwattError, Problems
+from peerwatt_runtime.errors import Problems
 from peerwatt_simulator import controller
-from peerwatt_simulator.home import Home
+from peerwatt_simulator.faults import Fault
+from peerwatt_simulator.home import Home, Surroundings
+from peerwatt_simulator.meters import Dial, Faulty, ProfileUnit, fetch, placed
+from peerwatt_simulator.relays import RelayUnit
+from peerwatt_simulator.sunspec import StorageUnit, SunSpecUnit
+from peerwatt_simulator.transports import Refusal, Unit
 
 METER_UNIT = 1
 CONTROLLER_UNIT = 2
+SOLAR_UNIT = 3
+BATTERY_UNIT = 4
+RELAY_UNIT = 5
 
-_READ_INPUT, _WRITE_MANY = 4, 16
+_WRITE_MANY = 16
+_TICK_SECONDS = 300
 
 
-def devices(home: Home, name: str, clock: Clock) -> list[SimDevice]:
+@dataclass(frozen=True)
+class Fittings:
+    """A home's meters, by profile."""
+
+    meter: str
+    solar_meter: str | None
+    start_wh: int
+    faults: Callable[[], set[Fault]]
+
+
+def units(
+    equipment: Equipment, surroundings: Surroundings, timezone: str, fittings: Fittings, name: str, clock: Clock
+) -> dict[int, Unit]:
+    home, start_wh = Home(equipment, surroundings, timezone, clock()), fittings.start_wh
+    dial = Faulty(lambda: Dial(start_wh + home.import_wh, start_wh + home.export_wh, home.power_w), fittings.faults)
+    found: dict[int, Unit] = {METER_UNIT: _meter(fittings.meter, dial), CONTROLLER_UNIT: _ControllerUnit(home)}
+    if fittings.solar_meter:
+        roof = _Roof(lambda local: equipment.solar_wp * surroundings.solar_w_per_wp(local), timezone, clock)
+        found[SOLAR_UNIT] = _meter(fittings.solar_meter, roof, inverter=True)
+    commands = _Commands(home, clock)
+    if battery := equipment.battery:
+        found[BATTERY_UNIT] = StorageUnit(battery, lambda: home.stored_wh, partial(commands.set, "battery_w"), clock)
+    if pump := equipment.heat_pump:
+        found[RELAY_UNIT] = RelayUnit(home, pump, partial(commands.set, "heat_pump_w"), clock)
     problems = Problems(logging.getLogger(name))
-
-    def device(unit: int, size: int, inputs: Callable[[], bytes], write: Callable[[bytes], None] | None) -> SimDevice:
-        async def action(function: int, _start: int, address: int, _count: int, held: list[int], new: Any) -> Any:
-            try:
-                home.advance(clock())
-                if function == _READ_INPUT:
-                    data = inputs()
-                    held[: len(data) // 2] = struct.unpack(f">{len(data) // 2}H", data)
-                elif function != _WRITE_MANY or write is None:
-                    return ExcCodes.ILLEGAL_FUNCTION
-                elif new is not None:
-                    if (address, len(new) * 2) != (0, COMMAND.size):
-                        return ExcCodes.ILLEGAL_ADDRESS
-                    write(struct.pack(f">{len(new)}H", *new))
-            except PeerwattError as error:
-                problems.set("simulation", str(error))
-                return ExcCodes.DEVICE_FAILURE
-            return None
-
-        return SimDevice(unit, [SimData(0, count=size, values=0, datatype=DataType.REGISTERS)], action=action)
-
-    return [
-        device(METER_UNIT, 76, lambda: _sdm630(home), None),
-        device(
-            CONTROLLER_UNIT,
-            TELEMETRY.size // 2,
-            lambda: controller.telemetry(home),
-            lambda data: controller.command(home, data),
-        ),
-    ]
+    return {number: _UpToDate(unit, commands.advance, problems) for number, unit in found.items()}
 
 
-def _sdm630(home: Home) -> bytes:
-    """Laid out from the maker's manual and not from the gateway's profile, so that each checks the other."""
-    floats = {
-        0: 230,
-        2: 230,
-        4: 230,
-        52: home.power_w,
-        70: 50,
-        72: home.import_wh / 1000,
-        74: home.export_wh / 1000,
-    }
-    return b"".join(struct.pack(">f", floats.get(address, 0)) for address in range(0, 76, 2))
+def _meter(name: str, dial: Callable[[], Dial], *, inverter: bool = False) -> Unit:
+    return SunSpecUnit(dial, inverter=inverter) if name == profile.SUNSPEC else ProfileUnit(profile.load(name), dial)
+
+
+@dataclass(frozen=True)
+class _UpToDate:
+    """Brings the home up to the clock before each request."""
+
+    unit: Unit
+    advance: Callable[[], None]
+    problems: Problems
+
+    def read(self, function: int, address: int, count: int) -> list[int]:
+        with self.problems.watch("simulation"):
+            self.advance()
+            return self.unit.read(function, address, count)
+        raise Refusal(ExcCodes.DEVICE_FAILURE)
+
+    def write(self, function: int, address: int, values: list[int]) -> None:
+        with self.problems.watch("simulation"):
+            self.advance()
+            return self.unit.write(function, address, values)
+        raise Refusal(ExcCodes.DEVICE_FAILURE)
+
+
+@dataclass(frozen=True)
+class _ControllerUnit:
+    home: Home
+
+    def read(self, function: int, address: int, count: int) -> list[int]:
+        return fetch(placed(4, 0, controller.telemetry(self.home)), function, address, count)
+
+    def write(self, function: int, address: int, values: list[int]) -> None:
+        if (function, address, len(values) * 2) != (_WRITE_MANY, 0, COMMAND.size):
+            raise Refusal
+        controller.command(self.home, struct.pack(f">{len(values)}H", *values))
+
+
+class _Commands:
+    """A home takes one command for all its devices, but here each device has its own, with its own end."""
+
+    def __init__(self, home: Home, clock: Clock) -> None:
+        self._home, self._clock = home, clock
+        self._held: dict[str, tuple[int | None, float]] = {}
+
+    def set(self, device: str, power_w: int | None, until: float) -> None:
+        self._held[device] = power_w, until
+        self._pass_on()
+
+    def advance(self) -> None:
+        now = self._clock()
+        for device, (_, until) in sorted(self._held.items(), key=lambda item: item[1][1]):
+            if until <= now:
+                self._home.advance(until)
+                del self._held[device]
+                self._pass_on()
+        self._home.advance(now)
+
+    def _pass_on(self) -> None:
+        battery_w, heat_pump_w = (self._held.get(device, (None,))[0] for device in ("battery_w", "heat_pump_w"))
+        self._home.command(Setpoints(battery_w=battery_w, heat_pump_w=heat_pump_w), 10**9 if self._held else 0)
+
+
+class _Roof:
+    """A solar meter's dial. Production is its export."""
+
+    def __init__(self, power_w: Callable[[datetime], float], timezone: str, clock: Clock) -> None:
+        self._power_w, self._zone, self._clock = power_w, ZoneInfo(timezone), clock
+        self._time, self._produced_wh = clock(), 0.0
+
+    def __call__(self) -> Dial:
+        now = self._clock()
+        while True:
+            tick = self._time // _TICK_SECONDS * _TICK_SECONDS
+            power_w = self._power_w(datetime.fromtimestamp(tick, self._zone))
+            if self._time >= now:
+                return Dial(0, self._produced_wh, -power_w, serial=20_260_003)
+            until = min(now, tick + _TICK_SECONDS)
+            self._time, self._produced_wh = until, self._produced_wh + power_w * (until - self._time) / 3600

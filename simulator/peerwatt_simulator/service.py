@@ -12,21 +12,34 @@ from typing import Annotated
 
 from amqtt.broker import Broker
 from msgspec import Meta, field
-from pymodbus.server import ModbusTcpServer
 
+from peerwatt_edge import modbus
 from peerwatt_market.home import Equipment
 from peerwatt_market.slots import Calendar
 from peerwatt_runtime import ports
 from peerwatt_runtime.clock import open_clock
 from peerwatt_runtime.settings import Endpoint, Section
-from peerwatt_simulator import generated, measured, registers
-from peerwatt_simulator.home import Home, Surroundings
+from peerwatt_simulator import generated, measured, registers, transports
+from peerwatt_simulator.faults import Faults
+from peerwatt_simulator.home import Surroundings
 
 
 class SimulatedHome(Section, frozen=True):
-    listen: Endpoint
+    listen: Endpoint | str  # For Modbus TCP, or a link of any kind.
     equipment: Equipment = field(default_factory=Equipment)
     measured: Path | None = None  # Left out: generated.
+    profile: str = "eastron-sdm630"
+    solar_profile: str | None = None
+    start_kwh: Annotated[int, Meta(ge=0, le=10**6)] = 0
+    faults: Path | None = None
+
+    def __post_init__(self) -> None:
+        _ = self.line
+
+    @property
+    def line(self) -> modbus.Line:
+        listen = self.listen
+        return modbus.parse(listen) if isinstance(listen, str) else modbus.Line("tcp", listen.host, listen.port)
 
 
 class SimulatorSettings(Section, frozen=True):
@@ -66,15 +79,12 @@ def running(settings: SimulatorSettings) -> Iterator[None]:
 async def _start(settings: SimulatorSettings, servers: AsyncExitStack) -> None:
     clock = open_clock(settings.clock_file)
     for number, entry in enumerate(settings.homes, 1):
-        home = Home(entry.equipment, surroundings(settings.seed, number, entry.measured), settings.timezone, clock())
-        # Neither library names the cause when it cannot listen.
-        ports.listen(entry.listen, f"the meter of home {number}").close()
-        devices = registers.devices(home, f"home {number}", clock)
-        server = ModbusTcpServer(devices, address=(entry.listen.host, entry.listen.port))
-        await server.serve_forever(background=True)
-        servers.push_async_callback(server.shutdown)
+        faults, around = Faults(entry.faults), surroundings(settings.seed, number, entry.measured)
+        fittings = registers.Fittings(entry.profile, entry.solar_profile, entry.start_kwh * 1000, faults)
+        units = registers.units(entry.equipment, around, settings.timezone, fittings, f"home {number}", clock)
+        await servers.enter_async_context(transports.serving(entry.line, units, faults, f"the meter of home {number}"))
     if settings.broker:
-        ports.listen(settings.broker, "the MQTT broker").close()
+        ports.listen(settings.broker, "the MQTT broker").close()  # amqtt would not name the cause.
         broker = _broker(settings.broker)
         await broker.start()
         servers.push_async_callback(broker.shutdown)

@@ -1,16 +1,20 @@
 from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from peerwatt_edge import statement
 from peerwatt_edge.gateway import Gateway
+from peerwatt_edge.household import Household
+from peerwatt_edge.meters.values import Values
 from peerwatt_edge.schema import SCHEMA
 from peerwatt_edge.settings import ChainSettings, GatewaySettings, MeterSettings, Unit
 from peerwatt_market.home import Battery, DeviceState, Equipment, Limits
 from peerwatt_runtime import database
-from peerwatt_runtime.settings import Endpoint
+from peerwatt_runtime.clock import rehearsed
+from peerwatt_runtime.mqtt import Broker
 from tests.support.community import SET_UP
 from tests.support.links import ListLink
 from tests.support.node import embedded
@@ -34,22 +38,22 @@ class Rig:
             deployment=Path(),
             meter=MeterSettings(url="tcp://127.0.0.1", profile="eastron-sdm630"),
             devices=Unit(url="tcp://127.0.0.1"),
-            broker=Endpoint(port=1),
+            broker=Broker(port=1),
             chain=ChainSettings(self.bench.community.rpc_url),
             limits=Limits(Decimal("0.30"), Decimal("0.05"), Decimal(3), Decimal(5)),
             equipment=Equipment(battery=Battery(5000, 2000)),
         )
         key = key or self.bench.gateways[1]
-        self.gateway = Gateway(settings, self.bench.deployment, key, self.db, self.link, self, self, lambda: self.now)
-
-    def counters_wh(self):
-        return self.import_wh, 0
+        home = Household(SimpleNamespace(read=lambda: Values(self.import_wh, 0)), {"devices": self})
+        host = rehearsed(lambda: self.now)
+        self.gateway = Gateway(settings, self.bench.deployment, key, self.db, self.link, home, host)
 
     def read(self):
         return 0, DeviceState(0, 20, 10)
 
-    def command(self, *command):
-        self.commands.append(command)
+    def command(self, setpoints, seconds):
+        if seconds:
+            self.commands.append((setpoints, seconds))
 
     def step(self, *messages, at=None, used_wh=0):
         self.now, self.import_wh = at or self.now, self.import_wh + used_wh

@@ -63,7 +63,7 @@ def test_mbpoll_and_the_meter_command_read_the_same_counters(tmp_path):
         "export_wh": 1000 * float(theirs["74"]),
         "power_w": float(theirs["52"]),
     }
-    assert ours == pytest.approx(expected, abs=1)
+    assert {key: ours[key] for key in expected} == pytest.approx(expected, abs=1)
 
 
 @pytest.mark.parametrize(

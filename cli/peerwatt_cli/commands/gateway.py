@@ -2,13 +2,16 @@
 
 import threading
 from argparse import Namespace
+from datetime import UTC, datetime
+from pathlib import Path
 
 from peerwatt_cli import arguments, output
+from peerwatt_runtime.errors import PeerwattError
 
 
 def register(commands: arguments.Commands) -> None:
     usage = "peerwatt gateway run trial/gateway-1.toml"
-    group = arguments.group(commands, "gateway", "run a home's gateway, or see its statement", usage)
+    group = arguments.group(commands, "gateway", "set up, run and check a home's gateway", usage)
     arguments.service(group, "run", "read the meter, sign, follow the plan and check the bill", usage, _run)
     summary = "show the statement as the gateway checked it; exits 1 if a line is disputed"
     parser = arguments.command(
@@ -17,16 +20,86 @@ def register(commands: arguments.Commands) -> None:
     arguments.add_settings(parser)
     arguments.add_json(parser)
 
+    summary = "check the meter, clock, disk, broker and chain; exits 1 if one fails"
+    parser = arguments.command(group, "status", summary, "peerwatt gateway status trial/gateway-1.toml", _status)
+    arguments.add_settings(parser)
+    arguments.add_json(parser)
+
+    summary = "make the signing key unless there is one, and print its address"
+    parser = arguments.command(group, "key", summary, "peerwatt gateway key /var/lib/peerwatt/gateway.key", _key)
+    parser.add_argument("path", type=Path, metavar="FILE", help="where the key is kept")
+    arguments.add_json(parser)
+
+    summary = "let the home's devices ignore the plan for a while"
+    usage = "peerwatt gateway override trial/gateway-1.toml --hours 6"
+    parser = arguments.command(group, "override", summary, usage, _override)
+    arguments.add_settings(parser)
+    hours = arguments.whole_number(0, 24 * 366)
+    parser.add_argument("--hours", type=hours, required=True, metavar="N", help="0 follows the plan again")
+    arguments.add_json(parser)
+
+    summary = "return the devices to normal after the gateway has died; for systemd's ExecStopPost"
+    usage = "peerwatt gateway release trial/gateway-1.toml"
+    arguments.add_settings(arguments.command(group, "release", summary, usage, _release))
+
 
 def _run(given: Namespace) -> None:
-    from peerwatt_edge import gateway
-    from peerwatt_edge.settings import GatewaySettings
-    from peerwatt_runtime import loop, settings
+    from peerwatt_edge import gateway, health, settings
+    from peerwatt_runtime import loop
 
-    loaded, wake = settings.load(given.settings, GatewaySettings), threading.Event()
-    with gateway.running(loaded, wake) as running:
-        output.started(f"gateway {loaded.home}", f"running; reading the meter at {loaded.meter.url}")
+    loaded, wake = settings.load(given.settings), threading.Event()
+    with gateway.running(loaded, wake) as running, health.answering(loaded.database, running.problems):
+        output.started(f"gateway {loaded.home}", f"running; reading the meter at {loaded.meter.place}")
         loop.run(running.step, wake, rehearsal=loaded.clock_file is not None)
+
+
+def _status(given: Namespace) -> int:
+    from peerwatt_edge import health, settings
+
+    loaded = settings.load(given.settings)
+    with output.progress() as progress:
+        running, checks = health.check(loaded, progress)
+    if given.json:
+        parts = {check.part: {"ok": check.ok, "detail": check.detail} for check in checks}
+        output.print_json({"home": loaded.home, "running": running, "checks": parts})
+    else:
+        print(f"The gateway of home {loaded.home} is {'running' if running else 'not running'}.\n")
+        output.print_table([(each.part, "ok" if each.ok else "FAILED", each.detail) for each in checks], left=[0, 1, 2])
+    return int(not all(check.ok for check in checks))
+
+
+def _key(given: Namespace) -> None:
+    from peerwatt_runtime import keyfile
+
+    address = keyfile.ensure(given.path).address
+    if given.json:
+        output.print_json({"address": address})
+    else:
+        print(address)
+
+
+def _override(given: Namespace) -> None:
+    from peerwatt_edge import settings
+    from peerwatt_edge.devices.override import Override
+    from peerwatt_runtime.clock import open_clock
+
+    loaded = settings.load(given.settings)
+    until = open_clock(loaded.clock_file)() + given.hours * 3600 if given.hours else None
+    Override(loaded.database).set(until)
+    end = until and datetime.fromtimestamp(until, UTC).astimezone().isoformat(" ", "minutes")
+    if given.json:
+        output.print_json({"until": end})
+    else:
+        print(f"The devices run by themselves until {end}." if end else "The devices follow the plan.")
+
+
+def _release(given: Namespace) -> None:
+    from peerwatt_edge import health, household, settings
+
+    loaded = settings.load(given.settings)
+    if health.ask(loaded.database) is not None:
+        raise PeerwattError("the gateway is running; `peerwatt gateway override` makes it leave the devices alone")
+    household.release(loaded)
 
 
 def _statement(given: Namespace) -> int:

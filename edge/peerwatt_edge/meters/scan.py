@@ -1,0 +1,66 @@
+"""Finds the units on a link, and the profiles under which their values make sense. It only reads."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from peerwatt_edge.meters import profile
+from peerwatt_edge.meters.profile import SUNSPEC, ProfiledMeter
+from peerwatt_edge.meters.sunspec import SunSpecMeter
+from peerwatt_edge.meters.values import Meter, Values
+from peerwatt_edge.modbus import Bus, Silent, Unreachable
+from peerwatt_runtime.errors import PeerwattError
+
+
+@dataclass(frozen=True)
+class Match:
+    profile: str
+    values: Values
+
+    @property
+    def evidence(self) -> tuple[bool, int, bool, bool]:
+        values = self.values
+        measured = (values.import_wh, values.export_wh, values.voltage_v, values.frequency_hz)
+        return values.model is not None, sum(map(bool, measured)), bool(values.power_w), values.serial is not None
+
+
+def scan(bus: Bus, units: Iterable[int], progress: Callable[[str], None]) -> Iterator[tuple[int, list[Match]]]:
+    """Each unit that answers, with its matches, the likeliest first."""
+    profiles = {name: profile.load(name) for name in profile.shipped()}
+    for unit in units:
+        progress(f"Asking unit {unit}")
+        if not _answers(bus, unit):
+            continue
+        meters: dict[str, Meter] = {name: ProfiledMeter(bus, unit, each) for name, each in profiles.items()}
+        matches = []
+        for name, meter in (meters | {SUNSPEC: SunSpecMeter(bus, unit)}).items():
+            progress(f"Asking unit {unit}: {name}")
+            with suppress(PeerwattError):
+                if _makes_sense(values := meter.read(), identified=name == SUNSPEC):
+                    matches.append(Match(name, values))
+        yield unit, sorted(matches, key=lambda match: match.evidence, reverse=True)
+
+
+def _answers(bus: Bus, unit: int) -> bool:
+    for function in (4, 3):
+        try:
+            bus.read(unit, function, 0, 2)
+        except Unreachable:
+            raise
+        except Silent:
+            continue
+        except PeerwattError:
+            pass  # A refusal is an answer too.
+        return True
+    return False
+
+
+def _makes_sense(values: Values, *, identified: bool) -> bool:
+    """Many meters answer zero at any address, so something must look like the mains."""
+    if identified:
+        return True
+    if values.import_wh is None or values.import_wh > 10**11 or abs(values.power_w or 0) > 10**7:
+        return False
+    if values.voltage_v is None:
+        return values.import_wh > 0 and "voltage_v" not in values.missing
+    return 90 <= values.voltage_v <= 500 and 45 <= (values.frequency_hz or 50) <= 65

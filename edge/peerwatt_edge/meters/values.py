@@ -1,0 +1,39 @@
+"""What every kind of meter gives."""
+
+from dataclasses import dataclass, field, replace
+from typing import Protocol, Self
+
+
+@dataclass(frozen=True)
+class Values:
+    """None is a value that the meter did not give, and `missing` says why. Power is positive for import."""
+
+    import_wh: int | None = None
+    export_wh: int | None = None
+    power_w: int | None = None
+    voltage_v: float | None = None
+    frequency_hz: float | None = None
+    resolution_wh: int = 1
+    model: str | None = None
+    serial: str | None = None
+    missing: dict[str, str] = field(default_factory=dict)
+    uptime: float | None = None  # When the counters were true, if that was before they were asked for.
+
+    def inverted(self) -> Self:
+        """As a meter that is fitted backwards would have read, had it been fitted the right way."""
+        other = {"import_wh": "export_wh", "export_wh": "import_wh"}
+        return replace(
+            self,
+            import_wh=self.export_wh,
+            export_wh=self.import_wh,
+            power_w=self.power_w and -self.power_w,
+            missing={other.get(name, name): cause for name, cause in self.missing.items()},
+        )
+
+
+class Meter(Protocol):
+    def read(self) -> Values: ...
+
+
+def whole(value: float | None) -> int | None:
+    return None if value is None else round(value)
