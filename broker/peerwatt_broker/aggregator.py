@@ -42,7 +42,7 @@ class Aggregator:
         key = keyfile.read(settings.key)
         self._follower = Follower(db, contracts)
         self._ingest = Ingest(db, contracts.deployment)
-        self._planning = Planning(db, contracts.deployment, link, settings.plan_minutes)
+        self._planning = Planning(db, contracts.deployment, link, settings)
         self._trading = Trading(db, contracts, self._follower, key)
         self._settling = Settling(db, contracts, self._follower, key)
         self._statements = Statements(db, link)

@@ -1,36 +1,65 @@
-"""Proposes each home's plan and orders for the next open day."""
+"""Proposes each home's plan and orders for the next open day, and plans again as the day goes."""
 
+import json
+import logging
 import sqlite3
+from collections import defaultdict
 
 import msgspec
+import numpy as np
 
+from peerwatt_broker import histories
+from peerwatt_broker.histories import Member
+from peerwatt_broker.settings import AggregatorSettings, TariffSettings
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.home import DeviceState, Equipment, Plan
-from peerwatt_market.messages import Proposal, Status
+from peerwatt_market.adjustment import Rule
+from peerwatt_market.book import Position
+from peerwatt_market.home import Plan
+from peerwatt_market.messages import Proposal, Replan
 from peerwatt_market.signed import DayOrders
-from peerwatt_market.tariff import Tariff
-from peerwatt_optimizer import forecast, orders, planner
-from peerwatt_optimizer.devices import State
+from peerwatt_market.tariff import Tariff, time_of_use
+from peerwatt_optimizer import cycle, retailer
+from peerwatt_optimizer.linear import Array
+from peerwatt_optimizer.model import Task
+from peerwatt_optimizer.planner import Schedule
 from peerwatt_runtime.mqtt import Link
 
-_HOMES_A_STEP = 50  # So that readings are not kept waiting.
+log = logging.getLogger(__name__)
+
 _RESEND_SECONDS = 60
+_READINGS_SECONDS = 180  # How long a new plan waits for the readings of the slot before.
 
 
 class Planning:
-    def __init__(self, db: sqlite3.Connection, deployment: Deployment, link: Link, plan_minutes: int) -> None:
-        self._db, self._deployment, self._link = db, deployment, link
-        self._calendar, self._plan_seconds = deployment.calendar, plan_minutes * 60
+    def __init__(
+        self, db: sqlite3.Connection, deployment: Deployment, link: Link, settings: AggregatorSettings
+    ) -> None:
+        self._db, self._deployment, self._link, self._settings = db, deployment, link, settings
+        self._calendar = deployment.calendar
+        self._policy = cycle.Policy(Rule.POOLED, deployment.max_slot_wh, settings.coordinate)
         self._resend_at = 0.0
 
     def step(self, now: float) -> bool:
-        """Returns whether homes are left to plan."""
+        """Plans at most one zone, so that readings are not kept waiting. Returns whether it did."""
+        return self._day_ahead(now) or self._replan(now)
+
+    def tariffs(self, settings: TariffSettings, day: range, now: float) -> list[Tariff]:
+        """The prices to publish. Under a game, the periods' export prices are the wholesale prices."""
+        fixed = time_of_use(settings.periods, self._calendar, day)
+        if settings.game is None:
+            return fixed
+        zones = self._db.execute("SELECT DISTINCT zone FROM homes ORDER BY zone").fetchall()
+        tasks = [self._tasks(histories.members(self._db, zone, day.start), day, now) for (zone,) in zones]
+        if not any(tasks):
+            return fixed
+        wholesale = [tariff.export for tariff in fixed]
+        return retailer.play(tasks, wholesale, settings.game, trading=self._policy.coordinate).tariffs
+
+    def _day_ahead(self, now: float) -> bool:
         day = self._deployment.next_open_day(now)
-        if now < self._deployment.gate(day.start) - self._plan_seconds:
+        if now < self._deployment.gate(day.start) - self._settings.plan_minutes * 60:
             return False
-        query = "SELECT retail, export FROM tariffs WHERE slot >= ? AND slot < ? ORDER BY slot"
-        tariffs = [Tariff(*row) for row in self._db.execute(query, (day.start, day.stop))]
-        if len(tariffs) != len(day):
+        if not (tariffs := self._published(day)):
             return False
         if now >= self._resend_at:
             self._resend_at = now + _RESEND_SECONDS
@@ -39,65 +68,90 @@ class Planning:
                 self._link.send(home, msgspec.json.decode(proposal, type=Proposal))
 
         query = """
-            SELECT home, status FROM homes JOIN gateways USING (home)
+            SELECT zone, home FROM homes JOIN gateways USING (home)
             WHERE gateway IS NOT NULL AND first_slot <= :first
                 AND home NOT IN (SELECT home FROM proposals WHERE first_slot = :first)
-            ORDER BY home LIMIT :limit
+            ORDER BY zone
         """
-        waiting = self._db.execute(query, {"first": day.start, "limit": _HOMES_A_STEP}).fetchall()
-        proposals = [
-            self._propose(home, msgspec.json.decode(status, type=Status), day, tariffs) for home, status in waiting
-        ]
+        waiting = set(self._db.execute(query, {"first": day.start}))
+        if not waiting:
+            return False
+        zone = min(waiting)[0]
+        homes = [member for member in histories.members(self._db, zone, day.start) if (zone, member.home) in waiting]
+        limits = [member.status.limits for member in homes]
+        offers = cycle.day_ahead(self._tasks(homes, day, now), limits, tariffs, self._policy)
+        proposals = []
         # On disk before it is sent: a gateway signs only one proposal for a day.
         with self._db:
-            rows = [(day.start, proposal.orders.home, msgspec.json.encode(proposal)) for proposal in proposals]
-            self._db.executemany("INSERT INTO proposals VALUES (?, ?, ?, 'proposed', NULL, NULL)", rows)
+            for (home, _, _), (schedule, orders) in zip(homes, offers, strict=True):
+                proposals.append(Proposal(DayOrders(home, day.start, orders), schedule.plan))
+                row = day.start, home, msgspec.json.encode(proposals[-1])
+                self._db.execute("INSERT INTO proposals VALUES (?, ?, ?, 'proposed', NULL, NULL)", row)
+                self._record(home, day, schedule.plan, schedule)
         for proposal in proposals:
             self._link.send(proposal.orders.home, proposal)
-        return len(waiting) == _HOMES_A_STEP
+        return True
 
-    def _propose(self, home: int, status: Status, day: range, tariffs: list[Tariff]) -> Proposal:
-        equipment = status.equipment
-        outlook = self._outlook(home, equipment, day, tariffs)
-        start = self._state_before(day, home, equipment)
-        plan = planner.plan(equipment, start, outlook)
-        expected_wh, _ = planner.follow(equipment, start, outlook, plan)
-        day_orders = orders.for_day(expected_wh, tariffs, status.limits, self._deployment.max_slot_wh)
-        return Proposal(DayOrders(home, day.start, day_orders), plan)
-
-    def _outlook(self, home: int, equipment: Equipment, slots: range, tariffs: list[Tariff]) -> planner.Outlook:
+    def _replan(self, now: float) -> bool:
+        slot = self._calendar.slot_at(now)
+        day = self._calendar.day_of(slot)
+        if slot not in cycle.replan_slots(self._calendar, day, self._settings.replan_minutes):
+            return False
         query = """
-            SELECT slot, energy_wh - devices_wh, json_extract(CAST(devices AS TEXT), '$.outdoor_c') FROM readings
-            WHERE home = ? AND slot < ? AND quality = 0 ORDER BY slot DESC LIMIT ?
+            SELECT zone FROM homes LEFT JOIN readings ON readings.home = homes.home AND readings.slot = :slot - 1
+            WHERE gateway IS NOT NULL AND zone NOT IN (SELECT zone FROM replanned WHERE slot = :slot)
+            GROUP BY zone HAVING :late OR count(readings.slot) = count(*) LIMIT 1
         """
-        most = forecast.HISTORY_DAYS * 24 * 60 // self._calendar.slot_minutes
-        past = self._db.execute(query, (home, slots.start, most)).fetchall()
-        loads = {slot: load_wh for slot, load_wh, _ in past if load_wh is not None}
-        weather = {slot: outdoor_c for slot, _, outdoor_c in past if outdoor_c is not None}
-        return planner.Outlook(
-            self._calendar.slot_hours,
-            forecast.net_load_wh(loads, self._calendar, slots, equipment.solar_wp),
-            forecast.outdoor_c(weather, self._calendar, slots),
-            tariffs,
-        )
+        late = now >= self._calendar.start(slot) + _READINGS_SECONDS
+        if (row := self._db.execute(query, {"slot": slot, "late": late}).fetchone()) is None:
+            return False
+        (zone,), rest = row, range(slot + 1, day.stop)
+        homes = histories.members(self._db, zone, day.start)
+        agreed = {
+            member: plan
+            for member in homes
+            if member.status.equipment.controllable
+            and (plan := histories.plan_in_force(self._db, member.home, day.start)) is not None
+        }
+        schedules = []
+        if agreed:
+            tasks = dict(zip(homes, self._tasks(homes, rest, now), strict=True))
+            positions_wh = self._positions(zone, rest)
+            schedules = cycle.replan(
+                [tasks[member] for member in agreed],
+                [positions_wh[member.seat] for member in agreed],
+                [task for member, task in tasks.items() if member not in agreed],
+                self._published(day),
+                self._policy,
+            )
+        with self._db:
+            self._db.execute("INSERT OR REPLACE INTO replanned VALUES (?, ?)", (zone, slot))
+            for (member, plan), schedule in zip(agreed.items(), schedules, strict=True):
+                self._record(member.home, day, plan.spliced(rest.start - day.start, schedule.plan), schedule)
+        for member, schedule in zip(agreed, schedules, strict=True):
+            self._link.send(member.home, Replan(rest.start, schedule.plan))
+        return True
 
-    def _state_before(self, day: range, home: int, equipment: Equipment) -> State:
-        """The devices' last known state, carried through what is left of the day before."""
-        before = self._calendar.day_of(day.start - 1)
-        query = """
-            SELECT slot, devices FROM readings
-            WHERE home = ? AND slot BETWEEN ? AND ? AND devices IS NOT NULL ORDER BY slot DESC LIMIT 1
-        """
-        row = self._db.execute(query, (home, before.start - 1, before.stop - 1)).fetchone()
-        known = msgspec.json.decode(row[1], type=DeviceState) if row else DeviceState()
-        minimum_c = equipment.heat_pump.min_c if equipment.heat_pump else 0
-        state = State(known.stored_wh or 0, minimum_c if known.indoor_c is None else known.indoor_c)
-        if row is None:
-            return state
-        rest = range(row[0] + 1, day.start)
-        query = "SELECT proposal FROM proposals WHERE first_slot = ? AND home = ? AND signature IS NOT NULL"
-        agreed = self._db.execute(query, (before.start, home)).fetchone()
-        plan = msgspec.json.decode(agreed[0], type=Proposal).plan if agreed else Plan()
-        done = rest.start - before.start
-        remaining = Plan(plan.battery_w[done:], plan.heat_pump_w[done:])
-        return planner.follow(equipment, state, self._outlook(home, equipment, rest, []), remaining)[1]
+    def _tasks(self, homes: list[Member], slots: range, now: float) -> list[Task]:
+        now_slot = self._calendar.slot_at(now)
+        return histories.tasks(self._db, self._calendar, homes, now_slot, slots, None)
+
+    def _published(self, day: range) -> list[Tariff]:
+        query = "SELECT retail, export FROM tariffs WHERE slot >= ? AND slot < ? ORDER BY slot"
+        tariffs = [Tariff(*row) for row in self._db.execute(query, (day.start, day.stop))]
+        return tariffs if len(tariffs) == len(day) else []
+
+    def _positions(self, zone: int, slots: range) -> dict[int, Array]:
+        by_seat: dict[int, Array] = defaultdict(lambda: np.zeros(len(slots)))
+        query = "SELECT slot, positions FROM cleared WHERE zone = ? AND slot >= ? AND slot < ?"
+        for slot, words in self._db.execute(query, (zone, slots.start, slots.stop)):
+            for seat, word in enumerate(json.loads(words)):
+                by_seat[seat][slot - slots.start] = Position.unpack(word).energy_wh
+        return by_seat
+
+    def _record(self, home: int, day: range, plan: Plan, schedule: Schedule) -> None:
+        warning = "; ".join(filter(None, (schedule.failure, str(schedule.shortfall)))) or None
+        if warning:
+            log.warning("the plan of home %d for %s: %s", home, self._calendar.local(day.start).date(), warning)
+        row = day.start, home, msgspec.json.encode(plan), warning, schedule.gap
+        self._db.execute("INSERT OR REPLACE INTO plans VALUES (?, ?, ?, ?, ?)", row)

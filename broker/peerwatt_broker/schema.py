@@ -28,6 +28,15 @@ SCHEMA = Schema(
             reason TEXT,
             PRIMARY KEY (first_slot, home)
         );
+        CREATE TABLE plans (
+            first_slot INTEGER NOT NULL,
+            home INTEGER NOT NULL,
+            plan BLOB NOT NULL,  -- Of the whole day, as last sent.
+            warning TEXT,  -- A shortfall, or why the devices are left to themselves.
+            gap REAL NOT NULL,
+            PRIMARY KEY (first_slot, home)
+        );
+        CREATE TABLE replanned (zone INTEGER PRIMARY KEY, slot INTEGER NOT NULL);
 
         -- What the chain's events say. All of it can be read from the chain again.
         CREATE TABLE followed (id INTEGER PRIMARY KEY CHECK (id = 1), block INTEGER NOT NULL);

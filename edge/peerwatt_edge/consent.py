@@ -7,7 +7,7 @@ import msgspec
 from peerwatt_chain.deployment import Deployment
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_market.crypto import Key
-from peerwatt_market.home import Plan, Setpoints
+from peerwatt_market.home import Setpoints
 from peerwatt_market.messages import Declined, Proposal, Replan, Signed
 from peerwatt_market.signed import DayOrders
 from peerwatt_runtime.errors import PeerwattError
@@ -31,12 +31,26 @@ class Consent:
         return Signed(orders, self._key.sign(self._deployment.orders_domain.digest(orders)))
 
     def replan(self, message: Replan, now: float) -> None:
-        raise PeerwattError("this gateway takes no new plan during the day")
+        """Replaces the rest of an agreed day's plan. Nothing is signed: the day's orders stand."""
+        calendar, first_slot = self._deployment.calendar, message.first_slot
+        now_slot = calendar.slot_at(now)
+        if first_slot < now_slot:
+            return  # It was held up, and the state that it was made for has passed.
+        day = calendar.day_of(now_slot)
+        agreed = self._agreed(day.start) if first_slot in day else None
+        if agreed is None:
+            raise PeerwattError(f"refused a new plan from slot {first_slot}: that is not today, or today is not agreed")
+        if reason := message.plan.breach(self._settings.equipment, day.stop - first_slot):
+            raise PeerwattError(f"refused a new plan from slot {first_slot}: {reason}")
+        revised = Proposal(agreed.orders, agreed.plan.spliced(first_slot - day.start, message.plan))
+        with self._db:
+            query = "UPDATE days SET proposal = ? WHERE first_slot = ?"
+            self._db.execute(query, (msgspec.json.encode(revised), day.start))
 
     def setpoints(self, slot: int) -> Setpoints | None:
         first_slot = self._deployment.calendar.day_of(slot).start
         agreed = self._agreed(first_slot)
-        return agreed.plan.at(slot - first_slot) if agreed and agreed.plan != Plan() else None
+        return agreed.plan.at(slot - first_slot) if agreed else None
 
     def orders_for(self, slot: int) -> DayOrders | None:
         agreed = self._agreed(self._deployment.calendar.day_of(slot).start)
@@ -53,12 +67,4 @@ class Consent:
             return f"the orders are for home {orders.home}"
         if orders.first_slot != day.start or len(orders.orders) != len(day):
             return f"the orders are not for the next open day, which has {len(day)} slots from {day.start}"
-        battery_w = equipment.battery.power_w if equipment.battery else 0
-        heat_pump_w = equipment.heat_pump.power_w if equipment.heat_pump else 0
-        for name, powers, least, most in (
-            ("battery", plan.battery_w, -battery_w, battery_w),
-            ("heat pump", plan.heat_pump_w, 0, heat_pump_w),
-        ):
-            if powers and (len(powers) != len(day) or min(powers) < least or max(powers) > most):
-                return f"the {name}'s plan must give each slot between {least} and {most} W"
-        return self._settings.limits.breach(orders)
+        return plan.breach(equipment, len(day)) or self._settings.limits.breach(orders)

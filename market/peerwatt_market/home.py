@@ -1,72 +1,212 @@
 """What a household declares: its equipment, and the limits within which its gateway may sign."""
 
+import re
 from decimal import Decimal
+from functools import cache
 from typing import Annotated
 
 from msgspec import Meta, Struct
+from msgspec.structs import asdict, astuple
 
 from peerwatt_market.signed import MAX_DAY_SLOTS, DayOrders
 from peerwatt_market.units import Wh, currency, kwh, per_kwh, to_money, to_price, to_wh
 
 _Power = Annotated[int, Meta(gt=0, le=30_000)]
-_Powers = Annotated[tuple[Annotated[int, Meta(ge=-(2**15), lt=2**15)], ...], Meta(max_length=MAX_DAY_SLOTS)]
+_Energy = Annotated[int, Meta(gt=0, le=1_000_000)]
+_Limit = Annotated[int, Meta(ge=0, le=1_000_000)]
+_Cost = Annotated[float, Meta(ge=0, le=2000)]  # In whole currency. It steers plans, and is never settled.
+_Loss = Annotated[float, Meta(ge=0, le=0.9)]  # The share of what is stored that a day takes.
+_Minutes = Annotated[int, Meta(ge=0, le=240)]
+_Powers = Annotated[
+    tuple[Annotated[int, Meta(ge=-1_000_000, le=1_000_000)] | None, ...], Meta(max_length=MAX_DAY_SLOTS)
+]
 Celsius = Annotated[float, Meta(ge=-100, le=100)]
 
 
-class Battery(Struct, frozen=True, forbid_unknown_fields=True):
-    capacity_wh: Annotated[int, Meta(gt=0, le=1_000_000)]
+@cache
+def minute_of(time_of_day: str) -> int:
+    if not re.fullmatch(r"([01][0-9]|2[0-3]):[0-5][0-9]", time_of_day):
+        raise ValueError(f"{time_of_day!r} is not a time of day like '07:30'")
+    return int(time_of_day[:2]) * 60 + int(time_of_day[3:])
+
+
+class _Part(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A misspelt key is an error, and a default is not sent."""
+
+
+class Battery(_Part, frozen=True):
+    capacity_wh: _Energy
     power_w: _Power
-    efficiency: Annotated[float, Meta(ge=0.5, le=1)] = 0.95  # Each way.
+    efficiency: Annotated[float, Meta(ge=0.5, le=1)] = 0.95  # Of charging, and of discharging unless that is given.
+    discharge_efficiency: Annotated[float, Meta(ge=0.5, le=1)] | None = None
+    loss_per_day: _Loss = 0.0
+    wear_per_kwh: _Cost = 0.02  # Discharged.
 
 
-class HeatPump(Struct, frozen=True, forbid_unknown_fields=True):
-    """A modulating heat pump, the house that it heats, and the temperatures to keep."""
+class ThermalStore(_Part, frozen=True):
+    """A tank between the heat pump and the house. Both figures are of heat."""
+
+    capacity_wh: _Energy
+    power_w: _Power
+    loss_per_day: _Loss = 0.0
+
+
+class OnOff(_Part, frozen=True):
+    min_run_minutes: _Minutes = 0
+    min_rest_minutes: _Minutes = 0
+
+
+class HeatPump(_Part, frozen=True):
+    """A heat pump, the house that it heats, and the temperatures to keep."""
 
     power_w: _Power  # Electric.
-    cop: Annotated[float, Meta(ge=1, le=10)]
+    cop: Annotated[float, Meta(ge=1, le=10)]  # At 7 C outdoors.
     heat_loss_w_per_k: Annotated[float, Meta(ge=1, le=10_000)]
     heat_capacity_wh_per_k: Annotated[float, Meta(ge=1, le=1_000_000)]
     min_c: Celsius
     max_c: Celsius
+    cop_per_k: Annotated[float, Meta(ge=0, le=0.5)] = 0.0  # What each kelvin outdoors adds.
+    on_off: OnOff | None = None  # Left out, it modulates.
+    store: ThermalStore | None = None
 
     def __post_init__(self) -> None:
-        if self.min_c >= self.max_c:
-            raise ValueError(f"min_c ({self.min_c}) must be below max_c ({self.max_c})")
+        if self.min_c > self.max_c:
+            raise ValueError(f"min_c ({self.min_c}) cannot be above max_c ({self.max_c})")
 
 
-class Equipment(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    solar_wp: Annotated[int, Meta(ge=0, le=1_000_000)] = 0
+class Shiftable(_Part, frozen=True):
+    """A load, such as a car, that needs this energy every day between two local times."""
+
+    energy_wh: _Energy
+    power_w: _Power
+    start: str
+    deadline: str
+
+    def __post_init__(self) -> None:
+        minutes = (minute_of(self.deadline) - minute_of(self.start)) % 1440
+        if self.power_w * minutes < self.energy_wh * 60:
+            raise ValueError(f"{self.power_w} W cannot give {self.energy_wh} Wh from {self.start} to {self.deadline}")
+
+
+class Generator(_Part, frozen=True):
+    power_w: _Power
+    cost_per_kwh: _Cost
+    carbon_g_per_kwh: Annotated[float, Meta(ge=0, le=5000)] = 0.0
+
+
+class Fee(_Part, frozen=True):
+    """On each imported kWh, from a local time of day until the next fee starts."""
+
+    start: str
+    per_kwh: _Cost
+
+    def __post_init__(self) -> None:
+        minute_of(self.start)
+
+
+class Grid(_Part, frozen=True):
+    """The grid operator's terms. It bills them itself, whoever sold the energy."""
+
+    import_limit_w: _Limit | None = None
+    export_limit_w: _Limit | None = None
+    fees: Annotated[tuple[Fee, ...], Meta(max_length=96)] = ()
+    peak_per_kw: _Cost = 0.0  # On the calendar month's highest import in one slot.
+
+
+class Equipment(_Part, frozen=True, kw_only=True):
+    solar_wp: _Limit = 0
+    curtailable: bool = False  # The inverter takes a limit on its output.
     battery: Battery | None = None
     heat_pump: HeatPump | None = None
+    shiftable: Shiftable | None = None
+    generator: Generator | None = None
+    grid: Grid = Grid()
+
+    def __post_init__(self) -> None:
+        limit_w = self.grid.export_limit_w
+        if limit_w is not None and limit_w < self.solar_wp and not self.curtailable:
+            raise ValueError("an export limit below solar_wp needs `curtailable = true`")
 
     @property
     def controllable(self) -> bool:
-        return self.battery is not None or self.heat_pump is not None
+        return bool(self.ranges_w())
+
+    def ranges_w(self) -> dict[str, tuple[int, int]]:
+        """The least and the most of each of the `Setpoints` that this home takes."""
+        ranges = {}
+        if self.battery:
+            ranges["battery_w"] = -self.battery.power_w, self.battery.power_w
+        if self.heat_pump:
+            ranges["heat_pump_w"] = 0, self.heat_pump.power_w
+            if store := self.heat_pump.store:
+                ranges["store_w"] = -store.power_w, store.power_w
+        if self.shiftable:
+            ranges["shiftable_w"] = 0, self.shiftable.power_w
+        if self.generator:
+            ranges["generator_w"] = 0, self.generator.power_w
+        if self.curtailable and self.solar_wp:
+            ranges["solar_limit_w"] = 0, self.solar_wp
+        return ranges
 
 
-class DeviceState(Struct, frozen=True):
+class DeviceState(Struct, frozen=True, omit_defaults=True):
     """A home's devices at the end of a slot; None for what is not known. It informs the plan and never moves money."""
 
     stored_wh: Wh | None = None
     indoor_c: Celsius | None = None
     outdoor_c: Celsius | None = None
+    heat_wh: Wh | None = None  # In the thermal store.
+    due_wh: Wh | None = None  # What the shiftable load still needs, between its two times.
+    pump_minutes: Annotated[int, Meta(ge=-1440, le=1440)] | None = None  # Since it started; if negative, stopped.
 
 
 class Setpoints(Struct, frozen=True):
-    """Electric power for one slot; a battery's is positive when it charges. None leaves a device to itself."""
+    """Power for one slot, positive into a battery or a store. None leaves a device to itself."""
 
     battery_w: int | None = None
     heat_pump_w: int | None = None
+    store_w: int | None = None  # Heat.
+    shiftable_w: int | None = None
+    generator_w: int | None = None
+    solar_limit_w: int | None = None
 
 
-class Plan(Struct, frozen=True):
+class Plan(Struct, frozen=True, omit_defaults=True):
     """`Setpoints` for a run of slots. A device with none is left to itself."""
 
     battery_w: _Powers = ()
     heat_pump_w: _Powers = ()
+    store_w: _Powers = ()
+    shiftable_w: _Powers = ()
+    generator_w: _Powers = ()
+    solar_limit_w: _Powers = ()
 
     def at(self, index: int) -> Setpoints:
-        return Setpoints(*(powers[index] if powers else None for powers in (self.battery_w, self.heat_pump_w)))
+        return Setpoints(*[powers[index] if index < len(powers) else None for powers in astuple(self)])
+
+    def since(self, index: int) -> "Plan":
+        return Plan(*(powers[index:] for powers in astuple(self)))
+
+    def spliced(self, index: int, rest: "Plan") -> "Plan":
+        """This plan up to `index`, and `rest` from there on."""
+
+        def join(old: _Powers, new: _Powers) -> _Powers:
+            if not old and not new:
+                return ()
+            return (old[:index] or (None,) * index) + (new or (None,) * (len(old) - index))
+
+        return Plan(*map(join, astuple(self), astuple(rest)))
+
+    def breach(self, equipment: Equipment, slots: int) -> str | None:
+        """The first way in which the plan does not fit the equipment, in words; None if it fits."""
+        ranges = equipment.ranges_w()
+        for name, powers in asdict(self).items():
+            least, most = ranges.get(name, (0, 0))
+            if powers and name not in ranges:
+                return f"the plan gives {name} for a device that the home does not have"
+            if powers and (len(powers) != slots or any(w is not None and not least <= w <= most for w in powers)):
+                return f"the plan's {name} must give each of {slots} slots between {least} and {most} W"
+        return None
 
 
 class Limits(Struct, frozen=True, forbid_unknown_fields=True):

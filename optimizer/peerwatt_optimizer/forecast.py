@@ -1,47 +1,152 @@
-"""Forecasts from a home's own past."""
+"""Forecasts from a home's own past, and from the weather where that is given.
 
-import math
-from collections import defaultdict
-from collections.abc import Mapping
-from datetime import time
-from statistics import median
+A forecaster is made for one moment, and a history ends at that moment, so there is no way to look ahead.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from peerwatt_market.slots import Calendar
+from peerwatt_optimizer.devices import DAY_MINUTES
+from peerwatt_optimizer.linear import Array
 
-HISTORY_DAYS = 7
-_COLD_START_OUTDOOR_C = 8.0
+HISTORY_DAYS = 21
 
-
-def net_load_wh(history_wh: Mapping[int, float], calendar: Calendar, slots: range, solar_wp: int) -> list[float]:
-    """Load minus solar. A time of day with no history gets that of a typical home."""
-    return [
-        _typical_w(calendar.local(slot).time(), solar_wp) * calendar.slot_hours if known is None else known
-        for slot, known in zip(slots, _medians(history_wh, calendar, slots), strict=True)
-    ]
-
-
-def outdoor_c(history_c: Mapping[int, float], calendar: Calendar, slots: range) -> list[float]:
-    past = _recent(history_c, calendar, slots.start)
-    otherwise = median(past.values()) if past else _COLD_START_OUTDOOR_C
-    return [otherwise if known is None else known for known in _medians(history_c, calendar, slots)]
+_LOAD_HALF_LIFE_DAYS = 6.0
+_AIR_HALF_LIFE_DAYS = 1.5
+_OTHER_KIND_OF_DAY = 0.6  # A weekday's weight in a weekend's forecast, and the other way round.
+_TYPICAL_WEIGHT = 0.01  # That of the cold start, against 1 for yesterday.
+_LOAD_MEMORY_HOURS, _AIR_MEMORY_HOURS = 1.5, 12.0  # For how long a present surprise is expected to last.
+_TYPICAL_OUTDOOR_C = 8.0
+_TYPICAL_YIELD = 0.85  # Of a roof's rating, at 1000 W/m2 on level ground.
+_YIELD_DOUBT = 150.0**2  # In (W/m2)^2: the spread of irradiance at which a home's own yield counts as much.
 
 
-def _medians(history: Mapping[int, float], calendar: Calendar, slots: range) -> list[float | None]:
-    """The median of the last week at each slot's local time, since habits follow the clock."""
-    by_time: dict[time, list[float]] = defaultdict(list)
-    for slot, value in _recent(history, calendar, slots.start).items():
-        by_time[calendar.local(slot).time()].append(value)
-    return [median(past) if (past := by_time[calendar.local(slot).time()]) else None for slot in slots]
+class History(NamedTuple):
+    """The `history_slots` before now, with NaN for what is not known."""
+
+    net_wh: Array  # The meter less the devices: load minus solar.
+    outdoor_c: Array
 
 
-def _recent(history: Mapping[int, float], calendar: Calendar, before: int) -> dict[int, float]:
-    past = [slot for slot in history if slot < before]
-    oldest = max(past, default=0) - HISTORY_DAYS * 24 * 60 // calendar.slot_minutes
-    return {slot: history[slot] for slot in past if slot > oldest}
+@dataclass(frozen=True)
+class Weather:
+    """Past and expected, over the slots of the history and the forecast together. NaN for what is not known."""
+
+    outdoor_c: Array
+    irradiance: Array  # In W/m2.
 
 
-def _typical_w(local: time, solar_wp: int) -> float:
-    hour = local.hour + local.minute / 60
-    load_w = 200 if hour < 6 else 600 if 17 <= hour < 22 else 350
-    # Cautious: a roof that gives more than was offered costs its owner little.
-    return load_w - 0.3 * solar_wp * max(0.0, math.sin(math.pi * (hour - 7) / 11))
+class Forecast(NamedTuple):
+    load_wh: Array
+    solar_wh: Array
+    outdoor_c: Array
+
+
+def history_slots(calendar: Calendar) -> int:
+    return HISTORY_DAYS * DAY_MINUTES // calendar.slot_minutes
+
+
+class Forecaster:
+    """Forecasts `slots`, the first of which has just begun."""
+
+    def __init__(self, calendar: Calendar, slots: range, weather: Weather | None = None) -> None:
+        self.slots, self.hours, self._weather = slots, calendar.slot_hours, weather
+        self._past = past = history_slots(calendar)
+        minutes, weekend = _clock(calendar, range(slots.start - past, slots.stop))
+        self.minutes = minutes[past:].astype(float)
+        # Habits follow the clock, so slots are compared by local time, also across a clock change.
+        self._times, self._time = DAY_MINUTES // calendar.slot_minutes, minutes // calendar.slot_minutes
+        age_days = np.arange(past, 0, -1) * self.hours / 24
+        same_kind = np.where(weekend[:past] == weekend[-1], 1, _OTHER_KIND_OF_DAY)
+        self._load_weights = 0.5 ** (age_days / _LOAD_HALF_LIFE_DAYS) * same_kind
+        self._air_weights = 0.5 ** (age_days / _AIR_HALF_LIFE_DAYS)
+        self._lead_hours = np.arange(1, len(slots) + 1) * self.hours
+        hour = (np.arange(self._times) + 0.5) * self.hours
+        self._typical_load_wh = np.select([hour < 6, (hour >= 17) & (hour < 22)], [200, 600], 350) * self.hours
+        self._daylight = np.maximum(0, np.sin(np.pi * (hour - 7) / 11))
+        self._night = (hour < 4) | (hour > 22)
+
+    def forecast(self, history: History, solar_wp: int) -> Forecast:
+        return Forecast(*self._load_and_solar(history.net_wh, solar_wp), self._outdoor(history.outdoor_c))
+
+    def _load_and_solar(self, net_wh: Array, solar_wp: int) -> tuple[Array, Array]:
+        """A meter shows only their difference. The sun's part is told by the irradiance, or else by the night."""
+        past, ahead, full_wh = self._past, self._time[self._past :], solar_wp * self.hours
+        if solar_wp and self._weather and np.isfinite(self._weather.irradiance[past:]).all():
+            solar_wh = self._solar(net_wh, self._weather.irradiance, full_wh)
+            load_wh = self._expected(net_wh + solar_wh[:past], self._typical_load_wh)
+            return np.maximum(load_wh, 0), solar_wh[past:]
+        # A cautious cold start: a roof that gives more than was offered costs its owner little.
+        typical_wh = self._typical_load_wh - 0.3 * full_wh * self._daylight
+        expected_wh = self._expected(net_wh, typical_wh)
+        night_wh = self._profile(net_wh, self._load_weights, typical_wh)[self._night].min()
+        solar_wh = np.clip(night_wh - expected_wh, 0, full_wh) * ~self._night[ahead]
+        return expected_wh + solar_wh, solar_wh
+
+    def _solar(self, net_wh: Array, irradiance: Array, full_wh: float) -> Array:
+        """Regresses the meter on the irradiance for each time of day, which learns the roof's aspect and shade."""
+        past, weights, time = self._past, self._load_weights, self._time[: self._past]
+        known = np.isfinite(net_wh + irradiance[:past])
+        nothing = np.zeros(self._times)
+        sun, net = (
+            np.where(known, values - self._profile(np.where(known, values, np.nan), weights, nothing)[time], 0)
+            for values in (irradiance[:past], net_wh)
+        )
+        together, spread = (_smooth(np.bincount(time, weights * sun * other, self._times)) for other in (-net, sun))
+        wh_per_unit = (together + _YIELD_DOUBT * _TYPICAL_YIELD * full_wh / 1000) / (spread + _YIELD_DOUBT)
+        solar_wh: Array = np.clip(wh_per_unit[self._time] * irradiance, 0, full_wh)
+        return solar_wh
+
+    def _expected(self, past_wh: Array, typical_wh: Array) -> Array:
+        profile = self._profile(past_wh, self._load_weights, typical_wh)
+        return self._carried_on(_smooth(profile), past_wh, 0.6 * np.exp(-self._lead_hours / _LOAD_MEMORY_HOURS))
+
+    def _outdoor(self, past_c: Array) -> Array:
+        if self._weather:
+            past_c = np.where(np.isfinite(past_c), past_c, self._weather.outdoor_c[: self._past])
+        known = past_c[np.isfinite(past_c)]
+        typical = np.full(self._times, known[-self._times :].mean() if len(known) else _TYPICAL_OUTDOOR_C)
+        profile = self._profile(past_c, self._air_weights, typical)
+        own = self._carried_on(profile, past_c, np.exp(-self._lead_hours / _AIR_MEMORY_HOURS))
+        if self._weather is None:
+            return own
+        given = self._weather.outdoor_c[self._past :]
+        return np.where(np.isfinite(given), given, own)
+
+    def _profile(self, past: Array, weights: Array, typical: Array) -> Array:
+        """The weighted mean for each time of day. A mean, and not a median, so that the homes' errors cancel."""
+        known, time = np.isfinite(past), self._time[: self._past]
+        total = np.bincount(time, np.where(known, past * weights, 0), self._times)
+        profile: Array = (total + _TYPICAL_WEIGHT * typical) / (
+            np.bincount(time, known * weights, self._times) + _TYPICAL_WEIGHT
+        )
+        return profile
+
+    def _carried_on(self, profile: Array, past: Array, share: Array) -> Array:
+        surprise = past[-1] - profile[self._time[self._past - 1]]
+        expected: Array = profile[self._time[self._past :]] + (share * surprise if np.isfinite(surprise) else 0)
+        return expected
+
+
+def _smooth(by_time: Array) -> Array:
+    wrapped = np.concatenate((by_time[-1:], by_time, by_time[:1]))
+    smooth: Array = 0.2 * wrapped[:-2] + 0.6 * by_time + 0.2 * wrapped[2:]
+    return smooth
+
+
+def _clock(calendar: Calendar, slots: range) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """For each slot, the minute of the local day and whether it is a weekend."""
+    blocks = [_clock_block(calendar, block) for block in range(slots.start // 256, slots.stop // 256 + 1)]
+    minutes, weekend = np.concatenate(blocks)[slots.start % 256 :][: len(slots)].T
+    return minutes, weekend
+
+
+@lru_cache(maxsize=64)
+def _clock_block(calendar: Calendar, block: int) -> NDArray[np.int64]:
+    times = map(calendar.local, range(block * 256, (block + 1) * 256))
+    return np.array([(time.hour * 60 + time.minute, time.weekday() >= 5) for time in times])

@@ -9,16 +9,26 @@ from peerwatt_market.units import to_money, to_price, to_wh
 
 
 def for_day(
-    expected_wh: Sequence[float], tariffs: Sequence[Tariff], limits: Limits, max_slot_wh: int
+    expected_wh: Sequence[float],
+    tariffs: Sequence[Tariff],
+    limits: Limits,
+    max_slot_wh: int,
+    charge: Sequence[float] | None = None,
 ) -> tuple[tuple[int, int], ...]:
-    """Bids up to the retail price and offers down to the export price: past those, the grid is better."""
+    """Bids up to the retail price and offers down to the export price: past those, the grid is better.
+
+    Given the battery's state of `charge` in each slot, both sides follow it instead: from the retail price when it
+    is empty to the export price when it is full (Cui et al. 2024, eq. 7 and 8).
+    """
     largest_wh = min(to_wh(limits.max_order_kwh), max_slot_wh)
     orders = []
-    for expected, tariff in zip(expected_wh, tariffs, strict=True):
+    highest, lowest = to_price(limits.max_buy_price), to_price(limits.min_sell_price)
+    for slot, (expected, tariff) in enumerate(zip(expected_wh, tariffs, strict=True)):
         energy_wh = min(max(round(expected), -largest_wh), largest_wh) if tariff.allows_trade else 0
-        bid = min(tariff.retail, to_price(limits.max_buy_price))
-        offer = max(tariff.export, to_price(limits.min_sell_price))
-        orders.append((energy_wh, bid if energy_wh > 0 else offer))
+        bid, offer = tariff.retail, tariff.export
+        if charge is not None:
+            bid = offer = round(tariff.retail - min(max(charge[slot], 0), 1) * (tariff.retail - tariff.export))
+        orders.append((energy_wh, min(bid, highest) if energy_wh > 0 else max(offer, lowest)))
 
     worst, budget = sum(escrow(*order) for order in orders), to_money(limits.max_day_cost)
     if worst <= budget:

@@ -1,138 +1,210 @@
-"""The cheapest way to run one home's battery and heat pump for a day, as a linear program."""
+"""The cheapest way to run one home's devices, or failing that, the plain way."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
-import cvxpy as cp
 import numpy as np
 
-from peerwatt_market.home import Battery, Equipment, HeatPump, Plan
-from peerwatt_market.tariff import Tariff
-from peerwatt_market.units import per_kwh
+from peerwatt_market.home import Equipment, Plan, Setpoints
 from peerwatt_optimizer import devices
-from peerwatt_optimizer.devices import State
+from peerwatt_optimizer.devices import Conditions, State
+from peerwatt_optimizer.linear import Array, Mask, Program, Solution, Solver, SolverFailure
+from peerwatt_optimizer.model import Model, Prices, Task
 
-_WEAR_PER_KWH = 0.02
-_DISCOMFORT_PER_KELVIN = 10.0  # For each slot: dearer than any energy, but a cold house still gets a plan.
-_RESERVE = 0.2  # Of a battery's capacity, left for the next day.
-
-# A home that lacks a device is planned with one that can do nothing.
-_NO_BATTERY = Battery(capacity_wh=0, power_w=0)
-_NO_HEAT_PUMP = HeatPump(0, cop=1, heat_loss_w_per_k=1, heat_capacity_wh_per_k=1, min_c=-100, max_c=100)
+_ZERO_KWH = 1e-6
+_SIDE_CHANGES = 3
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """What is expected of each slot. `net_load_wh` is load minus solar, without the devices."""
+class Shortfall:
+    """What a plan cannot give."""
 
-    slot_hours: float
-    net_load_wh: Sequence[float]
-    outdoor_c: Sequence[float]
-    tariffs: Sequence[Tariff]
+    cold_kelvin_hours: float = 0.0
+    unmet_wh: float = 0.0  # Of the shiftable load, at its deadline.
+    over_limit_wh: float = 0.0  # Past the import or export limit.
 
-
-def plan(equipment: Equipment, start: State, outlook: Outlook) -> Plan:
-    """An empty plan, under which devices run as they would alone, if there is nothing to control or solve."""
-    if not equipment.controllable:
-        return Plan()
-    program = _program(len(outlook.tariffs))
-    if not program.solve(equipment.battery or _NO_BATTERY, equipment.heat_pump or _NO_HEAT_PUMP, start, outlook):
-        return Plan()
-
-    def watts(energy_kwh: cp.Expression) -> tuple[int, ...]:
-        return tuple(round(value * 1000 / outlook.slot_hours) for value in np.asarray(energy_kwh.value))
-
-    return Plan(
-        battery_w=watts(program.charge - program.discharge) if equipment.battery else (),
-        heat_pump_w=watts(program.heat) if equipment.heat_pump else (),
-    )
-
-
-def follow(equipment: Equipment, start: State, outlook: Outlook, wanted: Plan) -> tuple[list[float], State]:
-    """What the meter will read in each slot under a plan, and the state that it leaves."""
-    hours, stored_wh, indoor_c = outlook.slot_hours, start.stored_wh, start.indoor_c
-    metered_wh = []
-    for i, (load_wh, outdoor_c) in enumerate(zip(outlook.net_load_wh, outlook.outdoor_c, strict=True)):
-        net_w = load_wh / hours
-        if pump := equipment.heat_pump:
-            wanted_w = wanted.heat_pump_w[i] if wanted.heat_pump_w else 0
-            power_w = devices.heat_pump_power(pump, indoor_c, outdoor_c, wanted_w, hours)
-            indoor_c = devices.indoor_after(pump, indoor_c, outdoor_c, power_w, hours)
-            net_w += power_w
-        if battery := equipment.battery:
-            power_w = devices.battery_power(
-                battery, stored_wh, wanted.battery_w[i] if wanted.battery_w else -net_w, hours
-            )
-            stored_wh = devices.stored_after(battery, stored_wh, power_w, hours)
-            net_w += power_w
-        metered_wh.append(net_w * hours)
-    return metered_wh, State(stored_wh, indoor_c)
-
-
-class _Program:
-    """In kWh for each slot. Everything that differs between homes is a parameter, so it compiles once."""
-
-    def __init__(self, slots: int) -> None:
-        vectors = "load", "retail", "export", "drift"
-        scalars = "capacity", "battery_max", "eff_in", "eff_out", "stored", "reserve"
-        scalars_of_house = "heat_max", "kept", "k_per_kwh", "indoor", "min_c", "max_c"
-        self._given = p = {name: cp.Parameter(slots) for name in vectors}
-        p |= {name: cp.Parameter() for name in scalars + scalars_of_house}
-        self.charge, self.discharge, self.heat, bought, sold, discomfort = (
-            cp.Variable(slots, nonneg=True) for _ in range(6)
+    def __str__(self) -> str:
+        parts = (
+            (self.cold_kelvin_hours >= 0.05, f"the house is {self.cold_kelvin_hours:.1f} kelvin-hours too cold"),
+            (self.unmet_wh >= 5, f"the shiftable load is {self.unmet_wh / 1000:.2f} kWh short"),
+            (self.over_limit_wh >= 5, f"{self.over_limit_wh / 1000:.2f} kWh go past a grid limit"),
         )
-        stored, indoor = cp.Variable(slots + 1, nonneg=True), cp.Variable(slots + 1)
-        constraints = [
-            bought - sold == p["load"] + self.charge - self.discharge + self.heat,
-            self.charge + self.discharge <= p["battery_max"],
-            stored[0] == p["stored"],
-            stored[1:] == stored[:-1] + p["eff_in"] * self.charge - p["eff_out"] * self.discharge,
-            stored <= p["capacity"],
-            stored[-1] >= p["reserve"],
-            self.heat <= p["heat_max"],
-            indoor[0] == p["indoor"],
-            indoor[1:] == p["kept"] * indoor[:-1] + p["drift"] + p["k_per_kwh"] * self.heat,
-            indoor[1:] >= p["min_c"] - discomfort,
-            indoor[1:] <= p["max_c"] + discomfort,
-        ]
-        cost = p["retail"] @ bought - p["export"] @ sold
-        cost += _WEAR_PER_KWH * self.discharge.sum() + _DISCOMFORT_PER_KELVIN * discomfort.sum()
-        self._problem = cp.Problem(cp.Minimize(cost), constraints)
-
-    def solve(self, battery: Battery, pump: HeatPump, start: State, outlook: Outlook) -> bool:
-        hours = outlook.slot_hours
-        kept, k_per_w = devices.house_response(pump, hours)
-        stored_wh = min(max(start.stored_wh, 0), battery.capacity_wh)
-        values = {
-            "load": np.array(outlook.net_load_wh) / 1000,
-            "retail": np.array([per_kwh(t.retail) for t in outlook.tariffs]),
-            # A meter cannot import and export at once, which a dearer export would reward without bound.
-            "export": np.array([per_kwh(min(t.export, t.retail)) for t in outlook.tariffs]),
-            "drift": (1 - kept) * np.array(outlook.outdoor_c),
-            "capacity": battery.capacity_wh / 1000,
-            "battery_max": battery.power_w * hours / 1000,
-            "eff_in": battery.efficiency,
-            "eff_out": 1 / battery.efficiency,
-            "stored": stored_wh / 1000,
-            "reserve": min(stored_wh, _RESERVE * battery.capacity_wh) / 1000,
-            "heat_max": pump.power_w * hours / 1000,
-            "kept": kept,
-            "k_per_kwh": k_per_w * 1000 / hours,
-            "indoor": start.indoor_c,
-            "min_c": pump.min_c,
-            "max_c": pump.max_c,
-        }
-        for name, value in values.items():
-            self._given[name].value = value
-        try:
-            # A warm start would make a home's plan depend on the home before it.
-            self._problem.solve(solver=cp.HIGHS, warm_start=False)
-        except cp.SolverError:
-            return False
-        return bool(self._problem.status == cp.OPTIMAL)
+        return "; ".join(words for matters, words in parts if matters)
 
 
-@cache
-def _program(slots: int) -> _Program:
-    return _Program(slots)
+@dataclass(frozen=True)
+class Schedule:
+    plan: Plan
+    metered_wh: Array
+    stored_wh: Array  # In the battery, after each slot.
+    shortfall: Shortfall
+    own_cost: float = 0.0  # All but the energy: wear, fuel, the grid's charges and penalties, less what is left over.
+    gap: float = 0.0  # The share of its cost by which a plan for an on/off heat pump may miss the best.
+    failure: str | None = None  # Why the devices are left to themselves.
+
+
+def plan(task: Task, prices: Prices, position_wh: Array | None = None, solver: Solver | None = None) -> Schedule:
+    """Only what differs from the position is bought from or sold to the retailer."""
+    if not task.equipment.controllable:
+        return follow(task, Plan())[0]
+    position_kwh = np.zeros(len(task.minutes)) if position_wh is None else position_wh / 1000
+    return schedule(Model(task, prices), prices, position_kwh, solver or Solver())
+
+
+def schedule(model: Model, prices: Prices, position_kwh: Array, solver: Solver) -> Schedule:
+    """As `plan`, for a model that is already built."""
+    try:
+        solution = _cheapest(model, prices, position_kwh, solver)
+    except SolverFailure as failure:
+        return replace(follow(model.task, Plan())[0], failure=f"the solver failed: {failure}")
+    return _read(model.task, solution, prices, position_kwh)
+
+
+def follow(task: Task, wanted: Plan) -> tuple[Schedule, State]:
+    """What the home does under a plan, and the state that it ends in."""
+    equipment, state, hours = task.equipment, task.start, task.hours
+    metered_wh, stored_wh = task.load_wh - task.solar_wh, np.zeros(len(task.minutes))
+    cold = unmet_wh = 0.0
+    if equipment.controllable:
+        columns = task.load_wh / hours, task.solar_wh / hours, task.outdoor_c, task.minutes.astype(int)
+        planned = wanted != Plan()
+        for i, given in enumerate(map(Conditions, *(column.tolist() for column in columns))):
+            flows = devices.decide(equipment, state, given, wanted.at(i) if planned else Setpoints(), hours)
+            unmet_wh += (state.due_wh or 0) if flows.due_wh is None else 0
+            state = devices.after(equipment, state, flows, given.outdoor_c, hours)
+            metered_wh[i], stored_wh[i] = flows.meter_w * hours, state.stored_wh
+            cold += max(0, equipment.heat_pump.min_c - state.indoor_c) * hours if equipment.heat_pump else 0
+    limits = (equipment.grid.import_limit_w, 1), (equipment.grid.export_limit_w, -1)
+    over_wh = sum(np.maximum(sign * metered_wh - w * hours, 0).sum() for w, sign in limits if w is not None)
+    return Schedule(wanted, metered_wh, stored_wh, Shortfall(cold, unmet_wh, float(over_wh))), state
+
+
+def _cheapest(model: Model, prices: Prices, position_kwh: Array, solver: Solver) -> Solution:
+    program, pump = model.program, model.task.equipment.heat_pump
+    if (prices.export > prices.retail).any():
+        _choose_sides(model, prices, position_kwh, solver)
+    else:
+        model.face(prices.retail, prices.export, position_kwh)
+    with _restoring(program):
+        solution = _one_way(program, solver)
+        if pump and pump.on_off:
+            solution = _on_or_off(model, solution, position_kwh, solver)
+    return solution
+
+
+def _choose_sides(model: Model, prices: Prices, position_kwh: Array, solver: Solver) -> None:
+    """Where export pays more than import costs, a linear program would do both at once.
+
+    Such a slot gets one price for both directions, that of the side on which the meter turns out to be. Either
+    price can only overstate the cost, so each change of sides is an improvement.
+    """
+    inverted = prices.export > prices.retail
+
+    def face(exporting: Mask) -> None:
+        buy = np.where(exporting, prices.export, prices.retail)
+        model.face(buy, np.where(inverted, buy, prices.export), position_kwh)
+
+    tried = []
+    for exporting in (np.zeros_like(inverted), inverted):
+        for _ in range(_SIDE_CHANGES):
+            face(exporting)
+            solution = solver.solve(model.program)
+            tried.append((solution.cost, exporting))
+            found = inverted & (solution.values["sold"] > solution.values["bought"] + _ZERO_KWH)
+            if (found == exporting).all():
+                break
+            exporting = found
+    face(min(tried, key=lambda attempt: attempt[0])[1])
+
+
+def _one_way(program: Program, solver: Solver) -> Solution:
+    """At a negative price it pays to charge and discharge at once. Such a slot keeps only the larger of the two."""
+    while True:
+        solution = solver.solve(program)
+        if "charge" not in solution.values:
+            return solution
+        charge, discharge = solution.values["charge"], solution.values["discharge"]
+        both = np.minimum(charge, discharge) > _ZERO_KWH
+        if not both.any():
+            return solution
+        program.high[program.index["discharge"], both & (charge >= discharge)] = 0
+        program.high[program.index["charge"], both & (charge < discharge)] = 0
+
+
+def _on_or_off(model: Model, relaxed: Solution, position_kwh: Array, solver: Solver) -> Solution:
+    """Branch and bound, from what the thermostat would do, so that there is a plan whenever the time runs out."""
+    program, task = model.program, model.task
+    pump = program.index["pump"]
+
+    def fixed(on: Array) -> Solution:
+        program.low[pump] = program.high[pump] = on
+        return _one_way(program, solver)
+
+    with _restoring(program):
+        start = fixed(_thermostat(task))._replace(bound=relaxed.bound)
+    # The gap is a share of the home's bill, however large the position that it is planned against.
+    offset = float(
+        program.cost[program.index["bought"]] @ (position_kwh + relaxed.values["bought"] - relaxed.values["sold"])
+        - relaxed.cost
+    )
+    whole = solver.solve_whole(program, "pump", start, offset)
+    return fixed(whole.values["pump"].round())._replace(bound=whole.bound)
+
+
+def _thermostat(task: Task) -> Array:
+    state, on = task.start, np.zeros(len(task.minutes))
+    heating = Equipment(heat_pump=task.equipment.heat_pump)
+    for i, outdoor_c in enumerate(task.outdoor_c.tolist()):
+        flows = devices.decide(heating, state, Conditions(0, 0, outdoor_c, 0), Setpoints(), task.hours)
+        state, on[i] = devices.after(heating, state, flows, outdoor_c, task.hours), flows.heat_pump_w > 0
+    return on
+
+
+@contextmanager
+def _restoring(program: Program) -> Iterator[None]:
+    """The variables' bounds are as before, once the block ends."""
+    low, high = program.low.copy(), program.high.copy()
+    try:
+        yield
+    finally:
+        program.low[:], program.high[:] = low, high
+
+
+def _read(task: Task, solution: Solution, prices: Prices, position_kwh: Array) -> Schedule:
+    equipment, values, to_w = task.equipment, solution.values, 1000 / task.hours
+    traded_kwh = values["bought"] - values["sold"]
+    metered_kwh = position_kwh + traded_kwh
+
+    def watts(power_w: Array, left_alone: Mask | None = None) -> tuple[int | None, ...]:
+        whole = power_w.round().astype(int)
+        return tuple((whole if left_alone is None else np.where(left_alone, np.array(None), whole)).tolist())
+
+    def total(name: str) -> float:
+        return float(values[name].sum()) if name in values else 0.0
+
+    powers = {}
+    if battery := equipment.battery:
+        # Where the plan is what the battery would do alone, it is left to: it then follows the real load.
+        flow, stored = values["charge"] - values["discharge"], values["stored"]
+        balancing = np.abs(metered_kwh) < _ZERO_KWH
+        empty = (metered_kwh > 0) & (stored < _ZERO_KWH) & (flow < _ZERO_KWH)
+        full = (metered_kwh < 0) & (stored > battery.capacity_wh / 1000 - _ZERO_KWH) & (flow > -_ZERO_KWH)
+        powers["battery_w"] = watts(flow * to_w, balancing | empty | full)
+    if equipment.heat_pump:
+        powers["heat_pump_w"] = watts(values["pump"] * equipment.heat_pump.power_w)
+    for name, variable in (("store_w", "to_store"), ("shiftable_w", "shifted"), ("generator_w", "generated")):
+        if variable in values:
+            powers[name] = watts(values[variable] * to_w)
+    if "curtailed" in values:
+        limit_w = np.clip((task.solar_wh / 1000 - values["curtailed"]) * to_w, 0, equipment.solar_wp)
+        powers["solar_limit_w"] = watts(limit_w, values["curtailed"] < _ZERO_KWH)
+
+    over_kwh = total("over_import") + total("over_export")
+    shortfall = Shortfall(total("cold") * task.hours, total("unmet") * 1000, over_kwh * 1000)
+    own_cost = solution.cost - float(prices.cost(traded_kwh).sum())
+    gap = 0.0
+    if solution.cost > solution.bound:
+        gap = (solution.cost - solution.bound) / max(abs(own_cost + float(prices.cost(metered_kwh).sum())), 0.01)
+    stored_wh = values["stored"] * 1000 if battery else np.zeros(len(metered_kwh))
+    return Schedule(Plan(**powers), metered_kwh * 1000, stored_wh, shortfall, own_cost, gap)

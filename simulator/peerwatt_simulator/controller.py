@@ -1,15 +1,16 @@
 """The registers of a simulated home's device controller."""
 
-from peerwatt_edge.devices.controller import COMMAND, TELEMETRY
+from peerwatt_edge.devices.controller import COMMAND, NONE, TELEMETRY
 from peerwatt_market.home import Setpoints
 from peerwatt_simulator.home import Home
 
 
 def telemetry(home: Home) -> bytes:
-    values = home.stored_wh, home.devices_wh, home.indoor_c * 100, home.outdoor_c * 100
-    return TELEMETRY.pack(*map(round, values))
+    stored_wh, indoor_c, heat_wh, due_wh, pump_minutes = home.state
+    values = home.devices_wh, stored_wh, indoor_c * 100, home.outdoor_c * 100, heat_wh, due_wh, pump_minutes
+    return TELEMETRY.pack(*[NONE if value is None else round(value) for value in values])
 
 
 def command(home: Home, data: bytes) -> None:
-    battery_w, heat_pump_w, seconds = COMMAND.unpack(data)
-    home.command(Setpoints(battery_w, heat_pump_w), seconds)
+    *powers_w, seconds = COMMAND.unpack(data)
+    home.command(Setpoints(*(None if w == NONE else w for w in powers_w)), seconds)

@@ -3,13 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple, Protocol
 from zoneinfo import ZoneInfo
 
 from peerwatt_market.home import Equipment, Setpoints
 from peerwatt_optimizer import devices
+from peerwatt_optimizer.devices import Conditions, Flows, State
 
-_TICK_SECONDS = 300  # Load, sun and devices hold their power for this long.
-_TICK_HOURS = _TICK_SECONDS / 3600
+TICK_SECONDS = 900  # Load, sun and devices hold their power for this long, unless a command changes.
+_TICK_HOURS = TICK_SECONDS / 3600
+_ALONE = Setpoints()
+
+
+class World(Protocol):
+    def at(self, tick: int, zone: ZoneInfo, solar_wp: int) -> Conditions: ...
 
 
 @dataclass(frozen=True)
@@ -20,60 +27,122 @@ class Surroundings:
     solar_w_per_wp: Callable[[datetime], float]
     outdoor_c: Callable[[datetime], float]
 
+    def at(self, tick: int, zone: ZoneInfo, solar_wp: int) -> Conditions:
+        local = datetime.fromtimestamp(tick * TICK_SECONDS, zone)
+        solar_w = solar_wp * self.solar_w_per_wp(local)
+        return Conditions(self.load_w(local), solar_w, self.outdoor_c(local), local.hour * 60 + local.minute)
+
+
+class Totals(NamedTuple):
+    """Since the home was made."""
+
+    import_wh: float = 0.0
+    export_wh: float = 0.0
+    devices_wh: float = 0.0  # What the meter read beyond load minus solar. Curtailed solar counts as used.
+    used_wh: float = 0.0  # By the load, the heat pump and the shiftable load.
+    discharged_wh: float = 0.0
+    generated_wh: float = 0.0
+    unmet_wh: float = 0.0
+    cold_kelvin_hours: float = 0.0
+
 
 class Home:
-    """It stands still between calls of `advance`, so any clock will do."""
+    """It stands still between calls of `advance`, so any clock will do.
 
-    def __init__(self, equipment: Equipment, surroundings: Surroundings, timezone: str, now: float) -> None:
+    Its course depends on the commands alone, and not on when or how often it is looked at.
+    """
+
+    def __init__(self, equipment: Equipment, surroundings: World, timezone: str, now: float) -> None:
         self._equipment, self._surroundings, self._zone = equipment, surroundings, ZoneInfo(timezone)
-        self._time = now
-        self._setpoints, self._command_ends = Setpoints(), 0.0
-        self.import_wh = self.export_wh = self.devices_wh = 0.0
-        self.stored_wh = 0.2 * equipment.battery.capacity_wh if equipment.battery else 0.0
-        self.indoor_c = equipment.heat_pump.min_c if equipment.heat_pump else 20.0
+        self._now = self._since = now  # The powers have been the same `_since` then, which is when `_state` held.
+        self._setpoints, self._command_ends = _ALONE, 0.0
+        self._totals = Totals()
+        self._state = State(
+            stored_wh=0.2 * equipment.battery.capacity_wh if equipment.battery else 0.0,
+            indoor_c=equipment.heat_pump.min_c if equipment.heat_pump else 20.0,
+        )
+
+    @property
+    def state(self) -> State:
+        return self._at(self._now)[0]
+
+    @property
+    def totals(self) -> Totals:
+        return self._at(self._now)[1]
+
+    @property
+    def import_wh(self) -> int:
+        """In whole Wh, which a meter's float32 of kWh carries exactly for its first 16 MWh."""
+        return round(self.totals.import_wh)
+
+    @property
+    def export_wh(self) -> int:
+        return round(self.totals.export_wh)
+
+    @property
+    def devices_wh(self) -> float:
+        return self.totals.devices_wh
+
+    @property
+    def stored_wh(self) -> float:
+        return self.state.stored_wh
+
+    @property
+    def indoor_c(self) -> float:
+        return self.state.indoor_c
 
     @property
     def outdoor_c(self) -> float:
-        return self._surroundings.outdoor_c(self._local())
+        return self._conditions().outdoor_c
 
     @property
     def power_w(self) -> float:
-        return sum(self._powers_w())
+        return self.flows.meter_w
+
+    @property
+    def flows(self) -> Flows:
+        return devices.decide(self._equipment, self._state, self._conditions(), self._setpoints, _TICK_HOURS)
 
     def command(self, setpoints: Setpoints, seconds: int) -> None:
-        self._setpoints, self._command_ends = setpoints, self._time + seconds
+        if setpoints != self._setpoints:
+            self._close(self._now)
+        self._setpoints, self._command_ends = setpoints, self._now + max(seconds, 0)
 
     def advance(self, now: float) -> None:
-        battery, pump = self._equipment.battery, self._equipment.heat_pump
-        while self._time < now:
-            until = min(now, (self._time // _TICK_SECONDS + 1) * _TICK_SECONDS)
-            if self._time < self._command_ends < until:
+        while True:
+            until = (self._since // TICK_SECONDS + 1) * TICK_SECONDS
+            ending = self._setpoints != _ALONE and self._command_ends <= until
+            if ending:
                 until = self._command_ends
-            hours = (until - self._time) / 3600
-            load_w, battery_w, heat_pump_w = self._powers_w()
-            if battery:
-                self.stored_wh = devices.stored_after(battery, self.stored_wh, battery_w, hours)
-            if pump:
-                self.indoor_c = devices.indoor_after(pump, self.indoor_c, self.outdoor_c, heat_pump_w, hours)
-            net_wh = (load_w + battery_w + heat_pump_w) * hours
-            self.import_wh += max(net_wh, 0)
-            self.export_wh += max(-net_wh, 0)
-            self.devices_wh += (battery_w + heat_pump_w) * hours
-            self._time = until
+            if until > now:
+                break
+            self._close(until)
+            if ending:
+                self._setpoints = _ALONE
+        self._now = max(self._now, now)
 
-    def _powers_w(self) -> tuple[float, float, float]:
-        """Load minus solar, the battery and the heat pump. Left alone, a battery serves its own home."""
-        equipment, local = self._equipment, self._local()
-        load_w = self._surroundings.load_w(local) - equipment.solar_wp * self._surroundings.solar_w_per_wp(local)
-        wanted = self._setpoints if self._time < self._command_ends else Setpoints()
-        battery_w = heat_pump_w = 0.0
-        if pump := equipment.heat_pump:
-            wanted_w = wanted.heat_pump_w or 0
-            heat_pump_w = devices.heat_pump_power(pump, self.indoor_c, self.outdoor_c, wanted_w, _TICK_HOURS)
-        if battery := equipment.battery:
-            battery_w = -(load_w + heat_pump_w) if wanted.battery_w is None else wanted.battery_w
-            battery_w = devices.battery_power(battery, self.stored_wh, battery_w, _TICK_HOURS)
-        return load_w, battery_w, heat_pump_w
+    def _close(self, until: float) -> None:
+        self._state, self._totals = self._at(until)
+        self._since = until
 
-    def _local(self) -> datetime:
-        return datetime.fromtimestamp(self._time // _TICK_SECONDS * _TICK_SECONDS, self._zone)
+    def _conditions(self) -> Conditions:
+        return self._surroundings.at(int(self._since // TICK_SECONDS), self._zone, self._equipment.solar_wp)
+
+    def _at(self, time: float) -> tuple[State, Totals]:
+        if time == self._since:
+            return self._state, self._totals
+        equipment, before, totals, given = self._equipment, self._state, self._totals, self._conditions()
+        hours = (time - self._since) / 3600
+        flows = devices.decide(equipment, before, given, self._setpoints, _TICK_HOURS)
+        state = devices.after(equipment, before, flows, given.outdoor_c, hours)
+        cold_k = equipment.heat_pump.min_c - state.indoor_c if equipment.heat_pump else 0
+        return state, Totals(
+            totals.import_wh + max(flows.meter_w, 0) * hours,
+            totals.export_wh + max(-flows.meter_w, 0) * hours,
+            totals.devices_wh + (flows.meter_w - (given.load_w - given.solar_w)) * hours,
+            totals.used_wh + (given.load_w + flows.heat_pump_w + flows.shiftable_w) * hours,
+            totals.discharged_wh + max(-flows.battery_w, 0) * hours,
+            totals.generated_wh + flows.generator_w * hours,
+            totals.unmet_wh + ((before.due_wh or 0) if flows.due_wh is None else 0),
+            totals.cold_kelvin_hours + max(cold_k, 0) * hours,
+        )

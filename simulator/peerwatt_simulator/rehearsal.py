@@ -7,10 +7,17 @@ from datetime import date
 from functools import partial
 from pathlib import Path
 
+import msgspec
+
 from peerwatt_broker.schema import SCHEMA
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain.community import Community
+from peerwatt_edge.schema import SCHEMA as GATEWAY_SCHEMA
+from peerwatt_edge.settings import GatewaySettings
+from peerwatt_market.home import Plan
+from peerwatt_market.messages import Proposal
 from peerwatt_market.slots import Calendar
+from peerwatt_optimizer import cycle
 from peerwatt_runtime import database, settings
 from peerwatt_runtime.errors import PeerwattError
 
@@ -30,6 +37,9 @@ class Rehearsal:
         self._plan_times = {calendar.start(s) - lead: s for s in {calendar.day_of(slot).start for slot in self.slots}}
         self._first_slot = calendar.slot_at(min(self._plan_times) - 24 * 3600)
         self.start = calendar.start(self._first_slot)
+        self._folder, self._zones = folder, len({home.zone for home in community.homes})
+        days = map(calendar.day_of, self._plan_times.values())
+        self._replans = {s for day in days for s in cycle.replan_slots(calendar, day, aggregator.replan_minutes)}
 
     def run(self, set_time: Callable[[int], None], watch: Callable[[], None], progress: Callable[[str], None]) -> None:
         """`watch` is called while waiting, and should raise if a process has died."""
@@ -43,6 +53,9 @@ class Rehearsal:
                 else "Gathering history"
             )
             progress(f"{stage}: {calendar.local(slot):%a %d %b %H:%M}")
+            if slot in self._replans:
+                wait("new plans", "SELECT count(*) FROM replanned WHERE slot = ?", (slot,), self._zones)
+                self._wait_for_plans(watch, calendar.day_of(slot).start)
             for moment, first_slot in self._plan_times.items():
                 if calendar.start(slot) <= moment < calendar.end(slot):
                     set_time(moment)
@@ -60,6 +73,25 @@ class Rehearsal:
             )
             if slot in self.slots:
                 wait("settlement", "SELECT count(*) FROM lines WHERE slot = ?", (slot,), self._homes)
+
+    def _wait_for_plans(self, watch: Callable[[], None], first_slot: int) -> None:
+        """Nothing acknowledges a new plan, so the gateways' own records are read."""
+        query = """
+            SELECT home, plan FROM plans JOIN proposals USING (first_slot, home)
+            WHERE first_slot = ? AND signature IS NOT NULL
+        """
+        with database.reading(self._database, SCHEMA) as db:
+            sent = {home: msgspec.json.decode(plan, type=Plan) for home, plan in db.execute(query, (first_slot,))}
+
+        def held(path: Path, plan: Plan) -> bool:
+            with database.reading(path, GATEWAY_SCHEMA) as db:
+                (proposal,) = db.execute("SELECT proposal FROM days WHERE first_slot = ?", (first_slot,)).fetchone()
+            return msgspec.json.decode(proposal, type=Proposal).plan == plan
+
+        for home, plan in sent.items():
+            if plan != Plan():
+                path = settings.load(self._folder / f"gateway-{home}.toml", GatewaySettings).database
+                wait_until(partial(held, path, plan), f"gateway {home} to take its new plan", watch)
 
     def _wait(self, watch: Callable[[], None], what: str, query: str, values: tuple[int, ...], count: int) -> None:
         def done() -> bool:

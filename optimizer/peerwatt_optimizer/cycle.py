@@ -1,0 +1,107 @@
+"""A zone's planning through the day: tomorrow's plans and orders, and new plans for the rest of today.
+
+The aggregator and the studies both plan through here, so from the same readings they get the same plans.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from peerwatt_market.adjustment import Rule
+from peerwatt_market.home import DeviceState, Equipment, Limits, Plan
+from peerwatt_market.slots import Calendar
+from peerwatt_market.tariff import Tariff
+from peerwatt_market.units import per_kwh
+from peerwatt_optimizer import community, devices, orders, planner
+from peerwatt_optimizer.forecast import Forecaster, History
+from peerwatt_optimizer.linear import Array, Solver
+from peerwatt_optimizer.model import Prices, Task
+from peerwatt_optimizer.planner import Schedule
+
+PLAN_MINUTES = 55  # Before the gate.
+REPLAN_MINUTES = 360
+
+
+@dataclass(frozen=True)
+class Policy:
+    adjustment: Rule
+    max_slot_wh: int
+    coordinate: bool = True
+    prices_follow_charge: bool = False
+
+
+class Offer(NamedTuple):
+    schedule: Schedule
+    orders: tuple[tuple[int, int], ...]
+
+
+def task(forecaster: Forecaster, equipment: Equipment, state: DeviceState, history: History, peak_wh: int) -> Task:
+    """From the slot that has just begun."""
+    expected = forecaster.forecast(history, equipment.solar_wp)
+    return Task(equipment, devices.state_of(equipment, state), forecaster.hours, forecaster.minutes, *expected, peak_wh)
+
+
+def skip(whole: Task, slots: int, in_force: Plan) -> Task:
+    """What is left of a task once the plan in force has run for its first slots."""
+
+    def part(which: slice) -> Task:
+        series = whole.minutes, whole.load_wh, whole.solar_wh, whole.outdoor_c
+        minutes, load_wh, solar_wh, outdoor_c = (values[which] for values in series)
+        return replace(whole, minutes=minutes, load_wh=load_wh, solar_wh=solar_wh, outdoor_c=outdoor_c)
+
+    return replace(part(slice(slots, None)), start=planner.follow(part(slice(slots)), in_force)[1])
+
+
+def prices(day: Sequence[Tariff], first: int = 0) -> Prices:
+    """From slot `first` of a day. What is needed after it can probably wait for an hour as cheap as its cheapest."""
+    retail, export = np.array([(per_kwh(tariff.retail), per_kwh(tariff.export)) for tariff in day]).T
+    return Prices(retail[first:], export[first:], float(retail.min()))
+
+
+def schedules(tasks: Sequence[Task], given: Prices, *, coordinate: bool) -> list[Schedule]:
+    if coordinate:
+        return community.plan(tasks, given)
+    solver = Solver()
+    return [planner.plan(each, given, solver=solver) for each in tasks]
+
+
+def day_ahead(tasks: Sequence[Task], limits: Sequence[Limits], day: Sequence[Tariff], policy: Policy) -> list[Offer]:
+    offers = []
+    planned = schedules(tasks, prices(day), coordinate=policy.coordinate)
+    for each, schedule, own_limits in zip(tasks, planned, limits, strict=True):
+        charge = None
+        if policy.prices_follow_charge and (battery := each.equipment.battery):
+            charge = [wh / battery.capacity_wh for wh in (each.start.stored_wh, *schedule.stored_wh[:-1].tolist())]
+        expected_wh = np.nan_to_num(schedule.metered_wh).tolist()
+        offers.append(Offer(schedule, orders.for_day(expected_wh, day, own_limits, policy.max_slot_wh, charge)))
+    return offers
+
+
+def replan(
+    tasks: Sequence[Task], positions_wh: Sequence[Array], others: Sequence[Task], day: Sequence[Tariff], policy: Policy
+) -> list[Schedule]:
+    """Plans the last slots of a day again. The zone's `others` run by themselves.
+
+    Under the retailer's rule, each home answers for straying from its own position. In a pool only the zone's sum
+    reaches the retailer, and its positions add up to zero.
+    """
+    if not tasks:
+        return []
+    given = prices(day, len(day) - len(tasks[0].minutes))
+    if policy.coordinate and policy.adjustment is Rule.POOLED:
+        others_wh = sum((planner.follow(other, Plan())[0].metered_wh for other in others), np.zeros(len(given.retail)))
+        return community.plan(tasks, given, others_wh)
+    solver = Solver()
+    return [planner.plan(each, given, held, solver) for each, held in zip(tasks, positions_wh, strict=True)]
+
+
+def replan_slots(calendar: Calendar, day: range, every_minutes: int) -> range:
+    """The slots during which a new plan is made. It holds from the slot after, so that it arrives in time."""
+    step = -(-every_minutes // calendar.slot_minutes)
+    return day[step:-1:step] if step else range(0)
+
+
+def month_start(calendar: Calendar, slot: int) -> int:
+    return calendar.day(calendar.local(slot).date().replace(day=1)).start

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+from benchmarks.planning_cases import central_cost
+from peerwatt_market.home import Battery, Plan
+from peerwatt_optimizer import community, planner
+from tests.optimizer.homes import CHEAP_THEN_DEAR, PUMP, prices, random_prices, random_task, replay, task
+
+
+def test_a_neighbours_battery_takes_the_solar_that_homes_alone_would_export():
+    tasks, flat = [task(solar_wp=2000), task(battery=Battery(10_000, 3000))], prices(0.3)
+
+    def exported_wh(schedules):
+        return -np.minimum(sum(schedule.metered_wh for schedule in schedules), 0).sum()
+
+    assert exported_wh([planner.plan(each, flat) for each in tasks]) > 1000
+    assert exported_wh(community.plan(tasks, flat)) == pytest.approx(0, abs=1)
+
+
+@pytest.mark.parametrize("homes", [8, 50])
+def test_the_coordinated_plan_costs_within_one_percent_of_one_central_optimisation(homes):
+    tasks = [random_task(seed) for seed in range(homes)]
+    lowest = central_cost(tasks, CHEAP_THEN_DEAR)
+    alone = community.cost([planner.plan(each, CHEAP_THEN_DEAR) for each in tasks], CHEAP_THEN_DEAR)
+    assert (
+        lowest - 1e-4
+        <= community.cost(community.plan(tasks, CHEAP_THEN_DEAR), CHEAP_THEN_DEAR)
+        <= 1.01 * lowest
+        < alone
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coordinated_plans_keep_every_limit_at_negative_prices(seed):
+    tasks = [random_task(10 * seed + home) for home in range(10)]
+    for given, schedule in zip(tasks, community.plan(tasks, random_prices(seed)), strict=True):
+        assert replay(given, schedule.plan)[0] == pytest.approx(schedule.metered_wh, abs=8)
+
+
+@pytest.mark.parametrize("broken", [{"outdoor_c": np.nan}, {"load_wh": np.nan}, {"outdoor_c": 1e30}])
+def test_a_home_that_cannot_be_planned_leaves_the_others_their_plans(broken):
+    sound = [random_task(seed) for seed in range(4)]
+    first, *others = community.plan([task(heat_pump=PUMP, **broken), *sound], CHEAP_THEN_DEAR)
+    assert (first.plan, bool(first.failure)) == (Plan(), True)
+    for given, schedule in zip(sound, others, strict=True):
+        assert schedule.failure is None
+        replay(given, schedule.plan)
+
+
+def test_each_home_still_gets_a_plan_when_the_master_program_fails(monkeypatch):
+    def fail(*_):
+        raise community.SolverFailure
+
+    monkeypatch.setattr(community._Master, "add", fail)
+    tasks = [random_task(seed) for seed in range(3)]
+    for given, schedule in zip(tasks, community.plan(tasks, CHEAP_THEN_DEAR), strict=True):
+        assert replay(given, schedule.plan)[0] == pytest.approx(schedule.metered_wh, abs=8)

@@ -1,0 +1,45 @@
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from peerwatt_market.adjustment import Rule
+from peerwatt_market.home import Battery, Limits
+from peerwatt_market.signed import DayOrders
+from peerwatt_market.tariff import Tariff
+from peerwatt_optimizer import cycle, orders
+from peerwatt_optimizer.devices import State
+from tests.optimizer.homes import task
+from tests.support.cases import energies, tariffs
+
+FLAT = [Tariff(300_000, 100_000)] * 48
+WIDE = Limits(Decimal(1), Decimal(0), Decimal(10), Decimal(100))
+
+
+@given(st.lists(st.tuples(energies, tariffs), max_size=48), st.integers(0, 20), st.none() | st.floats(0, 1))
+def test_proposed_orders_keep_to_the_households_limits(slots, budget, charge):
+    limits = Limits(Decimal("0.25"), Decimal("-0.01"), Decimal(4), Decimal(budget))
+    charges = None if charge is None else [charge] * len(slots)
+    proposed = orders.for_day([wh for wh, _ in slots], [tariff for _, tariff in slots], limits, 50_000, charges)
+    assert limits.breach(DayOrders(1, 0, proposed)) is None
+
+
+def test_reservation_prices_fall_from_retail_to_export_as_the_battery_fills():
+    proposed = orders.for_day([1, 1, 1, -1, -1, -1], FLAT[:6], WIDE, 50_000, [0, 0.25, 1] * 2)
+    assert [price for _, price in proposed] == [300_000, 250_000, 100_000] * 2
+
+
+def test_only_homes_with_a_battery_price_by_its_charge():
+    tasks = [task(State(stored_wh=2000), load_wh=900, battery=Battery(4000, 500)), task()]
+    offers = cycle.day_ahead(tasks, [WIDE] * 2, FLAT, cycle.Policy(Rule.POOLED, 50_000, prices_follow_charge=True))
+    assert [offer.orders[0][1] for offer in offers] == [200_000, 300_000]
+
+
+@pytest.mark.parametrize(("rule", "delivered_wh"), [(Rule.RETAILER, 800), (Rule.POOLED, 0)])
+def test_a_new_plan_delivers_a_sale_that_the_buyer_no_longer_needs_only_under_the_retailers_rule(rule, delivered_wh):
+    seller, position_wh = task(State(stored_wh=1000), load_wh=0, slots=10, battery=Battery(4000, 2000)), np.zeros(10)
+    position_wh[3] = -800
+    (schedule,) = cycle.replan([seller], [position_wh], [task(load_wh=0, slots=10)], FLAT, cycle.Policy(rule, 50_000))
+    assert -schedule.metered_wh.sum() == pytest.approx(delivered_wh)
