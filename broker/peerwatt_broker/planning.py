@@ -108,28 +108,28 @@ class Planning:
         (zone,), rest = row, range(slot + 1, day.stop)
         homes = histories.members(self._db, zone, day.start)
         agreed = {
-            member: plan
+            member.home: plan
             for member in homes
             if member.status.equipment.controllable
             and (plan := histories.plan_in_force(self._db, member.home, day.start)) is not None
         }
         schedules = []
         if agreed:
-            tasks = dict(zip(homes, self._tasks(homes, rest, now), strict=True))
+            tasks = {member.home: task for member, task in zip(homes, self._tasks(homes, rest, now), strict=True)}
             positions_wh = self._positions(zone, rest)
             schedules = cycle.replan(
-                [tasks[member] for member in agreed],
-                [positions_wh[member.seat] for member in agreed],
-                [task for member, task in tasks.items() if member not in agreed],
+                [tasks[home] for home in agreed],
+                [positions_wh[member.seat] for member in homes if member.home in agreed],
+                [task for home, task in tasks.items() if home not in agreed],
                 self._published(day),
                 self._policy,
             )
         with self._db:
             self._db.execute("INSERT OR REPLACE INTO replanned VALUES (?, ?)", (zone, slot))
-            for (member, plan), schedule in zip(agreed.items(), schedules, strict=True):
-                self._record(member.home, day, plan.spliced(rest.start - day.start, schedule.plan), schedule)
-        for member, schedule in zip(agreed, schedules, strict=True):
-            self._link.send(member.home, Replan(rest.start, schedule.plan))
+            for (home, plan), schedule in zip(agreed.items(), schedules, strict=True):
+                self._record(home, day, plan.spliced(rest.start - day.start, schedule.plan), schedule)
+        for home, schedule in zip(agreed, schedules, strict=True):
+            self._link.send(home, Replan(rest.start, schedule.plan))
         return True
 
     def _tasks(self, homes: list[Member], slots: range, now: float) -> list[Task]:
