@@ -1,105 +1,151 @@
-"""Calls, transactions and logs over JSON-RPC, through web3."""
+"""Calls, transactions and logs, over one or several nodes."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
-from json import JSONDecodeError
-from typing import Any
+import json
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypedDict, TypeVar, cast
 
-from eth_account import Account
-from eth_typing import Hash32
-from web3 import HTTPProvider, Web3
-from web3.exceptions import ContractLogicError, TimeExhausted, Web3Exception
+from web3 import Web3
 from web3.middleware import ExtraDataToPOAMiddleware
-from web3.types import FilterParams, LogReceipt, TxParams
+from web3.providers import JSONBaseProvider
+from web3.types import RPCEndpoint, RPCResponse
 
+from peerwatt_chain.failover import Failover
+from peerwatt_chain.jsonrpc import Node, Oversized, Refused, listed, quantity
 from peerwatt_chain.reverts import Reverted
-from peerwatt_market.crypto import Key, tohex, unhex
-from peerwatt_runtime.errors import PeerwattError
+from peerwatt_chain.sender import Receipt, Sender
+from peerwatt_chain.transaction import TooLarge
+from peerwatt_market.crypto import Key, keccak, tohex, unhex
 
-_TIMEOUT_SECONDS = 120
+__all__ = ["Connection", "Log", "Receipt", "in_parts"]
+
+_MAX_LOG_BLOCKS = 5000
+# What a contract reverts with when a call that it makes runs out of gas.
+_INNER_OUT_OF_GAS = b"", keccak(b"FailedCall()")[:4]
+
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Receipt:
-    block: int
-    gas_used: int
-    created: str | None
+class Log(TypedDict):
+    address: str
+    topics: list[bytes]
+    data: bytes
+    blockNumber: int
+    transactionHash: bytes
 
 
 class Connection:
-    def __init__(self, rpc_url: str) -> None:
-        self.url = rpc_url
-        provider = HTTPProvider(rpc_url, {"timeout": _TIMEOUT_SECONDS}, exception_retry_configuration=None)
-        self.web3 = Web3(provider, middleware=[])
+    """With a `journal` file, a transaction that is under way is remembered across a crash.
+
+    What it does often goes around `web3`, whose formatters take longer over a zone's batch than the node does.
+    """
+
+    def __init__(
+        self, rpc_url: str | Sequence[str], journal: Path | None = None, *, patience_seconds: float = 60
+    ) -> None:
+        nodes = [Node(url, seconds=patience_seconds) for url in listed(rpc_url)]
+        self._nodes = Failover(nodes, stall_seconds=patience_seconds / 2)
+        self._sender, self._sending = Sender(self._nodes, journal, patience_seconds), threading.Lock()
+        self._log_blocks = _MAX_LOG_BLOCKS
+        self.web3 = Web3(_Provider(self._nodes), middleware=[])
         self.web3.middleware_onion.inject(ExtraDataToPOAMiddleware, layer=0)
 
-    @cached_property
+    @property
+    def url(self) -> str:
+        return self._nodes.url
+
+    @property
     def chain_id(self) -> int:
-        with self._explained():
-            return self.web3.eth.chain_id
+        return self._nodes.chain_id()
 
     def head(self) -> int:
-        with self._explained():
-            return self.web3.eth.block_number
+        return self._nodes.head()
+
+    def code(self, address: str) -> bytes:
+        return unhex(self._nodes.call("eth_getCode", address, "latest"))
 
     def has_code(self, address: str) -> bool:
-        with self._explained():
-            return bool(self.web3.eth.get_code(Web3.to_checksum_address(address)))
+        return bool(self.code(address))
 
     def nonce(self, address: str) -> int:
-        with self._explained():
-            return self.web3.eth.get_transaction_count(Web3.to_checksum_address(address), "pending")
+        return quantity(self._nodes.call("eth_getTransactionCount", address, "pending"))
 
     def call(self, to: str, data: bytes) -> bytes:
-        with self._explained():
-            return bytes(self.web3.eth.call({"to": Web3.to_checksum_address(to), "data": data}))
+        try:
+            return unhex(self._nodes.call("eth_call", {"to": to, "data": tohex(data)}, "latest"))
+        except Refused as refusal:
+            raise _explained(refusal) from None
 
-    def logs(self, addresses: Sequence[str], topics: Sequence[bytes], first: int, last: int) -> list[LogReceipt]:
+    def logs(self, addresses: Sequence[str], topics: Sequence[bytes], first: int, last: int) -> list[Log]:
         """The logs of blocks `first` to `last`; if `topics` are given, only of those events."""
-        query: FilterParams = {
-            "address": [Web3.to_checksum_address(address) for address in addresses],
-            "topics": [[Hash32(topic) for topic in topics]] if topics else [],
-            "fromBlock": first,
-            "toBlock": last,
-        }
-        with self._explained():
-            return self.web3.eth.get_logs(query)
+        query = {"address": list(addresses), "topics": [[tohex(topic) for topic in topics]] if topics else []}
+        found: list[Log] = []
+        span = self._log_blocks
+        while first <= last:
+            end = min(first + span - 1, last)
+            try:
+                # A node that lacks some of the blocks would leave their logs out without a word.
+                logs = self._nodes.call(
+                    "eth_getLogs", query | {"fromBlock": hex(first), "toBlock": hex(end)}, block=end
+                )
+            except (Refused, Oversized):
+                if end == first:
+                    raise
+                span = (end - first + 1) // 2  # Nodes limit ranges and results, each in words of its own.
+                continue
+            found += map(_log, logs)
+            first = end + 1
+        self._log_blocks = min(span + span // 16 + 1, _MAX_LOG_BLOCKS)
+        return found
 
     def transact(self, key: Key, to: str | None, data: bytes) -> Receipt:
         """Sends a transaction and waits for its block. One that would revert raises Reverted and is not sent."""
-        eth = self.web3.eth
-        call: TxParams = {"data": data}
-        if to is not None:
-            call["to"] = Web3.to_checksum_address(to)
-        with self._explained():
-            # Against the pending block, as on a quiet chain the latest one may be from before a gate or deadline.
-            gas = eth.estimate_gas({**call, "from": Web3.to_checksum_address(key.address)}, "pending")
-            fields: dict[str, Any] = {
-                **call,
-                "chainId": self.chain_id,
-                "nonce": self.nonce(key.address),
-                "gas": gas + gas // 10,
-                "gasPrice": eth.gas_price,
-            }
-            sent = eth.send_raw_transaction(Account.sign_transaction(fields, key.secret).raw_transaction)
-            receipt = eth.wait_for_transaction_receipt(sent, _TIMEOUT_SECONDS, poll_latency=0.05)
-        if receipt["status"] != 1:
-            raise PeerwattError(f"transaction {tohex(sent)} reverted: the chain moved on after it was checked")
-        created = receipt["contractAddress"]
-        return Receipt(receipt["blockNumber"], receipt["gasUsed"], created.lower() if created else None)
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
         try:
-            yield
-        except ContractLogicError as error:
-            is_hex = isinstance(error.data, str) and error.data.startswith("0x")
-            raise Reverted(unhex(str(error.data)) if is_hex else b"") from None
-        except TimeExhausted:
-            raise PeerwattError(f"the chain at {self.url} took no transaction in {_TIMEOUT_SECONDS} s") from None
-        except Web3Exception as error:
-            raise PeerwattError(f"the chain node at {self.url} refuses: {error}") from None
-        except (OSError, JSONDecodeError):
-            raise PeerwattError(f"no answer from a chain node at {self.url}") from None
+            with self._sending:
+                return self._sender.send(key, to and to.lower(), data)
+        except Refused as refusal:
+            raise _explained(refusal) from None
+
+
+def in_parts(items: Sequence[T], send: Callable[[Sequence[T]], Receipt]) -> Receipt:
+    """Sends `items` in one transaction, or halves them until they fit in a block. Returns the last receipt."""
+    try:
+        return send(items)
+    except (TooLarge, _OutOfGasPerhaps):
+        if len(items) < 2:
+            raise
+    in_parts(items[: len(items) // 2], send)
+    return in_parts(items[len(items) // 2 :], send)
+
+
+class _OutOfGasPerhaps(Reverted):
+    pass
+
+
+class _Provider(JSONBaseProvider):
+    def __init__(self, nodes: Failover) -> None:
+        super().__init__()
+        self._nodes = nodes
+
+    def make_request(self, method: RPCEndpoint, params: Any) -> RPCResponse:
+        request = json.loads(self.encode_rpc_request(method, params))
+        (answer,) = self._nodes.batch([(method, *request["params"])])
+        outcome = {"error": answer.error} if isinstance(answer, Refused) else {"result": answer}
+        return cast(RPCResponse, {"jsonrpc": "2.0", "id": request["id"], **outcome})
+
+
+def _explained(refusal: Refused) -> Exception:
+    if (data := refusal.revert_data) is None:
+        return refusal
+    return _OutOfGasPerhaps(data) if data in _INNER_OUT_OF_GAS else Reverted(data)
+
+
+def _log(raw: dict[str, Any]) -> Log:
+    return {
+        "address": raw["address"],
+        "topics": [unhex(topic) for topic in raw["topics"]],
+        "data": unhex(raw["data"]),
+        "blockNumber": quantity(raw["blockNumber"]),
+        "transactionHash": unhex(raw["transactionHash"]),
+    }
