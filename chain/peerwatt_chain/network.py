@@ -11,7 +11,7 @@ import tomli_w
 from msgspec import Meta
 
 from peerwatt_chain.community import Community
-from peerwatt_chain.qbft import EPOCH_BLOCKS, MIN_VALIDATORS, MIX_HASH, Extra
+from peerwatt_chain.qbft import EPOCH_BLOCKS, MIN_GAS_LIMIT, MIN_VALIDATORS, MIX_HASH, Extra
 from peerwatt_chain.record import overwrite
 from peerwatt_market.crypto import NO_ADDRESS, Address, Key, keccak, tohex, unhex
 from peerwatt_runtime import files, settings
@@ -60,7 +60,7 @@ class Network(Section, frozen=True, kw_only=True):
     accounts: tuple[Address, ...] = ()  # That may send transactions, besides those of `community`.
     community: Path | None = None
     block_seconds: Annotated[int, Meta(ge=1, le=60)] = 5
-    gas_limit: Annotated[int, Meta(ge=30_000_000, lt=2**53)] = 100_000_000
+    gas_limit: Annotated[int, Meta(ge=MIN_GAS_LIMIT, lt=2**53)] = 100_000_000
 
     def __post_init__(self) -> None:
         if len(self.founders) < MIN_VALIDATORS:

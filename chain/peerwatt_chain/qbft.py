@@ -11,6 +11,7 @@ from peerwatt_market.crypto import keccak, tohex, unhex
 MIX_HASH = b"ctical byzantine fault tolerance"
 EPOCH_BLOCKS = 30_000  # Votes that have not won by the end of an epoch are dropped.
 MIN_VALIDATORS = 4  # The fewest that survive one fault.
+MIN_GAS_LIMIT = 30_000_000
 VOTE_ADD, VOTE_DROP = b"\xff", b""
 
 # A header's fields in the order of their encoding, by their JSON-RPC names. True marks an integer.

@@ -5,12 +5,14 @@ import pytest
 import rlp
 
 from peerwatt_chain.light import verify
-from peerwatt_chain.light.client import LightClient
+from peerwatt_chain.light.client import STALE_SECONDS, LightClient
 from peerwatt_chain.light.verify import Reason, Rejected
 from peerwatt_chain.qbft import Header
 from peerwatt_market.crypto import Key, keccak, recover, tohex, unhex
+from peerwatt_runtime.errors import PeerwattError
 from tests.support.community import DAY
 from tests.support.node import embedded
+from tests.support.proxy import proxied
 from tests.support.shared import DATA
 
 
@@ -22,12 +24,22 @@ def bench(tmp_path_factory):
         yield bench
 
 
-def lied_to(bench, method, lie):
-    """A light client whose node changes its answers to one method."""
-    client = LightClient(bench.community.rpc_url, bench.deployment)
-    honest = client._call
-    client._call = lambda name, *params: lie(honest(name, *params)) if name == method else honest(name, *params)
-    return client
+@pytest.fixture
+def proxy(bench):
+    with proxied(bench.community.rpc_url) as proxy:
+        yield proxy
+
+
+def client_of(bench, *urls, late=0):
+    return LightClient(urls, bench.deployment, clock=lambda: bench.node.chain.head.timestamp + late)
+
+
+def reason(bench, proxy, method, lie):
+    """Why a light client refuses a node that changes its answers to one method."""
+    proxy.rules[method] = lambda forward, *_: lie(forward())
+    with pytest.raises(Rejected) as rejection:
+        client_of(bench, proxy.url).account(2)
+    return rejection.value.reason
 
 
 def with_seals(change):
@@ -38,21 +50,11 @@ def with_seals(change):
     return lie
 
 
-def reason(client):
-    with pytest.raises(Rejected) as rejection:
-        client.account(2)
-    return rejection.value.reason
-
-
-def test_a_sealed_header_and_a_proof_give_the_account(bench):
-    proven = LightClient(bench.community.rpc_url, bench.deployment).account(2)
-    assert proven.sealed
+def test_three_seals_of_four_and_a_proof_give_the_account_in_two_round_trips(bench, proxy):
+    assert len(bench.node.header().extra.seals) == 3
+    proven = client_of(bench, proxy.url).account(2)
+    assert (proven.sealed, proven.account.lines, proxy.round_trips) == (True, 1, 2)
     assert proven.account == bench.contracts.account(2)
-    assert proven.account.lines == 1
-
-
-def test_three_seals_of_four_are_a_quorum(bench):
-    assert lied_to(bench, "eth_getBlockByNumber", with_seals(lambda h: h.extra.seals[:3])).account(2).sealed
 
 
 @pytest.mark.parametrize(
@@ -62,37 +64,81 @@ def test_three_seals_of_four_are_a_quorum(bench):
         (lambda h: h.extra.seals[:2] + h.extra.seals[:1], Reason.REPEATED_SEAL),
         (lambda h: [*h.extra.seals[:2], Key().sign(h.seal_hash())], Reason.STRANGE_SEAL),
         (lambda h: [], Reason.UNSEALED),
+        (lambda h: h.extra.seals * 100, Reason.MALFORMED),
     ],
 )
-def test_a_header_short_of_its_quorum_is_refused(bench, change, expected):
-    assert reason(lied_to(bench, "eth_getBlockByNumber", with_seals(change))) is expected
+def test_a_header_short_of_its_quorum_is_refused(bench, proxy, change, expected):
+    assert reason(bench, proxy, "eth_getBlockByNumber", with_seals(change)) is expected
 
 
-def test_a_header_with_another_state_root_is_refused(bench):
-    client = lied_to(bench, "eth_getBlockByNumber", lambda block: block | {"stateRoot": tohex(keccak(b""))})
-    assert reason(client) is Reason.STRANGE_SEAL
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"stateRoot": tohex(keccak(b""))}, Reason.STRANGE_SEAL),
+        ({"number": "0x" + "f" * 5000}, Reason.MALFORMED),
+        ({"number": "-0x1"}, Reason.MALFORMED),
+        ({"timestamp": 7}, Reason.MALFORMED),
+        ({"miner": None}, Reason.MALFORMED),
+        ({"extraData": "0x" + "c1" * 5000}, Reason.UNSEALED),
+    ],
+)
+def test_a_changed_or_malformed_header_is_refused(bench, proxy, change, expected):
+    assert reason(bench, proxy, "eth_getBlockByNumber", lambda block: block | change) is expected
 
 
-def test_a_proof_of_a_changed_word_is_refused(bench):
+def test_a_proof_of_a_changed_word_is_refused(bench, proxy):
     def lie(answer):
-        proof = answer["storageProof"][0]["proof"]
-        path, word = rlp.decode(unhex(proof[-1]))
-        proof[-1] = tohex(rlp.encode([path, word[:-1] + bytes([word[-1] ^ 1])]))
+        for entry in answer["storageProof"]:
+            path, word = rlp.decode(unhex(entry["proof"][-1]))
+            entry["proof"][-1] = tohex(rlp.encode([path, word[:-1] + bytes([word[-1] ^ 1])]))
         return answer
 
-    assert reason(lied_to(bench, "eth_getProof", lie)) is Reason.FALSE_PROOF
+    assert reason(bench, proxy, "eth_getProof", lie) is Reason.FALSE_PROOF
 
 
-def test_a_true_proof_from_an_earlier_block_is_refused(bench):
-    node = LightClient(bench.community.rpc_url, bench.deployment)
+def test_a_true_proof_from_an_earlier_block_is_refused(bench, proxy):
     earlier = hex(bench.contracts.connection.head() - 1)
-    old = node._call("eth_getProof", bench.deployment.settlement, [verify.account_key(2)], earlier)
-    assert reason(lied_to(bench, "eth_getProof", lambda _: old)) is Reason.FALSE_PROOF
+    old = bench.node.call("eth_getProof", bench.deployment.settlement, [verify.account_key(2)], earlier)
+    assert reason(bench, proxy, "eth_getProof", lambda _: old) is Reason.FALSE_PROOF
 
 
-@pytest.mark.parametrize("answer", [None, [], {"accountProof": [7]}, {"accountProof": [], "storageProof": []}])
-def test_rubbish_for_a_proof_is_refused(bench, answer):
-    assert reason(lied_to(bench, "eth_getProof", lambda _: answer)) is Reason.MALFORMED
+@pytest.mark.parametrize(
+    "answer", [None, [], {"accountProof": [7]}, {"accountProof": ["0x80"] * 66}, {"accountProof": ["00" * 533]}]
+)
+def test_rubbish_for_a_proof_is_refused(bench, proxy, answer):
+    assert reason(bench, proxy, "eth_getProof", lambda _: answer) is Reason.MALFORMED
+
+
+@pytest.mark.parametrize(
+    ("raw", "cause"),
+    [(b" " * 2**20, "longer than"), (b"[" * 100_000, "too many parts"), (b"<html>", "not JSON-RPC")],
+    ids=["a megabyte", "nested", "a page"],
+)
+def test_an_answer_that_is_too_long_or_not_json_is_refused(bench, proxy, raw, cause):
+    proxy.raw_answer = raw
+    with pytest.raises(PeerwattError, match=cause):
+        client_of(bench, proxy.url).account(2)
+
+
+def test_the_next_node_is_asked_when_one_is_down_or_lies(bench, proxy):
+    with proxied(bench.community.rpc_url) as liar:
+        proxy.down, liar.rules["eth_getProof"] = True, lambda *_: {"accountProof": []}
+        assert client_of(bench, proxy.url, liar.url, bench.community.rpc_url).account(2).account.lines == 1
+
+
+def test_a_chain_that_has_stopped_is_noticed_and_its_last_block_still_counts(bench):
+    assert client_of(bench, bench.community.rpc_url, late=STALE_SECONDS).watch() is None
+    client = client_of(bench, bench.community.rpc_url, late=STALE_SECONDS + 1)
+    assert client.account(2).account.lines == 1
+    assert "the chain is stale" in client.watch()
+
+
+def test_a_node_that_is_stuck_in_the_past_is_left_for_one_that_is_not(bench, proxy):
+    stuck_at = hex(bench.node.chain.head.number - 2)
+    proxy.rules["eth_getBlockByNumber"] = lambda forward, tag, whole: forward(stuck_at, whole)
+    assert client_of(bench, proxy.url).account(2).account.lines == 0
+    client = client_of(bench, proxy.url, bench.community.rpc_url)
+    assert (client.account(2).account.lines, client.watch()) == (1, None)
 
 
 def test_a_node_without_seals_needs_the_setting_and_is_never_called_sealed(on_anvil):
@@ -112,11 +158,9 @@ def test_a_real_header_of_four_validators_in_round_one_verifies():
     vector = besu("qbft_4validators_round1.json")
     header = Header.decode(unhex(vector["rlp"]))
     assert header.seal_hash() == unhex(vector["committedSealHash"])
-    verify.require_sealed(header, vector["validators"])
+    assert verify.is_quorum(verify.signers(header), [address.lower() for address in vector["validators"]])
     with pytest.raises(Rejected, match="too few"):
-        verify.require_sealed(
-            header.with_extra(replace(header.extra, seals=header.extra.seals[:2])), vector["validators"]
-        )
+        verify.signers(header.with_extra(replace(header.extra, seals=header.extra.seals[:2])))
 
 
 @pytest.mark.shared_data
@@ -124,7 +168,7 @@ def test_a_real_london_header_verifies():
     block = besu("qbft_rpc_block_london.json")
     header = Header.from_rpc(block)
     assert header.block_hash() == unhex(block["hash"])
-    verify.require_sealed(header, [block["miner"]])
+    assert verify.signers(header) == {block["miner"].lower()}
 
 
 @pytest.mark.shared_data
@@ -136,4 +180,4 @@ def test_real_headers_without_a_validator_list_hash_and_recover_but_are_not_trus
         assert header.block_hash() == unhex(block["hash"])
         assert block["miner"].lower() in {recover(header.seal_hash(), seal) for seal in header.extra.seals}
         with pytest.raises(Rejected, match="validators in a contract"):
-            verify.require_sealed(header, [block["miner"]])
+            verify.signers(header)

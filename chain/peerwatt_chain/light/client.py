@@ -1,21 +1,33 @@
-"""Fetches a header and a proof from any node, and believes only what the checks let through."""
+"""Fetches headers and proofs from any node, and believes only what the checks let through."""
 
-import http.client
-import json
-import urllib.request
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
 
 from peerwatt_chain.deployment import Deployment
+from peerwatt_chain.jsonrpc import Node, Refused, Request, Unavailable, checked, listed
 from peerwatt_chain.light import verify
+from peerwatt_chain.light.trust import Checkpoint, Trust
 from peerwatt_chain.light.verify import Reason, Rejected
 from peerwatt_chain.qbft import Header
 from peerwatt_market.crypto import unhex
 from peerwatt_market.statement import Account
+from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
 
+STALE_SECONDS = 600
+
+_WATCH_SECONDS = 3600
+_RETRY_SECONDS = 60
 _TIMEOUT_SECONDS = 5
-_MAX_ANSWER_BYTES = 2**20
+_MAX_ANSWER_BYTES = 2**19  # A block lists its transactions: 100 million gas of the smallest take 330 KB.
+_BAD_ANSWER = AttributeError, LookupError, TypeError, ValueError
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -27,49 +39,142 @@ class Proven:
     sealed: bool
 
 
+def untrusted_nodes(rpc_url: str | Sequence[str]) -> list[Node]:
+    return [Node(url, seconds=_TIMEOUT_SECONDS, max_bytes=_MAX_ANSWER_BYTES) for url in listed(rpc_url)]
+
+
 class LightClient:
-    def __init__(self, rpc_url: str, deployment: Deployment, *, allow_unsealed: bool = False) -> None:
-        self._url = rpc_url
-        self._deployment = deployment
-        self._allow_unsealed = allow_unsealed
+    """`file` keeps what it has learnt of the validators across restarts."""
+
+    def __init__(
+        self,
+        rpc_url: str | Sequence[str],
+        deployment: Deployment,
+        *,
+        allow_unsealed: bool = False,
+        checkpoint: Checkpoint | None = None,
+        file: Path | None = None,
+        clock: Clock = time.time,
+    ) -> None:
+        self._nodes = untrusted_nodes(rpc_url)  # The first is in use.
+        self._deployment, self._allow_unsealed, self._clock = deployment, allow_unsealed, clock
+        self._trust = Trust(deployment.validators, deployment.first_block, checkpoint, file)
+        self._code_hashes: dict[str, str] = getattr(deployment, "code_hashes", {})
+        self._pinned = False
+        self._followed: Node | None = None
+        self._witnesses_asked = 0
+        self._watch_at = 0.0
+        self._problem: str | None = None
+
+    @property
+    def validators(self) -> frozenset[str]:
+        return self._trust.validators
 
     def account(self, home: int) -> Proven:
-        """The account at the node's latest block, as nodes keep only recent state."""
-        settlement = self._deployment.settlement
-        try:
-            header = Header.from_rpc(self._call("eth_getBlockByNumber", "latest", False))
-            sealed = self._is_sealed(header)
-            answer = self._call("eth_getProof", settlement, [verify.account_key(home)], hex(header.number))
-            account_proof = [unhex(node) for node in answer["accountProof"]]
-            storage_proof = [unhex(node) for node in answer["storageProof"][0]["proof"]]
-            account = verify.proven_account(header.state_root, settlement, home, account_proof, storage_proof)
-        except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
-            raise Rejected(Reason.MALFORMED, str(error)) from None
-        return Proven(account, header.number, sealed)
+        """The account at a node's latest block, as nodes keep only recent state."""
+        return self._from_any(partial(self._prove, home))
 
-    def _is_sealed(self, header: Header) -> bool:
+    def watch(self) -> str | None:
+        """Looks at the chain if nothing else has for a while. Returns what is wrong with it, if anything."""
+        if not 0 < self._watch_at - self._clock() <= _WATCH_SECONDS:
+            with suppress(PeerwattError):
+                self._from_any(lambda *_: None)
+        return self._problem
+
+    def _from_any(self, use: Callable[[Node, Header, bool], T]) -> T:
+        """Tries the nodes in turn for a fresh block. A stale one is still final, and serves if there is no other."""
+        now = self._clock()
+        self._watch_at = now + _RETRY_SECONDS
+        failures: list[PeerwattError] = []
+        stale: list[tuple[Header, T]] = []
+        for node in tuple(self._nodes):
+            try:
+                self._trust.require_no_conflict()
+                with closing(node), _malformed():
+                    header, sealed = self._latest(node)
+                    result = use(node, header, sealed)
+            except PeerwattError as failure:
+                if isinstance(failure, Rejected) and failure.reason is Reason.CONFLICT:
+                    failures, stale = [failure], []
+                    break
+                failures.append(failure)
+                continue
+            if sealed and header.timestamp < now - STALE_SECONDS:
+                stale.append((header, result))
+                continue
+            self._nodes = [node, *(other for other in self._nodes if other is not node)]
+            self._problem, self._watch_at = None, now + _WATCH_SECONDS
+            return result
+        if not stale:
+            self._problem = str(failures[0])
+            raise failures[0]
+        header, result = stale[-1]
+        since = self._deployment.calendar.local(self._deployment.calendar.slot_at(header.timestamp))
+        self._problem = f"the chain is stale: no node has a block after {header.number}, of the slot {since:%F %H:%M}"
+        return result
+
+    def _latest(self, node: Node) -> tuple[Header, bool]:
+        header, known = header_at(node), self._trust.head
+        if known and node is not self._followed and header.number > known.number:
+            self._trust.compare(header_at(node, known.number))
         try:
-            verify.require_sealed(header, self._deployment.validators)
+            self._trust.advance(header, partial(header_at, node))
         except Rejected as rejection:
-            if rejection.reason is not Reason.UNSEALED:
+            if rejection.reason is not Reason.UNSEALED or known:
                 raise
             if not self._allow_unsealed:
                 raise Rejected(Reason.UNSEALED, "for a test node, set allow_unsealed = true under [chain]") from None
-            return False
-        return True
+            return header, False
+        self._followed = node
+        if known is not self._trust.head:
+            # The other node may be a block behind, and so lack this header, but it has the one before.
+            self._ask_witness(node, [each.number for each in (known, header) if each])
+        return header, True
 
-    def _call(self, method: str, *params: object) -> Any:
-        body = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}).encode()
-        request = urllib.request.Request(self._url, body, {"Content-Type": "application/json"})
-        try:
-            with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as response:
-                raw = response.read(_MAX_ANSWER_BYTES + 1)
-        except (OSError, http.client.HTTPException) as error:
-            cause = getattr(error, "reason", error)
-            raise PeerwattError(f"no answer from the chain node at {self._url}: {cause}") from None
-        if len(raw) > _MAX_ANSWER_BYTES:
-            raise ValueError(f"it is longer than {_MAX_ANSWER_BYTES} bytes")
-        answer = json.loads(raw)
-        if answer.get("error"):
-            raise PeerwattError(f"the chain node at {self._url} refuses {method}: {answer['error']}")
-        return answer["result"]
+    def _ask_witness(self, followed: Node, numbers: list[int]) -> None:
+        """One node shows one chain, so only a second can reveal that the validators have sealed two."""
+        others = [node for node in self._nodes if node is not followed]
+        if not others:
+            return
+        self._witnesses_asked += 1
+        with closing(others[self._witnesses_asked % len(others)]) as witness:
+            try:
+                blocks = witness.batch([("eth_getBlockByNumber", hex(n), False) for n in numbers])
+            except Unavailable:
+                return
+        for block in blocks:
+            with suppress(Refused, *_BAD_ANSWER):
+                self._trust.compare(Header.from_rpc(checked(block)))
+
+    def _prove(self, home: int, node: Node, header: Header, sealed: bool) -> Proven:
+        settlement, block = self._deployment.settlement.lower(), hex(header.number)
+        # A contract's code cannot change, so the others' is proven once.
+        others = [] if self._pinned else [address for address in self._code_hashes if address != settlement]
+        requests: list[Request] = [("eth_getProof", address, [], block) for address in others]
+        answers = node.batch([*requests, ("eth_getProof", settlement, [verify.account_key(home)], block)])
+        for address, answer in zip([*others, settlement], answers, strict=True):
+            proof = proof_nodes(checked(answer)["accountProof"])
+            root = verify.storage_root(header.state_root, address, self._code_hashes.get(address), proof)
+        self._pinned = True
+        account = verify.proven_account(root, home, proof_nodes(answers[-1]["storageProof"][0]["proof"]))
+        return Proven(account, header.number, sealed)
+
+
+@contextmanager
+def _malformed() -> Iterator[None]:
+    try:
+        yield
+    except _BAD_ANSWER as error:
+        raise Rejected(Reason.MALFORMED, str(error)[:200]) from None
+
+
+def header_at(node: Node, number: int | None = None) -> Header:
+    """Unverified; the latest if no number is given."""
+    block = node.call("eth_getBlockByNumber", "latest" if number is None else hex(number), False)
+    if block is None or number not in ((header := Header.from_rpc(block)).number, None):
+        raise ValueError(f"it does not give block {number}")
+    return header
+
+
+def proof_nodes(proof: Any) -> list[bytes]:
+    return [unhex(node) for node in proof]

@@ -3,28 +3,31 @@
 from collections.abc import Collection, Sequence
 from enum import StrEnum
 
-import rlp
-from trie.exceptions import BadTrieProof, InvalidNibbles, InvalidNode, ValidationError
-from trie.hexary import HexaryTrie
-
-from peerwatt_chain.qbft import MIX_HASH, Header
+from peerwatt_chain import codec
+from peerwatt_chain.light import patricia
+from peerwatt_chain.qbft import MIX_HASH, VOTE_ADD, Header, quorum
 from peerwatt_market.crypto import keccak, recover, tohex, unhex
 from peerwatt_market.statement import Account
 from peerwatt_runtime.errors import PeerwattError
 
 _ACCOUNTS_SLOT = 0  # Of `Ledger.accounts`.
-_STORAGE_ROOT = 2  # Its place in an account of the state trie.
 
 
 class Reason(StrEnum):
     MALFORMED = "the node's answer is malformed"
     UNSEALED = "the header carries no QBFT seals"
     NO_VALIDATOR_LIST = "the chain keeps its validators in a contract, and Peerwatt needs them in the header"
-    STRANGE_SEAL = "the header has a seal from outside the trusted validators"
+    STRANGE_SEAL = "the header has a seal from outside its validators"
     REPEATED_SEAL = "the header has two seals from one validator"
     NO_QUORUM = "too few validators sealed the header"
+    UNTRUSTED = "too few of the validators that this gateway trusts sealed the header"
+    BEHIND = "the node is behind a block that this gateway has verified"
+    CATCHING_UP = "the validators have changed many times, and this gateway is still catching up"
+    WRONG_CHECKPOINT = "the node's chain does not hold the checkpoint"
+    CONFLICT = "the validators have sealed two conflicting chains; nothing is verified until a later checkpoint is set"
     FALSE_PROOF = "the proof does not lead to the header's state root"
-    NO_CONTRACT = "the settlement contract is not on this chain"
+    NO_CONTRACT = "a contract of the community is not on this chain"
+    WRONG_CODE = "a contract's code is not the one that was deployed"
 
 
 class Rejected(PeerwattError):
@@ -33,12 +36,8 @@ class Rejected(PeerwattError):
         self.reason = reason
 
 
-def quorum(validator_count: int) -> int:
-    return -(-2 * validator_count // 3)
-
-
-def require_sealed(header: Header, validators: Collection[str]) -> None:
-    """Passes only if a quorum of `validators` sealed the header. Its own list of them counts for nothing."""
+def signers(header: Header) -> frozenset[str]:
+    """Who sealed a header that is valid by its own list of validators. That alone is no reason to believe it."""
     try:
         extra = header.extra
     except ValueError:
@@ -47,18 +46,45 @@ def require_sealed(header: Header, validators: Collection[str]) -> None:
         raise Rejected(Reason.UNSEALED)
     if not extra.validators:
         raise Rejected(Reason.NO_VALIDATOR_LIST)
-    trusted = {validator.lower() for validator in validators}
-    digest = header.seal_hash()
-    signers = set()
+    listed, digest = header.validators, header.seal_hash()
+    found: set[str] = set()
     for seal in extra.seals:
         signer = recover(digest, seal)
-        if signer not in trusted:
+        if signer is None or signer not in listed:
             raise Rejected(Reason.STRANGE_SEAL)
-        if signer in signers:
-            raise Rejected(Reason.REPEATED_SEAL, str(signer))
-        signers.add(signer)
-    if len(signers) < quorum(len(trusted)):
-        raise Rejected(Reason.NO_QUORUM, f"{len(signers)} of {len(trusted)}, and {quorum(len(trusted))} must")
+        if signer in found:
+            raise Rejected(Reason.REPEATED_SEAL, signer)
+        found.add(signer)
+    if len(found) < quorum(len(listed)):
+        raise Rejected(Reason.NO_QUORUM, f"{len(found)} of {len(listed)}, and {quorum(len(listed))} must")
+    return frozenset(found)
+
+
+def is_quorum(sealers: frozenset[str], trusted: Collection[str]) -> bool:
+    return len(sealers.intersection(trusted)) >= max(quorum(len(trusted)), 1)
+
+
+def is_voted_change(parent: Header, header: Header) -> bool:
+    """Whether `header` follows `parent` with just the change of validators that `parent` voted for.
+
+    Besu stops at a quorum of seals, and a quorum of the new set need not be one of the old. But it holds more
+    than the third of the old set that may be faulty, so an honest validator has counted the votes.
+    """
+    match parent.extra.vote:
+        case [subject, kind] if header.fields["parentHash"] == parent.block_hash():
+            before, changed = parent.validators, {tohex(subject)}
+            return header.validators == (before | changed if kind == VOTE_ADD else before - changed)
+    return False
+
+
+def contradict(one: Header, other: Header) -> bool:
+    """Whether two headers show by themselves that they cannot be of one chain."""
+    early, late = sorted((one, other), key=lambda header: header.number)
+    if early.number == late.number:
+        return early.block_hash() != late.block_hash()
+    if late.number == early.number + 1 and late.fields["parentHash"] != early.block_hash():
+        return True
+    return late.timestamp < early.timestamp
 
 
 def account_key(home: int) -> str:
@@ -66,23 +92,29 @@ def account_key(home: int) -> str:
     return tohex(keccak(home.to_bytes(32) + _ACCOUNTS_SLOT.to_bytes(32)))
 
 
-def proven_account(
-    state_root: bytes,
-    settlement: str,
-    home: int,
-    account_proof: Sequence[bytes],
-    storage_proof: Sequence[bytes],
-) -> Account:
-    """A home's account, taken from the proofs alone and never from what the node says that they show."""
-    contract = _follow(state_root, unhex(settlement), account_proof)
-    if not contract:
-        raise Rejected(Reason.NO_CONTRACT)
-    word = _follow(rlp.decode(contract)[_STORAGE_ROOT], unhex(account_key(home)), storage_proof)
-    return Account.unpack((rlp.decode(word) if word else b"").rjust(32, b"\0"))
+def storage_root(state_root: bytes, contract: str, code_hash: str | None, proof: Sequence[bytes]) -> bytes:
+    """Of a contract whose code has `code_hash`."""
+    account = _follow(state_root, unhex(contract), proof)
+    if not account:
+        raise Rejected(Reason.NO_CONTRACT, contract)
+    _, _, root, found = codec.decode(account)
+    if code_hash is not None and found != unhex(code_hash):
+        raise Rejected(Reason.WRONG_CODE, contract)
+    return bytes(root)
+
+
+def stored_word(root: bytes, key: str, proof: Sequence[bytes]) -> bytes:
+    """Taken from the proof alone, and never from what the node says that it shows."""
+    value = _follow(root, unhex(key), proof)
+    return bytes(codec.decode(value) if value else b"").rjust(32, b"\0")
+
+
+def proven_account(root: bytes, home: int, proof: Sequence[bytes]) -> Account:
+    return Account.unpack(stored_word(root, account_key(home), proof))
 
 
 def _follow(root: bytes, key: bytes, proof: Sequence[bytes]) -> bytes:
     try:
-        return bytes(HexaryTrie.get_from_proof(root, keccak(key), [rlp.decode(node) for node in proof]))
-    except (BadTrieProof, InvalidNibbles, InvalidNode, ValidationError, rlp.RLPException, RecursionError):
+        return patricia.proven(root, keccak(key), proof)
+    except KeyError:
         raise Rejected(Reason.FALSE_PROOF) from None

@@ -5,29 +5,51 @@ reward, as on a Besu network with `zeroBaseFee`.
 """
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, cast
+from functools import lru_cache
+from typing import Any
 
-import rlp
-from eth.abc import ComputationAPI, ReceiptAPI, SignedTransactionAPI, StateAPI
+from eth.abc import ComputationAPI, ReceiptAPI, SignedTransactionAPI
 from eth.constants import BLANK_ROOT_HASH, EMPTY_UNCLE_HASH
 from eth.db.atomic import AtomicDB
 from eth.db.trie import make_trie_root_and_nodes
 from eth.vm.execution_context import ExecutionContext
 from eth.vm.forks.london import LondonVM
-from eth.vm.forks.london.state import LondonState
-from eth.vm.spoof import SpoofTransaction
 from eth_typing import Address, BlockNumber, Hash32
 from eth_utils.exceptions import ValidationError
-from trie.hexary import HexaryTrie
 
+from peerwatt_chain import codec
+from peerwatt_chain.light import patricia
+from peerwatt_chain.node.execution import State, Trial, attempt
 from peerwatt_chain.node.store import Blocks, StateDB
-from peerwatt_chain.qbft import MIX_HASH, Extra, Header
+from peerwatt_chain.node.votes import Votes
+from peerwatt_chain.qbft import MIX_HASH, Extra, Header, quorum
 from peerwatt_market.crypto import Key, keccak, tohex, unhex
 from peerwatt_runtime.clock import Clock
 
 GAS_LIMIT = 100_000_000
+
+_IDLE_SECONDS = 60
+_EMPTY_BLOCK = {
+    "parentHash": bytes(32),
+    "sha3Uncles": EMPTY_UNCLE_HASH,
+    "miner": bytes(20),
+    "stateRoot": BLANK_ROOT_HASH,
+    "transactionsRoot": BLANK_ROOT_HASH,
+    "receiptsRoot": BLANK_ROOT_HASH,
+    "logsBloom": bytes(256),
+    "difficulty": b"\x01",
+    "number": b"",
+    "gasLimit": codec.integer(GAS_LIMIT),
+    "gasUsed": b"",
+    "timestamp": b"",
+    "extraData": b"",
+    "mixHash": MIX_HASH,
+    "nonce": bytes(8),
+    "baseFeePerGas": b"",
+}
 
 
 class CallFailed(Exception):
@@ -37,29 +59,53 @@ class CallFailed(Exception):
 
 
 class Chain:
-    """Not thread-safe: its server takes one request at a time."""
+    """Not thread-safe: its server takes one request at a time.
 
-    def __init__(self, db: sqlite3.Connection, chain_id: int, validators: Sequence[Key], clock: Clock) -> None:
+    A validator whose key is not among `founders` and `candidates` is as one that is switched off.
+    """
+
+    def __init__(
+        self, db: sqlite3.Connection, chain_id: int, founders: Sequence[Key], candidates: Sequence[Key], clock: Clock
+    ) -> None:
         self.chain_id = chain_id
         self.blocks = Blocks(db)
-        self._db = db
-        self._nodes = StateDB(db)
-        self._validators = sorted(validators, key=lambda key: key.address)
-        self._clock = clock
+        self.keys = {unhex(key.address): key for key in (*founders, *candidates)}
+        self._db, self._nodes, self._clock = db, StateDB(db), clock
+        self._trial: Trial | None = None
+        # Every gateway asks for the same header, and for much of the same proof.
+        self.block, self.prove = lru_cache(64)(self._block), lru_cache(1024)(self._prove)
         head = self.blocks.head()
         if head is None:
-            head = self._header(number=0, parent_hash=bytes(32), timestamp=int(clock()))
+            extra = Extra(bytes(32), sorted(unhex(key.address) for key in founders), [], b"", [])
+            head = Header(_EMPTY_BLOCK | {"timestamp": codec.integer(int(clock()))}).with_extra(extra)
             with db:
                 self.blocks.add(head)
         self.head: Header = head
+        self._head_hash = head.block_hash()
+        self.votes = Votes(self.blocks.get(0)[0].extra.validators)
+        for header in self.blocks.with_votes():
+            self.votes.count(header)
 
-    def pending(self) -> Header:
+    def pending(self, timestamp: int | None = None) -> Header:
         """The next block as it stands before any transaction."""
-        timestamp = max(self.head.timestamp + 1, int(self._clock()))
-        header = self._header(self.head.number + 1, self.head.block_hash(), timestamp)
-        return Header({**header.fields, "stateRoot": self.head.state_root})
+        number, validators = self.head.number + 1, self.votes.validators
+        # The turn goes to the next in order, and costs a round for each validator that lets it pass.
+        turns = sorted(validators, key=lambda validator: validator <= self.head.fields["miner"])
+        present = [validator for validator in turns if validator in self.keys]
+        if not present or len(present) < quorum(len(validators)):
+            raise ValidationError(f"the chain has stopped: this node holds {len(present)} of {len(turns)} keys")
+        vote, round_ = self.votes.next_vote(present[0], number), codec.integer(turns.index(present[0]))
+        fields = {
+            "parentHash": self._head_hash,
+            "miner": present[0],
+            "stateRoot": self.head.state_root,
+            "number": codec.integer(number),
+            "timestamp": codec.integer(max(self.head.timestamp + 1, timestamp or int(self._clock()))),
+            "extraData": Extra(bytes(32), validators, vote, round_, []).encode(),
+        }
+        return Header(_EMPTY_BLOCK | fields)
 
-    def state(self, header: Header) -> StateAPI:
+    def state(self, header: Header) -> State:
         context = ExecutionContext(
             coinbase=Address(header.fields["miner"]),
             timestamp=header.timestamp,
@@ -67,29 +113,22 @@ class Chain:
             difficulty=1,
             mix_hash=Hash32(MIX_HASH),
             gas_limit=GAS_LIMIT,
-            prev_hashes=self._hashes_before(header.number),
+            prev_hashes=(Hash32(self.blocks.get(n)[0].block_hash()) for n in reversed(range(header.number))),
             chain_id=self.chain_id,
             base_fee_per_gas=0,
         )
-        return LondonState(AtomicDB(self._nodes), context, Hash32(header.state_root))
+        return State(AtomicDB(self._nodes), context, Hash32(header.state_root))
 
-    def call(self, header: Header, sender: bytes, to: bytes, data: bytes) -> tuple[bytes, int]:
+    def call(self, header: Header, sender: bytes, to: bytes, data: bytes, gas: int = GAS_LIMIT) -> tuple[bytes, int]:
         """Runs a call and keeps nothing of it. Returns its output and a gas limit that suffices for it."""
-        state = self.state(header)
-        unsigned = LondonVM.create_unsigned_transaction(
-            nonce=state.get_nonce(Address(sender)),
-            gas_price=0,
-            gas=GAS_LIMIT,
-            to=Address(to),
-            value=0,
-            data=data,
-        )
-        transaction = cast(SignedTransactionAPI, SpoofTransaction(unsigned, from_=sender))
-        computation = state.apply_transaction(transaction)
-        if computation.is_error:
-            raise CallFailed(computation.output)
-        # Refunds come only at the end, and each nested call leaves a 64th of its gas behind.
-        return computation.output, (GAS_LIMIT - computation.get_gas_remaining()) * 11 // 10 + 5_000
+        trial = attempt(header, self.state(header), sender, to, data, min(gas, GAS_LIMIT))
+        if trial.computation.is_error:
+            if trial.computation.should_burn_gas:
+                raise ValidationError(f"execution failed: {trial.computation.error}")
+            raise CallFailed(trial.computation.output)
+        if header.number > self.head.number:
+            self._trial = trial
+        return trial.computation.output, trial.gas_needed
 
     def mine(self, raw: bytes) -> str:
         """Executes a signed transaction and returns its hash. Its block is on disk by then."""
@@ -98,63 +137,88 @@ class Chain:
         if transaction.chain_id != self.chain_id:
             raise ValidationError(f"the transaction is not signed for chain {self.chain_id}")
         if transaction.gas > GAS_LIMIT:
-            raise ValidationError(f"the transaction's gas is above the block's limit of {GAS_LIMIT}")
-        pending = self.pending()
-        state = self.state(pending)
-        computation = state.apply_transaction(transaction)
-        gas_used = LondonVM.finalize_gas_used(transaction, computation)
+            raise ValidationError("the transaction's gas exceeds block gas limit")
+        if transaction.nonce < self.nonce(self.head, transaction.sender):
+            raise ValidationError("nonce too low")
+        pending, trial, self._trial = self.pending(), self._trial, None
+        if trial and trial.stands_for(pending, transaction):
+            state, computation = trial.state, trial.computation
+            gas_used = LondonVM.finalize_gas_used(trial.transaction, computation)
+        else:
+            state = self.state(pending)
+            computation = state.apply_transaction(transaction)
+            gas_used = LondonVM.finalize_gas_used(transaction, computation)
         status = b"" if computation.is_error else b"\x01"
         receipt = transaction.make_receipt(status, gas_used, computation.get_log_entries())
         with self._db:
             state.persist()
-            header = self._seal(pending, state.state_root, transaction, receipt)
+            outcome = {
+                "stateRoot": state.state_root,
+                "transactionsRoot": make_trie_root_and_nodes([transaction])[0],
+                "receiptsRoot": make_trie_root_and_nodes([receipt])[0],
+                "logsBloom": receipt.bloom.to_bytes(256),
+                "gasUsed": codec.integer(gas_used),
+            }
+            header = Header({**pending.fields, **outcome})
             self.blocks.add(header, raw, _rpc_receipt(header, transaction, computation, receipt))
-        self.head = header
+        self._follow(header)
         return tohex(transaction.hash)
 
-    def prove(self, root: bytes, key: bytes) -> tuple[bytes, list[str]]:
+    def idle(self, timestamps: Iterable[int]) -> None:
+        """Adds an empty block for each time."""
+        with self._db:
+            for timestamp in timestamps:
+                header = self.pending(timestamp)
+                self.blocks.add(header)
+                self._follow(header)
+
+    def keep_time(self) -> None:
+        """A live network makes empty blocks, by which gateways know that it is live. This one does when asked."""
+        now = int(self._clock())
+        if now > self.head.timestamp + _IDLE_SECONDS:
+            with suppress(ValidationError):
+                self.idle([now - 1])  # So that the next block can still have the time of the clock.
+
+    def cast_votes(self) -> None:
+        """Makes blocks until every validator has had its say, and one more in which the result shows."""
+
+        def has_say() -> bool:
+            present = (voter for voter in self.votes.validators if voter in self.keys)
+            return any(self.votes.next_vote(voter, self.head.number + 1) for voter in present)
+
+        with suppress(ValidationError):
+            while has_say() or self.head.extra.vote:
+                self.idle([0])
+
+    def nonce(self, header: Header, address: bytes) -> int:
+        account = self.prove(header.state_root, address)[0]
+        return int.from_bytes(codec.decode(account)[0]) if account else 0
+
+    def _follow(self, header: Header) -> None:
+        self.head, self._head_hash = header, header.block_hash()
+        self.votes.count(header)
+
+    def _block(self, number: int) -> dict[str, Any]:
+        """Seals are made when they are asked for, as most blocks never are. Like Besu, it stops at a quorum."""
+        header, transactions = self.blocks.get(number)
+        if number:
+            validators, digest = header.extra.validators, header.seal_hash()
+            turn = validators.index(header.fields["miner"])
+            keys = [self.keys[each] for each in validators[turn:] + validators[:turn] if each in self.keys]
+            seals = [key.sign(digest) for key in keys[: quorum(len(validators))]]
+            header = header.with_extra(replace(header.extra, seals=seals))
+        return {**header.to_rpc(), "hash": tohex(header.block_hash()), "transactions": transactions, "uncles": []}
+
+    def _prove(self, root: bytes, key: bytes) -> tuple[bytes, list[str]]:
         """The value under a key of a state or storage trie, and the nodes that lead to it."""
-        trie = HexaryTrie(self._nodes, root)
-        return trie.get(keccak(key)), [tohex(rlp.encode(node)) for node in trie.get_proof(keccak(key))]
+        proof = []
 
-    def _header(self, number: int, parent_hash: bytes, timestamp: int) -> Header:
-        validators = [unhex(key.address) for key in self._validators]
-        return Header.from_rpc(
-            {
-                "parentHash": tohex(parent_hash),
-                "sha3Uncles": tohex(EMPTY_UNCLE_HASH),
-                "miner": tohex(validators[number % len(validators)]),
-                "stateRoot": tohex(BLANK_ROOT_HASH),
-                "transactionsRoot": tohex(BLANK_ROOT_HASH),
-                "receiptsRoot": tohex(BLANK_ROOT_HASH),
-                "logsBloom": tohex(bytes(256)),
-                "difficulty": hex(1),
-                "number": hex(number),
-                "gasLimit": hex(GAS_LIMIT),
-                "gasUsed": hex(0),
-                "timestamp": hex(timestamp),
-                "extraData": tohex(Extra(bytes(32), validators, [], b"", []).encode()),
-                "mixHash": tohex(MIX_HASH),
-                "nonce": tohex(bytes(8)),
-                "baseFeePerGas": hex(0),
-            }
-        )
+        def fetch(node_hash: bytes) -> bytes:
+            node = self._nodes[node_hash]
+            proof.append(tohex(node))
+            return node
 
-    def _seal(self, pending: Header, root: bytes, transaction: SignedTransactionAPI, receipt: ReceiptAPI) -> Header:
-        outcome = {
-            "stateRoot": tohex(root),
-            "transactionsRoot": tohex(make_trie_root_and_nodes([transaction])[0]),
-            "receiptsRoot": tohex(make_trie_root_and_nodes([receipt])[0]),
-            "logsBloom": tohex(receipt.bloom.to_bytes(256)),
-            "gasUsed": hex(receipt.gas_used),
-        }
-        header = Header.from_rpc(pending.to_rpc() | outcome)
-        digest = header.seal_hash()
-        return header.with_extra(replace(header.extra, seals=[key.sign(digest) for key in self._validators]))
-
-    def _hashes_before(self, number: int) -> Iterator[Hash32]:
-        while block := self.blocks.get(number := number - 1):
-            yield Hash32(block[0].block_hash())
+        return patricia.lookup(root, keccak(key), fetch), proof
 
 
 def _rpc_receipt(

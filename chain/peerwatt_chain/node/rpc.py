@@ -9,7 +9,8 @@ from eth_keys.exceptions import BadSignature
 from eth_typing import Address
 from eth_utils.exceptions import ValidationError
 
-from peerwatt_chain.node.chain import CallFailed, Chain
+from peerwatt_chain import codec
+from peerwatt_chain.node.chain import GAS_LIMIT, CallFailed, Chain
 from peerwatt_chain.qbft import Header
 from peerwatt_market.crypto import NO_ADDRESS, tohex, unhex
 
@@ -17,15 +18,23 @@ _BAD_REQUEST = (AttributeError, LookupError, OverflowError, TypeError, ValueErro
 _BAD_TRANSACTION = (BadSignature, PyEVMError, ValidationError, rlp.RLPException)
 
 
-def answer(chain: Chain, request: Any) -> dict[str, Any]:
+def answer(chain: Chain, request: Any, validator: str) -> Any:
+    """`validator` is the address as whose node to answer, which matters for votes alone. Left empty: the first."""
+    methods = Methods(chain, validator)
+    if isinstance(request, list) and request:
+        return [_answer(methods, each) for each in request]
+    return _answer(methods, request)
+
+
+def _answer(methods: "Methods", request: Any) -> dict[str, Any]:
     if not isinstance(request, dict):
         return {"jsonrpc": "2.0", "id": None, "error": {"code": -32600, "message": "not a JSON-RPC request"}}
     reply = {"jsonrpc": "2.0", "id": request.get("id")}
     name = str(request.get("method"))
-    if not name.startswith("eth_") or not hasattr(Methods, name):
+    if not name.startswith(("eth_", "qbft_")) or not hasattr(Methods, name):
         return reply | {"error": {"code": -32601, "message": f"this node does not offer {name}"}}
     try:
-        return reply | {"result": getattr(Methods(chain), name)(*request.get("params", []))}
+        return reply | {"result": getattr(methods, name)(*request.get("params", []))}
     except CallFailed as failure:
         return reply | {"error": {"code": 3, "message": str(failure), "data": tohex(failure.output)}}
     except _BAD_TRANSACTION as error:
@@ -35,8 +44,8 @@ def answer(chain: Chain, request: Any) -> dict[str, Any]:
 
 
 class Methods:
-    def __init__(self, chain: Chain) -> None:
-        self._chain = chain
+    def __init__(self, chain: Chain, validator: str) -> None:
+        self._chain, self._validator = chain, validator
 
     def eth_chainId(self) -> str:
         return hex(self._chain.chain_id)
@@ -50,22 +59,16 @@ class Methods:
     def eth_getBlockByNumber(self, tag: str, whole_transactions: bool) -> dict[str, Any] | None:
         if whole_transactions:
             raise ValueError("this node lists transactions by hash only")
-        block = self._chain.blocks.get(self._number(tag))
-        if block is None:
-            return None
-        header, transactions = block
-        return {
-            **header.to_rpc(),
-            "hash": tohex(header.block_hash()),
-            "transactions": transactions,
-            "uncles": [],
-        }
+        if tag == "latest":
+            self._chain.keep_time()
+        number = self._number(tag)
+        return self._chain.block(number) if number <= self._chain.head.number else None
 
     def eth_getCode(self, address: str, tag: str = "latest") -> str:
         return tohex(self._chain.state(self._header(tag)).get_code(Address(unhex(address))))
 
     def eth_getTransactionCount(self, address: str, tag: str = "latest") -> str:
-        return hex(self._chain.state(self._header(tag)).get_nonce(Address(unhex(address))))
+        return hex(self._chain.nonce(self._header(tag), unhex(address)))
 
     def eth_call(self, call: dict[str, str], tag: str = "latest") -> str:
         return tohex(self._run(call, tag)[0])
@@ -91,11 +94,11 @@ class Methods:
 
     def eth_getProof(self, address: str, keys: list[str], tag: str) -> dict[str, Any]:
         account, account_proof = self._chain.prove(self._header(tag).state_root, unhex(address))
-        nonce, balance, root, code_hash = rlp.decode(account) if account else (b"", b"", BLANK_ROOT_HASH, EMPTY_SHA3)
+        nonce, balance, root, code_hash = codec.decode(account) if account else (b"", b"", BLANK_ROOT_HASH, EMPTY_SHA3)
         storage = []
         for key in keys:
             value, proof = self._chain.prove(root, int(key, 16).to_bytes(32))
-            storage.append({"key": key, "value": hex(int.from_bytes(value and rlp.decode(value))), "proof": proof})
+            storage.append({"key": key, "value": hex(int.from_bytes(value and codec.decode(value))), "proof": proof})
         return {
             "address": address,
             "nonce": hex(int.from_bytes(nonce)),
@@ -106,10 +109,35 @@ class Methods:
             "storageProof": storage,
         }
 
+    def qbft_getValidatorsByBlockNumber(self, tag: str) -> list[str]:
+        validators = self._chain.votes.validators if tag == "pending" else self._header(tag).extra.validators
+        return [tohex(validator) for validator in validators]
+
+    def qbft_getPendingVotes(self) -> dict[str, bool]:
+        return {tohex(subject): add for subject, add in self._proposals().items()}
+
+    def qbft_proposeValidatorVote(self, address: str, add: bool) -> bool:
+        if len(unhex(address)) != 20 or not isinstance(add, bool):
+            raise ValueError("a vote is an address, and true or false")
+        self._proposals()[unhex(address)] = add
+        self._chain.cast_votes()
+        return True
+
+    def qbft_discardValidatorVote(self, address: str) -> bool:
+        self._proposals().pop(unhex(address), None)
+        return True
+
+    def _proposals(self) -> dict[bytes, bool]:
+        voter = unhex(self._validator) or next(iter(self._chain.keys))
+        if voter not in self._chain.keys:
+            raise ValueError(f"this node does not hold the key of {self._validator}")
+        return self._chain.votes.proposals.setdefault(voter, {})
+
     def _run(self, call: dict[str, str], tag: str) -> tuple[bytes, int]:
         sender, to = call.get("from") or NO_ADDRESS, call.get("to") or ""
         data = call.get("data") or call.get("input") or ""
-        return self._chain.call(self._header(tag), unhex(sender), unhex(to), unhex(data))
+        gas = int(call.get("gas") or hex(GAS_LIMIT), 16)
+        return self._chain.call(self._header(tag), unhex(sender), unhex(to), unhex(data), gas)
 
     def _number(self, tag: str) -> int:
         if tag in ("latest", "safe", "finalized", "pending"):
@@ -119,10 +147,8 @@ class Methods:
     def _header(self, tag: str) -> Header:
         if tag == "pending":
             return self._chain.pending()
-        block = self._chain.blocks.get(self._number(tag))
-        if block is None:
-            raise ValueError(f"there is no block {tag}")
-        return block[0]
+        number, head = self._number(tag), self._chain.head
+        return head if number == head.number else self._chain.blocks.get(number)[0]
 
 
 def _matches(any_of: str | list[str] | None, found: list[str]) -> bool:

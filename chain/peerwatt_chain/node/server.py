@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
+from peerwatt_chain.jsonrpc import too_intricate
 from peerwatt_chain.node import rpc
 from peerwatt_chain.node.chain import Chain
 from peerwatt_chain.node.store import SCHEMA
@@ -27,6 +28,7 @@ class NodeSettings(Section, frozen=True):
     validator_keys: Annotated[list[Path], Meta(min_length=1)]
     listen: Endpoint
     clock_file: Path | None = None
+    candidate_keys: tuple[Path, ...] = ()  # Of validators that may be voted in.
 
 
 class _Server(ThreadingHTTPServer):
@@ -42,13 +44,16 @@ class _Handler(BaseHTTPRequestHandler):
     server: _Server
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
+    wbufsize = -1  # Headers and body in one write.
 
     def do_POST(self) -> None:
         try:
             length = int(self.headers.get("Content-Length", ""))
             if not 0 <= length <= _MAX_REQUEST_BYTES:
                 raise ValueError(length)
-            request = json.loads(self.rfile.read(length))
+            if too_intricate(raw := self.rfile.read(length)):
+                raise ValueError(length)
+            request = json.loads(raw)
         except (ValueError, RecursionError):
             self.send_error(400, f"Send JSON of at most {_MAX_REQUEST_BYTES} bytes")
             return
@@ -56,7 +61,7 @@ class _Handler(BaseHTTPRequestHandler):
             if self.server.chain is None:  # A connection that was kept alive has outlived the node.
                 self.close_connection = True
                 return
-            body = json.dumps(rpc.answer(self.server.chain, request)).encode()
+            body = json.dumps(rpc.answer(self.server.chain, request, self.path.strip("/"))).encode()
         self.send_response(200)
         self.send_header("Content-Type", "application/json")
         self.send_header("Content-Length", str(len(body)))
@@ -74,11 +79,12 @@ class _Handler(BaseHTTPRequestHandler):
 @contextmanager
 def running(settings: NodeSettings) -> Iterator[Chain]:
     validators = [keyfile.read(path) for path in settings.validator_keys]
+    candidates = [keyfile.read(path) for path in settings.candidate_keys]
     with (
         ports.listen(settings.listen, "the chain node") as listener,
         database.writing(settings.database, SCHEMA, f"chain {settings.chain_id}") as db,
     ):
-        chain = Chain(db, settings.chain_id, validators, open_clock(settings.clock_file))
+        chain = Chain(db, settings.chain_id, validators, candidates, open_clock(settings.clock_file))
         server = _Server(listener, chain)
         threading.Thread(target=server.serve_forever, args=(0.05,), name="chain node", daemon=True).start()
         try:

@@ -17,10 +17,12 @@ SCHEMA = Schema(
         CREATE TABLE blocks (
             number INTEGER PRIMARY KEY,
             header BLOB NOT NULL,
+            has_vote INTEGER NOT NULL,
             transaction_hash TEXT UNIQUE,
             raw_transaction BLOB,
             receipt TEXT
-        )
+        );
+        CREATE INDEX votes ON blocks (number) WHERE has_vote
         """
     ],
 )
@@ -46,7 +48,7 @@ class StateDB(BaseDB):
 
 
 class Blocks:
-    """Each block holds one transaction, but for genesis. Receipts are kept in their JSON-RPC form."""
+    """A block holds at most one transaction. Headers are kept without seals, and receipts in their JSON-RPC form."""
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
@@ -55,10 +57,16 @@ class Blocks:
         row = self._db.execute("SELECT header FROM blocks ORDER BY number DESC LIMIT 1").fetchone()
         return Header.decode(row[0]) if row else None
 
-    def get(self, number: int) -> tuple[Header, list[str]] | None:
+    def get(self, number: int) -> tuple[Header, list[str]]:
         """A header and the hashes of its transactions."""
         row = self._db.execute("SELECT header, transaction_hash FROM blocks WHERE number = ?", (number,)).fetchone()
-        return (Header.decode(row[0]), [row[1]] if row[1] else []) if row else None
+        if row is None:
+            raise ValueError(f"there is no block {number}")
+        return Header.decode(row[0]), [row[1]] if row[1] else []
+
+    def with_votes(self) -> list[Header]:
+        rows = self._db.execute("SELECT header FROM blocks WHERE has_vote ORDER BY number")
+        return [Header.decode(header) for (header,) in rows]
 
     def receipt(self, transaction_hash: str) -> Any:
         row = self._db.execute("SELECT receipt FROM blocks WHERE transaction_hash = ?", (transaction_hash,)).fetchone()
@@ -70,4 +78,5 @@ class Blocks:
 
     def add(self, header: Header, raw_transaction: bytes | None = None, receipt: Any = None) -> None:
         rest = (receipt["transactionHash"], raw_transaction, json.dumps(receipt)) if receipt else (None,) * 3
-        self._db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?)", (header.number, header.encode(), *rest))
+        row = header.number, header.encode(), bool(header.extra.vote), *rest
+        self._db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?)", row)

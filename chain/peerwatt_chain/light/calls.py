@@ -1,0 +1,67 @@
+"""Calls to the shipped contracts, encoded from their ABI. eth-abi would add 20 MB to a gateway."""
+
+import json
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+from peerwatt_market.crypto import keccak
+
+
+def call(contract: str, function: str, *args: object) -> bytes:
+    """A struct is given as a mapping, which may hold more than the struct's fields."""
+    entry = next(each for each in _abi(contract) if each["type"] == "function" and each["name"] == function)
+    return _selector(entry) + _sequence(entry["inputs"], args)
+
+
+def error_name(data: bytes) -> str:
+    """Of the error that a contract reverted with."""
+    return _errors().get(data[:4], "Unknown")
+
+
+@cache
+def _abi(contract: str) -> Any:
+    return json.loads((files("peerwatt_chain") / "artifacts" / f"{contract}.json").read_text())["abi"]
+
+
+@cache
+def _errors() -> dict[bytes, str]:
+    contracts = (file.name.removesuffix(".json") for file in (files("peerwatt_chain") / "artifacts").iterdir())
+    return {_selector(each): each["name"] for name in contracts for each in _abi(name) if each["type"] == "error"}
+
+
+def _selector(entry: Mapping[str, Any]) -> bytes:
+    return keccak(f"{entry['name']}{_types(entry['inputs'])}".encode())[:4]
+
+
+def _types(parameters: Sequence[Mapping[str, Any]]) -> str:
+    return f"({','.join(each['type'].replace('tuple', _types(each.get('components', []))) for each in parameters)})"
+
+
+def _is_dynamic(parameter: Mapping[str, Any]) -> bool:
+    kind = parameter["type"]
+    return kind == "bytes" or kind.endswith("[]") or any(map(_is_dynamic, parameter.get("components", [])))
+
+
+def _sequence(parameters: Sequence[Mapping[str, Any]], values: Sequence[Any]) -> bytes:
+    parts = [(_is_dynamic(each), _value(each, value)) for each, value in zip(parameters, values, strict=True)]
+    head_size = sum(32 if dynamic else len(part) for dynamic, part in parts)
+    head = tail = b""
+    for dynamic, part in parts:
+        head += (head_size + len(tail)).to_bytes(32) if dynamic else part
+        tail += part if dynamic else b""
+    return head + tail
+
+
+def _value(parameter: Mapping[str, Any], value: Any) -> bytes:
+    kind = parameter["type"]
+    if kind.endswith("[]"):
+        return len(value).to_bytes(32) + _sequence([{**parameter, "type": kind[:-2]}] * len(value), value)
+    if kind == "tuple":
+        return _sequence(parameter["components"], [value[each["name"]] for each in parameter["components"]])
+    if kind == "bytes":
+        return len(value).to_bytes(32) + bytes(value) + bytes(-len(value) % 32)
+    if kind == "bytes32":
+        return bytes(value)
+    return int(value).to_bytes(32, signed=kind.startswith("int"))
