@@ -1,6 +1,8 @@
 """`peerwatt chain`."""
 
-from argparse import Namespace
+import re
+from argparse import ArgumentTypeError, Namespace
+from dataclasses import asdict
 from pathlib import Path
 
 from peerwatt_cli import arguments, output
@@ -26,6 +28,33 @@ def register(commands: arguments.Commands) -> None:
     arguments.add_settings(network)
     network.add_argument("folder", type=Path, metavar="FOLDER", help="gets a folder for each node")
     arguments.add_json(network)
+
+    summary = "check that a node does everything that Peerwatt relies on"
+    check = _about_node(group, "check", summary, "--key operator.key", _check)
+    check.add_argument("--key", type=Path, metavar="FILE", help="also send two small transactions with this key")
+    check.add_argument("--allow-unsealed", action="store_true", help="for a test node: leave out consensus")
+
+    summary = "show the validators, a node's votes, and a checkpoint for gateways"
+    validators = _about_node(group, "validators", summary, "--block 0", _validators)
+    validators.add_argument("--block", type=arguments.whole_number(0, 2**63), help="default: the latest")
+
+    summary = "have a validator vote another in or out; it takes more than half of them"
+    vote = _about_node(group, "vote", summary, "add 0x" + "5a" * 20, _vote)
+    vote.add_argument("choice", choices=("add", "remove", "withdraw"), help="withdraw ends this node's vote")
+    vote.add_argument("address", type=_address, metavar="ADDRESS", help="as `peerwatt chain key` prints it")
+
+
+def _about_node(group: arguments.Commands, name: str, summary: str, rest: str, run: arguments.Run) -> arguments.Parser:
+    parser = arguments.command(group, name, summary, f"peerwatt chain {name} http://127.0.0.1:8545 {rest}", run)
+    parser.add_argument("url", metavar="URL", help="the node's JSON-RPC")
+    arguments.add_json(parser)
+    return parser
+
+
+def _address(text: str) -> str:
+    if not re.fullmatch("0x[0-9a-fA-F]{40}", text):
+        raise ArgumentTypeError(f"{text!r} is not an address: 0x and 40 hex digits")
+    return text.lower()
 
 
 def _node(given: Namespace) -> None:
@@ -80,3 +109,52 @@ def _network(given: Namespace) -> None:
     rows = [(folder, node.role, node.address) for folder, node in zip(folders, described.nodes, strict=True)]
     output.print_table([("Folder", "Role", "Address"), *rows], left=(0, 1, 2))
     print("Each goes to /etc/besu on its machine, beside node.key. Then: besu --config-file=/etc/besu/config.toml")
+
+
+def _check(given: Namespace) -> int:
+    from peerwatt_chain import acceptance
+    from peerwatt_runtime import keyfile
+
+    key, findings = keyfile.read(given.key) if given.key else None, []
+    with output.progress() as progress:
+        for finding in acceptance.check(given.url, key, allow_unsealed=given.allow_unsealed):
+            findings.append(finding)
+            progress(f"Checked: {finding.check}")
+    failed, not_run = (sum(each.outcome == outcome for each in findings) for outcome in ("failed", "not run"))
+    if given.json:
+        output.print_json({"failed": failed, "not_run": not_run, "checks": [asdict(each) for each in findings]})
+    else:
+        output.print_table([(each.outcome, each.check, each.detail) for each in findings], left=(0, 1, 2))
+        print(f"{len(findings) - failed - not_run} passed, {failed} failed, {not_run} not run.")
+    return 1 if failed else 0
+
+
+def _validators(given: Namespace) -> None:
+    from peerwatt_chain import validators
+    from peerwatt_chain.jsonrpc import Node
+
+    standing = validators.standing(Node(given.url), given.block)
+    if given.json:
+        output.print_json(asdict(standing))
+        return
+    print(f"{len(standing.validators)} validators at block {standing.block}:", *standing.validators, sep="\n  ")
+    for subject, add in (standing.votes or {}).items():
+        print(f"This node votes to {'add' if add else 'remove'} {subject}.")
+    print(f'checkpoint = {{ block = {standing.block}, hash = "{standing.hash}" }}')
+
+
+def _vote(given: Namespace) -> None:
+    from peerwatt_chain import validators
+    from peerwatt_chain.jsonrpc import Node
+
+    node = Node(given.url)
+    validators.vote(node, given.address, {"add": True, "remove": False}.get(given.choice))
+    standing = validators.standing(node)
+    if given.json:
+        output.print_json(asdict(standing))
+    elif given.choice == "withdraw":
+        print(f"This node no longer votes on {given.address}.")
+    else:
+        count = len(standing.validators)
+        print(f"This node votes to {given.choice} {given.address}; {count // 2 + 1} of {count} validators must.")
+        print("Withdraw the vote once `peerwatt chain validators` shows the change, or it will undo the next one.")
