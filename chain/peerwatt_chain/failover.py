@@ -20,6 +20,7 @@ class Failover:
     def __init__(self, nodes: Sequence[Node], *, stall_seconds: float = 30) -> None:
         self._nodes = list(nodes)  # The first is in use.
         self._heights: dict[Node, int] = {}
+        self.last_head = 0
         self._admitted: set[Node] = set()
         self._chain_id: int | None = None
         self._stall_seconds, self._moved_at = stall_seconds, time.monotonic()
@@ -62,9 +63,9 @@ class Failover:
         # A node that is cut off from its peers answers well, but its chain stands still.
         if time.monotonic() > self._moved_at + self._stall_seconds:
             self.survey()
-        number = quantity(self.call("eth_blockNumber"))
-        self.seen(number)
-        return number
+        self.last_head = quantity(self.call("eth_blockNumber"))
+        self.seen(self.last_head)
+        return self.last_head
 
     def seen(self, block: int) -> None:
         """Notes that the node in use has reached `block`."""

@@ -2,7 +2,9 @@
 
 import base64
 import http.client
+import io
 import json
+import socket
 import threading
 import time
 from collections.abc import Sequence
@@ -78,6 +80,34 @@ def quantity(answer: Any) -> int:
         raise Unavailable(f"a chain node answered {answer!r:.40} in place of a number") from None
 
 
+class _Deadline(io.RawIOBase):
+    """A socket's timeout is for each read, so a node that sent a byte at a time could hold a gateway for ever."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._sock, self._stream = sock, sock.makefile("rb", buffering=0)
+        self._give_up = time.monotonic() + (sock.gettimeout() or 0)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int | None:
+        if (left := self._give_up - time.monotonic()) <= 0:
+            raise TimeoutError("timed out")
+        self._sock.settimeout(left)
+        return self._stream.readinto(buffer)
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+
+class _Response(http.client.HTTPResponse):
+    def __init__(self, sock: socket.socket, *args: Any, **options: Any) -> None:
+        super().__init__(sock, *args, **options)
+        self.fp.close()
+        self.fp = io.BufferedReader(_Deadline(sock))
+
+
 class Node:
     """Keeps its connection open between requests. `url` is without any password, for messages."""
 
@@ -91,6 +121,7 @@ class Node:
             self._http = kind(host, timeout=min(seconds, _CONNECT_SECONDS))
         except (KeyError, ValueError, http.client.InvalidURL):
             raise PeerwattError(f"{url.rpartition('@')[2]!r} is not an http(s) URL") from None
+        self._http.response_class = _Response
         self.url = f"{parts.scheme}://{host}{parts.path}"
         self._path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         self._headers = {"Content-Type": "application/json"}
@@ -143,7 +174,6 @@ class Node:
             raise
 
     def _exchange(self, body: bytes) -> bytes:
-        give_up = time.monotonic() + self._seconds
         self._http.sock.settimeout(self._seconds)
         self._http.request("POST", self._path, body, self._headers)
         with self._http.getresponse() as response:
@@ -152,8 +182,6 @@ class Node:
                 raw += chunk
                 if len(raw) > self._max_bytes:
                     raise Oversized(f"the answer of {self.url} is longer than {self._max_bytes} bytes")
-                if time.monotonic() > give_up:
-                    raise TimeoutError("timed out")
         # Besu sends some JSON-RPC errors with status 400.
         if response.status != 200 and not (response.status == 400 and b'"jsonrpc"' in raw):
             raise Unavailable(f"the chain node at {self.url} answers with HTTP status {response.status}")

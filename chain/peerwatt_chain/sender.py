@@ -50,10 +50,14 @@ class Sender:
         chain_id = self._nodes.chain_id()
         account = f"{chain_id}:{key.address}"
         if earlier := self._under_way.get(account):
+            succeeded = False
             with suppress(NotExecuted):
                 receipt, succeeded = self._finish(key, account, resend_now=True)
-                if succeeded and (earlier.transaction.to, earlier.transaction.data) == (to, data):
-                    return receipt
+            if succeeded and (earlier.transaction.to, earlier.transaction.data) == (to, data):
+                return receipt
+            if succeeded and receipt.block > self._nodes.last_head:
+                # The caller chose this call without knowing of that one, and the two may overlap.
+                raise NotExecuted(f"an earlier transaction from {key.address} has now gone through; try again")
 
         hint = 2 * self._gas_used.get((to, data[:4]), 0)
         transaction = prepare(self._nodes.batch, chain_id, key.address, to, data, hint)

@@ -1,5 +1,6 @@
 """What a light client believes: a few recent headers, and through the latest, a set of validators."""
 
+import time
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated
@@ -17,7 +18,7 @@ from peerwatt_runtime.settings import Section
 Fetch = Callable[[int], Header]
 
 _KEPT_HEADERS = 8
-_FETCHES_AT_ONCE = 128
+_CATCH_UP_SECONDS = 20  # At a time, as the gateway has a meter to read. What it has reached is kept.
 _SAVE_SECONDS = 24 * 3600  # Of the chain's time, to spare an SD card. A change of validators is saved at once.
 
 
@@ -78,14 +79,14 @@ class Trust:
             if self.head and target.block_hash() == self.head.block_hash():
                 return
             raise Rejected(Reason.BEHIND, f"it is at block {target.number}")
-        fetches = 0
+        give_up = time.monotonic() + _CATCH_UP_SECONDS
         while ahead:
             header, sealers = ahead[-1]
             if verify.is_quorum(sealers, self.validators) or (self.head and verify.is_voted_change(self.head, header)):
                 self._accept(ahead.pop()[0])
             elif header.number == self._height() + 1:
                 raise Rejected(Reason.UNTRUSTED, f"block {header.number}")
-            elif (fetches := fetches + 1) > _FETCHES_AT_ONCE:
+            elif time.monotonic() > give_up:
                 raise Rejected(Reason.CATCHING_UP, f"it is at block {self._height()}")
             else:
                 middle = fetch((self._height() + header.number) // 2)

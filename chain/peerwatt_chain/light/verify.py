@@ -22,7 +22,7 @@ class Reason(StrEnum):
     NO_QUORUM = "too few validators sealed the header"
     UNTRUSTED = "too few of the validators that this gateway trusts sealed the header"
     BEHIND = "the node is behind a block that this gateway has verified"
-    CATCHING_UP = "the validators have changed many times, and this gateway is still catching up"
+    CATCHING_UP = "the validators have changed, and this gateway is still catching up"
     WRONG_CHECKPOINT = "the node's chain does not hold the checkpoint"
     CONFLICT = "the validators have sealed two conflicting chains; nothing is verified until a later checkpoint is set"
     FALSE_PROOF = "the proof does not lead to the header's state root"
