@@ -5,11 +5,13 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from peerwatt_broker.follower import Follower
+from peerwatt_broker.clearing import Clearing
+from peerwatt_broker.dealing import Dealing
+from peerwatt_broker.follower import Follower, followed_block
 from peerwatt_broker.ingest import Ingest
 from peerwatt_broker.planning import Planning
 from peerwatt_broker.settings import AggregatorSettings
-from peerwatt_broker.settling import Settling
+from peerwatt_broker.settling import Settling, next_slot
 from peerwatt_broker.statements import Statements
 from peerwatt_broker.trading import Trading
 from peerwatt_chain.contracts import Contracts
@@ -24,7 +26,8 @@ log = logging.getLogger("aggregator")
 
 _FOLLOW_SECONDS = 2
 _GRACE_SECONDS = 300  # After connecting, for gateways to send what they have kept.
-_TOO_EARLY = {"AwaitingReading", "GateOpen", "SlotNotOver"}  # The chain's clock is a moment behind ours.
+# The chain's clock is a moment behind ours.
+_TOO_EARLY = {"AwaitingReading", "GateOpen", "LotRunning", "NotYourTurn", "SlotNotOver"}
 
 
 class Aggregator:
@@ -43,10 +46,13 @@ class Aggregator:
         self._follower = Follower(db, contracts)
         self._ingest = Ingest(db, contracts.deployment)
         self._planning = Planning(db, contracts.deployment, link, settings)
-        self._trading = Trading(db, contracts, self._follower, key)
+        self._dealing = Dealing(db, contracts, self._follower, key, link) if contracts.bilateral else None
+        self._trading = Trading(db, contracts, self._follower, key, self._dealing)
+        self._clearing = Clearing(db, contracts, self._follower, key)
         self._settling = Settling(db, contracts, self._follower, key)
         self._statements = Statements(db, link)
         self._follow_at = 0.0
+        self._rehearsal = settings.clock_file is not None
         self._connected_at: float | None = None
 
     def step(self) -> bool:
@@ -63,6 +69,10 @@ class Aggregator:
         if "chain" not in self.problems.current():
             busy |= self._transact(now)
         self._statements.send()
+        if self._rehearsal and not busy:
+            with self._db:
+                query = "INSERT OR REPLACE INTO idle SELECT 1, ?, ? EXCEPT SELECT * FROM idle"
+                self._db.execute(query, (now, followed_block(self._db)))
         return busy
 
     def _receive(self, now: float) -> None:
@@ -79,6 +89,8 @@ class Aggregator:
                         self._ingest.signed(home, gateway, message)
                     case messages.Declined():
                         self._ingest.declined(home, message)
+                    case messages.Moves() if self._dealing:
+                        self._dealing.answered(home, gateway, message)
                     case messages.Status():
                         self._ingest.status(home, message, now)
                         self._statements.wanted_from(home, message.next_line)
@@ -91,14 +103,21 @@ class Aggregator:
         if self._tariff:
             with self._attempt("tariff"):
                 self._trading.publish_tariff(*self._tariff, now)
-        for (zone,) in self._db.execute("SELECT DISTINCT zone FROM homes").fetchall():
+        zones = [zone for (zone,) in self._db.execute("SELECT DISTINCT zone FROM homes").fetchall()]
+        for zone in zones:
             with self._attempt(f"orders of zone {zone}"):
                 self._trading.submit(zone, now)
             with self._attempt(f"settlement of zone {zone}"):
-                self._trading.clear(zone, now)
+                self._clearing.clear(zone, now)
                 busy |= self._settling.settle(zone, now, listening=listening)
+            if self._dealing:
+                with self._attempt(f"auctions of zone {zone}"):
+                    self._dealing.propose_allowances(zone, next_slot(self._db, zone) or 0, now)
+                    self._dealing.step(zone, now)
         with self._attempt("corrections"):
-            busy |= self._settling.correct()
+            busy |= self._settling.correct(zones)
+        with self._attempt("between zones"):
+            busy |= self._settling.finish(zones)
         return busy
 
     @contextmanager

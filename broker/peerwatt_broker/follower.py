@@ -9,7 +9,8 @@ import sqlite3
 
 from peerwatt_chain.contracts import Contracts, Event
 from peerwatt_market.crypto import NO_ADDRESS, unhex
-from peerwatt_market.signed import DayOrders
+from peerwatt_market.mechanisms.lots import Lot
+from peerwatt_market.signed import Action, DayOrders
 from peerwatt_market.statement import Kind, Line, Quality
 
 
@@ -18,19 +19,26 @@ def followed_block(db: sqlite3.Connection) -> int | None:
     return block
 
 
+def lot_key(lot: Lot) -> bytes:
+    return lot.pack().to_bytes(32)
+
+
+def lot_of(key: bytes) -> Lot:
+    return Lot.unpack(int.from_bytes(key))
+
+
 class Follower:
     def __init__(self, db: sqlite3.Connection, contracts: Contracts) -> None:
         self._db, self._contracts = db, contracts
         self._checked = False
 
-    def catch_up(self) -> None:
+    def catch_up(self, until: int | None = None) -> None:
         if not self._checked:
             self._contracts.require_deployed()
             self._checked = True
         done = followed_block(self._db)
-        for block, events in self._contracts.history(
-            self._contracts.deployment.first_block if done is None else done + 1
-        ):
+        first = self._contracts.deployment.first_block if done is None else done + 1
+        for block, events in self._contracts.history(first, until=until):
             with self._db:
                 for event in events:
                     self._apply(event)
@@ -41,7 +49,7 @@ class Follower:
         match event.name, event.values:
             case "Enrolled", {"home": home, "zone": zone, "seat": seat, "firstSlot": first, **keys}:
                 row = home, zone, seat, keys["member"].lower(), keys["gateway"].lower(), first
-                db.execute("INSERT INTO homes VALUES (?, ?, ?, ?, ?, ?, 0, 0)", row)
+                db.execute("INSERT INTO homes VALUES (?, ?, ?, ?, ?, ?, 0, 0, 0)", row)
             case "GatewayChanged", {"home": home, "gateway": gateway}:
                 db.execute(
                     "UPDATE homes SET gateway = nullif(?, ?) WHERE home = ?",
@@ -50,13 +58,20 @@ class Follower:
             case "Deposited" | "Withdrawn", {"home": home, "amount": amount}:
                 change = amount if event.name == "Deposited" else -amount
                 db.execute("UPDATE homes SET funds = funds + ? WHERE home = ?", (change, home))
+            case "BalanceMoved", {"home": home, "change": change}:
+                db.execute("UPDATE homes SET funds = funds + ? WHERE home = ?", (change, home))
+            case "GeneratorSet", {"home": home}:
+                db.execute("UPDATE homes SET generates = 1 WHERE home = ?", (home,))
             case "DayPublished", {"firstSlot": first, "tariffs": tariffs}:
                 db.executemany("INSERT INTO tariffs VALUES (?, ?, ?)", [(s, *t) for s, t in enumerate(tariffs, first)])
-            case "OrdersAccepted", {"zone": zone, "firstSlot": first, "home": home, "orders": packed}:
-                self._orders_accepted(zone, DayOrders.unpack(home, first, packed))
+            case "OrdersAccepted", {"zone": zone, "firstSlot": first, "home": home, "orders": packed, **rest}:
+                self._orders_accepted(zone, DayOrders.unpack(home, first, packed, rest["elasticity"]), rest["tier"])
+            case "Traced", {"zone": zone, "slot": slot, "trace": trace}:
+                db.execute("INSERT INTO cleared VALUES (?, ?, '[]', ?)", (zone, slot, json.dumps(trace)))
             case "Cleared", {"zone": zone, "slot": slot, "positions": positions}:
                 db.execute("DELETE FROM uncleared WHERE zone = ? AND slot = ?", (zone, slot))
-                db.execute("INSERT INTO cleared VALUES (?, ?, ?)", (zone, slot, json.dumps(positions)))
+                query = "INSERT INTO cleared VALUES (?1, ?2, ?3, NULL) ON CONFLICT DO UPDATE SET positions = ?3"
+                db.execute(query, (zone, slot, json.dumps(positions)))
             case "Confirmed", {"zone": zone, "slot": slot, "seats": (low, high)}:
                 bits = high << 256 | low
                 seats = [(zone, slot, seat) for seat in range(bits.bit_length()) if bits >> seat & 1]
@@ -69,10 +84,44 @@ class Follower:
                 db.execute("DELETE FROM confirmed WHERE zone = ? AND slot = ?", (zone, slot))
             case "LinePosted", {"home": home, "line": word}:
                 self._line_posted(home, word, event.transaction)
+            case "Reviewed", {"home": home, "slot": slot, "energyWh": energy_wh, "reason": reason}:
+                db.execute("INSERT INTO reviews VALUES (?, ?, ?, ?)", (home, slot, energy_wh, reason))
+            case "RestLeft", {"zone": zone, "slot": slot, "gridWh": grid_wh}:
+                db.execute("INSERT INTO rests VALUES (?, ?, ?)", (zone, slot, json.dumps(grid_wh)))
+            case "RestPooled", {"zone": zone, "slot": slot}:
+                db.execute("DELETE FROM rests WHERE zone = ? AND slot = ?", (zone, slot))
+            case "PeriodClosed", {"lastSlot": slot}:
+                db.execute("INSERT INTO carbon_periods VALUES (?)", (slot,))
+            case _, {"lot": word}:
+                self._lot_changed(Lot.unpack(word), event)
 
-    def _orders_accepted(self, zone: int, day: DayOrders) -> None:
+    def _lot_changed(self, lot: Lot, event: Event) -> None:
+        db, key = self._db, lot_key(lot)
+        match event.name, event.values:
+            case "Moved", {"home": home, "action": Action.OPEN}:
+                db.execute("INSERT INTO lots SELECT ?, zone, ?, 1 FROM homes WHERE home = ?", (key, lot.ends_at, home))
+            case "Moved", {"home": home, "action": Action.BID, "amount": price}:
+                db.execute("INSERT OR REPLACE INTO bids VALUES (?, ?, ?, ?, 0)", (key, home, abs(lot.quantity), price))
+            case "Moved", {"home": home, "action": Action.COMMIT}:
+                db.execute("INSERT INTO bids VALUES (?, ?, NULL, NULL, NULL)", (key, home))
+            case "Revealed", {"home": home, "quantity": quantity, "price": price, "tier": tier}:
+                db.execute("INSERT OR REPLACE INTO bids VALUES (?, ?, ?, ?, ?)", (key, home, quantity, price, tier))
+            case ("LotClosed", _) | ("Moved", {"action": Action.CANCEL}):
+                db.execute("UPDATE lots SET open = 0 WHERE lot = ?", (key,))
+            case "BidWithdrawn", {"home": home}:
+                db.execute("DELETE FROM bids WHERE lot = ? AND home = ?", (key, home))
+        if event.name == "Moved":
+            db.execute("UPDATE deals SET state = 'sent' WHERE lot = ? AND home = ?", (key, event.values["home"]))
+        db.execute(
+            "DELETE FROM lots WHERE lot = ?1 AND NOT open AND NOT EXISTS (SELECT 1 FROM bids WHERE lot = ?1)", (key,)
+        )
+
+    def _orders_accepted(self, zone: int, day: DayOrders, tier: int) -> None:
         db, first = self._db, day.first_slot
-        db.execute("INSERT INTO orders VALUES (NULL, ?, ?, ?, ?)", (zone, first, day.home, day.pack()))
+        db.execute(
+            "INSERT INTO orders VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+            (zone, first, day.home, day.pack(), day.elasticity, tier),
+        )
         db.execute("UPDATE proposals SET state = 'accepted' WHERE first_slot = ? AND home = ?", (first, day.home))
         slots = [(zone, slot, first) for slot, (energy_wh, _) in enumerate(day.orders, first) if energy_wh]
         db.executemany("INSERT OR IGNORE INTO uncleared VALUES (?, ?, ?)", slots)
@@ -84,7 +133,10 @@ class Follower:
             (line.slot, word, unhex(transaction), home),
         )
         db.execute("UPDATE homes SET lines = lines + 1, funds = funds - ? WHERE home = ?", (line.cost, home))
+        if line.kind in (Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT):
+            db.execute("DELETE FROM missing WHERE home = ? AND slot = ?", (home, line.slot))
+            db.execute("DELETE FROM held WHERE home = ? AND slot = ?", (home, line.slot))
         if line.quality is Quality.MISSING:
             db.execute("INSERT INTO missing VALUES (?, ?)", (home, line.slot))
-        elif line.kind is Kind.CORRECTION:
-            db.execute("DELETE FROM missing WHERE home = ? AND slot = ?", (home, line.slot))
+        elif line.quality is Quality.HELD:
+            db.execute("INSERT INTO held VALUES (?, ?)", (home, line.slot))

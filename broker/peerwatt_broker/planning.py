@@ -12,12 +12,12 @@ from peerwatt_broker import histories
 from peerwatt_broker.histories import Member
 from peerwatt_broker.settings import AggregatorSettings, TariffSettings
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.adjustment import Rule
 from peerwatt_market.book import Position
 from peerwatt_market.home import Plan
 from peerwatt_market.messages import Proposal, Replan
 from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import Tariff, time_of_use
+from peerwatt_market.terms import Rule
 from peerwatt_optimizer import cycle, retailer
 from peerwatt_optimizer.linear import Array
 from peerwatt_optimizer.model import Task

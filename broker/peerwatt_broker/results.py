@@ -1,9 +1,9 @@
 """What the records say, in kWh and whole currency."""
 
 import sqlite3
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from typing import Self
 
@@ -29,13 +29,15 @@ class Totals:
 
     @classmethod
     def of(cls, priced: Iterable[tuple[Line, Tariff]]) -> Self:
-        count = bought_wh = sold_wh = cost = grid_only_cost = 0
+        """Those of one home."""
+        count = cost = grid_only_cost = 0
+        local_wh: Counter[int] = Counter()
         for line, tariff in priced:
-            count += line.quality is not Quality.MISSING
-            bought_wh += max(line.local_wh, 0)
-            sold_wh += max(-line.local_wh, 0)
+            count += line.kind.is_reading and line.quality is not Quality.MISSING
+            local_wh[line.slot] += line.local_wh
             cost += line.cost
-            grid_only_cost += tariff.grid_cost(line.metered_wh)
+            grid_only_cost += line.grid_only_cost(tariff)
+        bought_wh, sold_wh = (+local_wh).total(), (-local_wh).total()
         return cls(count, kwh(bought_wh), kwh(sold_wh), currency(cost), currency(grid_only_cost))
 
 
@@ -81,8 +83,9 @@ def over(db: sqlite3.Connection, slots: range) -> Results:
     by_home: dict[int, list[tuple[Line, Tariff]]] = defaultdict(list)
     for home, word, retail, export in db.execute(query, (slots.start, slots.stop)):
         by_home[home].append((Line.unpack(word), Tariff(retail, export)))
-    total = Totals.of(priced for lines in by_home.values() for priced in lines)
-    return Results(total, {home: Totals.of(by_home[home]) for home in sorted(by_home)})
+    each = {home: Totals.of(by_home[home]) for home in sorted(by_home)}
+    sums = (round(sum(getattr(totals, field.name) for totals in each.values()), 9) for field in fields(Totals))
+    return Results(Totals(*sums), each)
 
 
 def homes(db: sqlite3.Connection, first: int = 1, limit: int = -1) -> list[Home]:

@@ -37,6 +37,21 @@ SCHEMA = Schema(
             PRIMARY KEY (first_slot, home)
         );
         CREATE TABLE replanned (zone INTEGER PRIMARY KEY, slot INTEGER NOT NULL);
+        CREATE TABLE deals (
+            lot BLOB NOT NULL,
+            home INTEGER NOT NULL,
+            zone INTEGER NOT NULL,
+            quantity INTEGER NOT NULL,
+            price INTEGER NOT NULL,
+            proposed_at INTEGER NOT NULL,
+            state TEXT NOT NULL CHECK (state IN ('proposed', 'signed', 'sent', 'dropped')),
+            signed BLOB,
+            PRIMARY KEY (lot, home)
+        );
+        CREATE INDEX deals_by_state ON deals (state, zone);
+        CREATE TABLE allowance_rounds (zone INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (zone, slot));
+        -- On a clock file only: when there was last nothing left to do, so that a rehearsal can move on.
+        CREATE TABLE idle (id INTEGER PRIMARY KEY CHECK (id = 1), at INTEGER NOT NULL, block INTEGER);
 
         -- What the chain's events say. All of it can be read from the chain again.
         CREATE TABLE followed (id INTEGER PRIMARY KEY CHECK (id = 1), block INTEGER NOT NULL);
@@ -49,6 +64,7 @@ SCHEMA = Schema(
             first_slot INTEGER NOT NULL,
             funds INTEGER NOT NULL DEFAULT 0,
             lines INTEGER NOT NULL DEFAULT 0,
+            generates INTEGER NOT NULL DEFAULT 0,
             UNIQUE (zone, seat)
         );
         CREATE TABLE tariffs (slot INTEGER PRIMARY KEY, retail INTEGER NOT NULL, export INTEGER NOT NULL);
@@ -58,6 +74,8 @@ SCHEMA = Schema(
             first_slot INTEGER NOT NULL,
             home INTEGER NOT NULL,
             packed BLOB NOT NULL,
+            elasticity INTEGER NOT NULL,
+            tier INTEGER NOT NULL,
             UNIQUE (zone, first_slot, home)
         );
         CREATE TABLE uncleared (
@@ -70,6 +88,7 @@ SCHEMA = Schema(
             zone INTEGER NOT NULL,
             slot INTEGER NOT NULL,
             positions TEXT NOT NULL,
+            trace TEXT,  -- Of a negotiation.
             PRIMARY KEY (zone, slot)
         );
         CREATE TABLE confirmed (
@@ -94,6 +113,35 @@ SCHEMA = Schema(
             PRIMARY KEY (home, number)
         ) WITHOUT ROWID;
         CREATE INDEX lines_by_slot ON lines (slot);
+        -- Lots and bids, until they hold no more money.
+        CREATE TABLE lots (
+            lot BLOB PRIMARY KEY,
+            zone INTEGER NOT NULL,
+            ends_at INTEGER NOT NULL,
+            open INTEGER NOT NULL
+        );
+        CREATE TABLE bids (
+            lot BLOB NOT NULL,
+            home INTEGER NOT NULL,
+            quantity INTEGER,  -- Null while sealed.
+            price INTEGER,
+            tier INTEGER,
+            PRIMARY KEY (lot, home)
+        );
+        CREATE TABLE rests (
+            zone INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            grid_wh TEXT NOT NULL,
+            PRIMARY KEY (zone, slot)
+        );
+        CREATE TABLE carbon_periods (last_slot INTEGER PRIMARY KEY);
+        CREATE TABLE held (home INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (home, slot)) WITHOUT ROWID;
+        CREATE TABLE reviews (
+            home INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            energy_wh INTEGER NOT NULL,
+            reason TEXT NOT NULL
+        );
         CREATE TABLE missing (home INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (home, slot)) WITHOUT ROWID
         """
     ],

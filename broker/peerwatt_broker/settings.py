@@ -10,6 +10,7 @@ from msgspec import Meta
 from peerwatt_market.tariff import Period
 from peerwatt_optimizer import cycle
 from peerwatt_optimizer.retailer import Bounds
+from peerwatt_runtime.mqtt import Broker
 from peerwatt_runtime.settings import Endpoint, Section, Url
 
 
@@ -32,7 +33,7 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     database: Path
     deployment: Path
     rpc_url: Url
-    broker: Endpoint
+    broker: Broker
     api: Endpoint
     tariff: TariffSettings | None = None
     plan_minutes: Annotated[int, Meta(ge=5, le=12 * 60)] = cycle.PLAN_MINUTES  # Before the gate.

@@ -10,6 +10,7 @@ from peerwatt_market.crypto import Key
 from peerwatt_market.messages import SignedReading
 from peerwatt_market.signed import Reading
 from peerwatt_market.statement import Quality
+from peerwatt_market.terms import Mechanism
 
 _SLOTS_A_STEP = 8  # So that a backlog does not keep readings waiting.
 _CORRECTIONS_A_TRANSACTION = 100
@@ -48,23 +49,55 @@ class Settling:
             if awaited and not (listening and now >= self._deployment.deadline(slot)):
                 self._confirm_stalled(zone, slot, now)
                 return False
-            row = self._db.execute("SELECT positions FROM cleared WHERE zone = ? AND slot = ?", (zone, slot)).fetchone()
-            positions = [Position.unpack(word) for word in json.loads(row[0])] if row else []
-            self._contracts.settle(self._key, zone, slot, positions, readings)
+            self._contracts.settle(self._key, zone, slot, self._positions(zone, slot), readings)
             self._follower.catch_up()
         return True
 
-    def correct(self) -> bool:
+    def correct(self, zones: list[int]) -> bool:
         """Settles late readings, and returns whether more may be waiting."""
         query = f"""
             SELECT homes.home, missing.slot, energy_wh, quality, signature FROM missing
-            CROSS JOIN homes USING (home) JOIN readings ON readings.slot = missing.slot AND {_USABLE} LIMIT :limit
+            CROSS JOIN homes USING (home) JOIN readings ON readings.slot = missing.slot AND {_USABLE}
+            WHERE zone IN (SELECT value FROM json_each(:zones)) LIMIT :limit
         """
-        rows = self._db.execute(query, {"max_wh": self._deployment.max_slot_wh, "limit": _CORRECTIONS_A_TRANSACTION})
+        given = {
+            "max_wh": self._deployment.max_slot_wh,
+            "zones": json.dumps(zones),
+            "limit": _CORRECTIONS_A_TRANSACTION,
+        }
+        rows = self._db.execute(query, given)
         if late := [_signed(*row) for row in rows]:
             self._contracts.correct(self._key, late)
             self._follower.catch_up()
         return len(late) == _CORRECTIONS_A_TRANSACTION
+
+    def finish(self, zones: list[int]) -> bool:
+        """Does what waits for every zone: pooling between them, and closing a carbon period. Returns whether it did."""
+        trader, carbon = self._contracts.trader, self._contracts.carbon
+        if not trader and not carbon:
+            return False
+        everywhere = [zone for (zone,) in self._db.execute("SELECT DISTINCT zone FROM homes").fetchall()]
+        settled_until = min((next_slot(self._db, zone) or 0 for zone in everywhere), default=0)
+        rests = self._db.execute("SELECT zone, slot, grid_wh FROM rests WHERE slot < ? ORDER BY slot", (settled_until,))
+        calls = [("pool", zone, slot, json.loads(grid_wh)) for zone, slot, grid_wh in rests if zone in zones]
+        (closed,) = self._db.execute("SELECT max(last_slot) FROM carbon_periods").fetchone()
+        period = self._deployment.carbon_period(closed + 1 if closed else self._deployment.first_slot)
+        if trader and calls:
+            trader.send_all(self._key, calls[:_SLOTS_A_STEP])
+        elif carbon and period.stop <= settled_until:
+            carbon.send(self._key, "closePeriod")
+        else:
+            return False
+        self._follower.catch_up()
+        return True
+
+    def _positions(self, zone: int, slot: int) -> list[Position]:
+        if self._contracts.bilateral and self._deployment.terms.mechanism is Mechanism.SEALED:
+            words = self._contracts.bilateral.read("positionsOf", zone, slot)
+        else:
+            row = self._db.execute("SELECT positions FROM cleared WHERE zone = ? AND slot = ?", (zone, slot)).fetchone()
+            words = json.loads(row[0]) if row else []
+        return [Position.unpack(word) for word in words]
 
     def _confirm_stalled(self, zone: int, first: int, now: float) -> None:
         """Anyone may settle at the deadline with what is on chain, so readings go there well before it."""

@@ -1,29 +1,31 @@
-"""The day ahead on the chain: tariffs, orders and clearing."""
+"""The day ahead on the chain: tariffs and orders."""
 
 import logging
 import sqlite3
 
 import msgspec
 
+from peerwatt_broker.dealing import Dealing
 from peerwatt_broker.follower import Follower
 from peerwatt_broker.settings import TariffSettings
 from peerwatt_chain.contracts import Contracts
 from peerwatt_chain.reverts import Reverted
-from peerwatt_market.book import Order
 from peerwatt_market.crypto import Key
 from peerwatt_market.messages import Proposal, Signed
-from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import time_of_use
+from peerwatt_market.terms import Mechanism
 
 log = logging.getLogger(__name__)
 
 _HOMES_A_TRANSACTION = 100
-_ORDERS_A_TRANSACTION = 1500
 _PATIENCE_SECONDS = 120  # For slow gateways, so that a zone's orders share a transaction.
 
 
 class Trading:
-    def __init__(self, db: sqlite3.Connection, contracts: Contracts, follower: Follower, key: Key) -> None:
+    def __init__(
+        self, db: sqlite3.Connection, contracts: Contracts, follower: Follower, key: Key, dealing: Dealing | None
+    ) -> None:
+        self._dealing = dealing
         self._db, self._contracts, self._follower, self._key = db, contracts, follower, key
         self._deployment = contracts.deployment
         self._waiting_since: dict[int, float] = {}
@@ -61,21 +63,15 @@ class Trading:
         signed = [
             Signed(msgspec.json.decode(proposal, type=Proposal).orders, signature) for proposal, signature in ready
         ]
-        for start in range(0, len(signed), _HOMES_A_TRANSACTION):
-            self._submit_batch(zone, first_slot, signed[start : start + _HOMES_A_TRANSACTION])
-
-    def clear(self, zone: int, now: float) -> None:
-        query = "SELECT first_slot, slot FROM uncleared WHERE zone = ? AND first_slot < ? ORDER BY slot"
-        due = self._db.execute(query, (zone, self._deployment.next_open_day(now).start)).fetchall()
-        days = {first_slot: self._accepted(zone, first_slot) for first_slot in {first for first, _ in due}}
-        books: dict[int, list[Order]] = {}
-        for first_slot, slot in due:
-            orders = (Order(seat, *day.orders[slot - first_slot]) for seat, day in days[first_slot])
-            books[slot] = [order for order in orders if order.energy_wh]
-            if slot == due[-1][1] or sum(map(len, books.values())) >= _ORDERS_A_TRANSACTION:
-                self._contracts.clear(self._key, zone, books)
-                self._follower.catch_up()
-                books = {}
+        if self._contracts.auction:
+            for start in range(0, len(signed), _HOMES_A_TRANSACTION):
+                self._submit_batch(zone, first_slot, signed[start : start + _HOMES_A_TRANSACTION])
+            return
+        with self._db:
+            query = "UPDATE proposals SET state = 'accepted' WHERE first_slot = ? AND home = ?"
+            self._db.executemany(query, [(first_slot, each.orders.home) for each in signed])
+            if self._dealing and self._deployment.terms.mechanism is Mechanism.SEALED:
+                self._dealing.propose_energy(zone, [each.orders for each in signed], now)
 
     def _submit_batch(self, zone: int, first_slot: int, batch: list[Signed]) -> None:
         """A home that the contract refuses, for want of funds above all, does not keep the others out."""
@@ -94,11 +90,3 @@ class Trading:
             else:
                 self._follower.catch_up()
                 return
-
-    def _accepted(self, zone: int, first_slot: int) -> list[tuple[int, DayOrders]]:
-        query = """
-            SELECT seat, home, packed FROM orders JOIN homes USING (home)
-            WHERE orders.zone = ? AND orders.first_slot = ? ORDER BY accepted
-        """
-        rows = self._db.execute(query, (zone, first_slot))
-        return [(seat, DayOrders.unpack(home, first_slot, packed)) for seat, home, packed in rows]

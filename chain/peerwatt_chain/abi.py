@@ -15,21 +15,22 @@ from eth_utils.abi import abi_to_signature, collapse_if_tuple
 
 from peerwatt_market.crypto import keccak, unhex
 
-CONTRACTS = ("CallAuction", "Registry", "Settlement", "Tariffs", "TrialToken")
+_ARTIFACTS = files("peerwatt_chain") / "artifacts"
+CONTRACTS = sorted(artifact.name.removesuffix(".json") for artifact in _ARTIFACTS.iterdir())
 
 
 class Interface:
     def __init__(self, name: str) -> None:
-        artifact = json.loads((files("peerwatt_chain") / "artifacts" / f"{name}.json").read_text())
+        artifact = json.loads((_ARTIFACTS / f"{name}.json").read_text())
         self._bytecode = unhex(artifact["bytecode"])
-        self._constructor = next(entry for entry in artifact["abi"] if entry["type"] == "constructor")
+        self._constructor = [i for e in artifact["abi"] if e["type"] == "constructor" for i in e["inputs"]]
         hashed = [(keccak(abi_to_signature(e).encode()), e) for e in artifact["abi"] if "name" in e]
         self._functions = {e["name"]: (digest[:4], e) for digest, e in hashed if e["type"] == "function"}
         self._events = {digest: e for digest, e in hashed if e["type"] == "event"}
         self.errors = {digest[:4]: e for digest, e in hashed if e["type"] == "error"}
 
     def creation(self, *args: object) -> bytes:
-        return self._bytecode + encode(_types(self._constructor["inputs"]), args)
+        return self._bytecode + encode(_types(self._constructor), args)
 
     def call(self, function: str, *args: object) -> bytes:
         selector, entry = self._functions[function]

@@ -2,19 +2,21 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from peerwatt_chain.abi import Interface, interface
 from peerwatt_chain.connection import Connection, Receipt
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.book import Order, Position, ranking
+from peerwatt_market import auction
+from peerwatt_market.book import Order, Position
 from peerwatt_market.crypto import Key, tohex
-from peerwatt_market.messages import Signed, SignedReading
+from peerwatt_market.messages import Signed, SignedMove, SignedReading
 from peerwatt_market.statement import Account
 from peerwatt_market.tariff import Tariff
 from peerwatt_runtime.errors import PeerwattError
 
 _BLOCKS_A_REQUEST = 1000
+_CALLS_A_TRANSACTION = 60
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,25 @@ class Contract:
         """Several calls, each a function's name and its arguments, in one transaction: all or none."""
         return self.send(key, "multicall", [self.interface.call(*call) for call in calls])
 
+    def send_batched(self, key: Key, calls: Sequence[tuple[Any, ...]]) -> None:
+        """As many transactions as it takes."""
+        for start in range(0, len(calls), _CALLS_A_TRANSACTION):
+            self.send_all(key, calls[start : start + _CALLS_A_TRANSACTION])
+
+
+class Books(NamedTuple):
+    """A slot's orders in the order of their acceptance: those of one zone, or of every zone if they are linked."""
+
+    slot: int
+    tariff: Tariff
+    by_zone: Sequence[Sequence[Order]]
+
+
+def present(contract: Contract | None) -> Contract:
+    if contract is None:
+        raise PeerwattError("this community was deployed without the contract that this needs")
+    return contract
+
 
 class Contracts:
     """Each transaction is sent by the key that is passed to it; which keys may send what is the contracts' affair."""
@@ -49,11 +70,22 @@ class Contracts:
     def __init__(self, connection: Connection, deployment: Deployment) -> None:
         self.connection = connection
         self.deployment = deployment
-        self.registry = Contract(connection, interface("Registry"), deployment.registry)
-        self.tariffs = Contract(connection, interface("Tariffs"), deployment.tariffs)
-        self.settlement = Contract(connection, interface("Settlement"), deployment.settlement)
-        self.auction = Contract(connection, interface("CallAuction"), deployment.auction)
+        self._sources: dict[str, Contract] = {}
+        self.registry = self._open("Registry", deployment.registry)
+        self.tariffs = self._open("Tariffs", deployment.tariffs)
+        self.settlement = self._open("Settlement", deployment.settlement)
+        self.auction = self._open("CallAuction", deployment.auction) if deployment.auction else None
+        self.bilateral = self._open("Bilateral", deployment.bilateral) if deployment.bilateral else None
+        self.incentives = self._open("Incentives", deployment.incentives) if deployment.incentives else None
+        self.trader = self._open("Trader", deployment.trader) if deployment.trader else None
+        self.carbon = self._open("Carbon", deployment.carbon) if deployment.carbon else None
+        self.staking = self._open("Staking", deployment.staking) if deployment.staking else None
+        # Their events are not the market's.
+        self.credit = Contract(connection, interface("Credit"), deployment.credit) if deployment.credit else None
         self.token = Contract(connection, interface("TrialToken"), deployment.token)  # For its ERC-20 part.
+
+    def _open(self, name: str, address: str) -> Contract:
+        return self._sources.setdefault(address.lower(), Contract(self.connection, interface(name), address.lower()))
 
     def require_deployed(self) -> None:
         url, expected = self.connection.url, self.deployment.chain_id
@@ -65,11 +97,13 @@ class Contracts:
     def account(self, home: int) -> Account:
         return Account(*self.settlement.read("accounts", home))
 
-    def history(self, first_block: int, only: Collection[str] = ()) -> Iterator[tuple[int, list[Event]]]:
+    def history(
+        self, first_block: int, only: Collection[str] = (), until: int | None = None
+    ) -> Iterator[tuple[int, list[Event]]]:
         """The events from a block up to the head, in stretches, each with the last block that it covers."""
-        sources = {c.address.lower(): c for c in (self.registry, self.tariffs, self.settlement, self.auction)}
+        sources = self._sources
         topics = [topic for source in sources.values() for topic in source.interface.topics(only)]
-        head = self.connection.head()
+        head = self.connection.head() if until is None else until
         for start in range(first_block, head + 1, _BLOCKS_A_REQUEST):
             end = min(start + _BLOCKS_A_REQUEST - 1, head)
             events = []
@@ -79,17 +113,36 @@ class Contracts:
                 events.append(Event(name, values, log["blockNumber"], tohex(log["transactionHash"])))
             yield end, events
 
+    def events(self, *names: str) -> list[Event]:
+        """All that there have been of these."""
+        return [event for _, batch in self.history(self.deployment.first_block, names) for event in batch]
+
+    def pay_in(self, key: Key, calls: Sequence[tuple[Any, ...]]) -> None:
+        """Calls that each take tokens from the key's wallet, with their amount last."""
+        self.token.send(key, "approve", self.settlement.address, self.tokens(sum(call[-1] for call in calls)))
+        self.settlement.send_batched(key, calls)
+
+    def tokens(self, amount: int) -> int:
+        return int(amount * 10 ** self.token.read("decimals") // 10**9)
+
     def publish_day(self, key: Key, first_slot: int, tariffs: Sequence[Tariff]) -> Receipt:
         return self.tariffs.send(key, "publish", first_slot, [(t.retail, t.export) for t in tariffs])
 
     def submit_orders(self, key: Key, zone: int, first_slot: int, batch: Sequence[Signed]) -> Receipt:
-        days = [(signed.orders.home, signed.orders.pack(), _compact(signed.signature)) for signed in batch]
-        return self.auction.send(key, "submit", zone, first_slot, days)
+        days = [(s.orders.home, s.orders.elasticity, s.orders.pack(), _compact(s.signature)) for s in batch]
+        return present(self.auction).send(key, "submit", zone, first_slot, days)
 
-    def clear(self, key: Key, zone: int, books: Mapping[int, Sequence[Order]]) -> Receipt:
-        """Clears slots, given each one's orders in the order of their acceptance."""
-        calls = [("clear", zone, slot, [o.pack() for o in book], ranking(book)) for slot, book in books.items()]
-        return self.auction.send_all(key, calls)
+    def clear(self, key: Key, first_zone: int, slots: Sequence[Books]) -> Receipt:
+        calls = []
+        for slot, tariff, books in slots:
+            hints = [auction.clear(self.deployment.terms, book, tariff, slot).hints if book else [] for book in books]
+            packed = [([order.pack() for order in book], its) for book, its in zip(books, hints, strict=True)]
+            calls.append(("clear", first_zone, slot, packed))
+        return present(self.auction).send_all(key, calls)
+
+    def move(self, key: Key, moves: Sequence[SignedMove]) -> Receipt:
+        calls = [("move", (*s.move[:2], s.move.lot.pack(), *s.move[3:]), _compact(s.signature)) for s in moves]
+        return present(self.bilateral).send_all(key, calls)
 
     def confirm(self, key: Key, zone: int, slot: int, by_seat: Mapping[int, SignedReading]) -> Receipt:
         return self.settlement.send(key, "confirm", zone, slot, _readings(by_seat))

@@ -1,97 +1,99 @@
 """Puts a community on a chain: its contracts, its homes and their first deposits."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import rlp
+import msgspec
+import tomli_w
 
-from peerwatt_chain import deployment
-from peerwatt_chain.abi import interface
+from peerwatt_chain import creation, deployment
 from peerwatt_chain.community import Community
 from peerwatt_chain.connection import Connection
 from peerwatt_chain.contracts import Contracts
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.adjustment import Rule
-from peerwatt_market.crypto import Key, keccak, tohex, unhex
+from peerwatt_market.crypto import NO_ADDRESS, Key
+from peerwatt_market.terms import Terms
 from peerwatt_market.units import currency, to_money, to_wh
-from peerwatt_runtime import keyfile
+from peerwatt_runtime import files, keyfile, settings
 from peerwatt_runtime.errors import PeerwattError
-
-_DEPOSITS_A_TRANSACTION = 100
 
 
 def deploy(community: Community, now: float, progress: Callable[[str], None]) -> Contracts:
     """Deploys what the settings describe. Run again, it finishes what is missing and enrols added homes."""
     operator = keyfile.read(community.operator_key)
     connection = Connection(community.rpc_url)
+    old = Contracts(connection, deployment.load(community.predecessor)) if community.predecessor else None
     if community.deployment.exists():
         contracts = Contracts(connection, deployment.load(community.deployment))
         contracts.require_deployed()
         _require_same_terms(contracts, community)
     else:
         progress("Deploying the contracts")
-        contracts = Contracts(connection, create_contracts(connection, operator, community))
-        deployment.save(contracts.deployment, community.deployment)
+        contracts = Contracts(connection, creation.create(connection, operator, community, old, now))
+        _save(contracts.deployment, community.deployment)
 
-    first_slot = contracts.deployment.next_open_day(now).start
-    if community.market.first_day is not None:
-        first_slot = max(first_slot, contracts.deployment.calendar.day(community.market.first_day).start)
+    first_slot = max(contracts.deployment.first_slot, contracts.deployment.next_open_day(now).start)
     _enrol(contracts, operator, community, first_slot, progress)
+    _describe_homes(contracts, operator, community)
+    _admit(contracts, old, operator, community)
+    if old and not old.settlement.read("closingSlot"):
+        old.settlement.send(operator, "announceMove", contracts.settlement.address, contracts.deployment.first_slot)
     _pay_in(contracts, operator, community, progress)
     return contracts
 
 
-def create_contracts(connection: Connection, operator: Key, community: Community) -> Deployment:
-    def create(name: str, *args: object) -> str:
-        return str(connection.transact(operator, None, interface(name).creation(*args)).created)
-
-    market, retailer = community.market, community.retailer
-    if community.token is not None and not connection.has_code(community.token):
-        raise PeerwattError(f"the chain at {connection.url} has no token at {community.token}")
-    first_block = connection.head()
-    token = community.token or create("TrialToken", operator.address)
-    registry = create("Registry", operator.address, market.slot_minutes * 60, to_wh(market.max_slot_kwh))
-    tariffs = create("Tariffs", retailer.tariff_publisher.lower(), market.slot_minutes * 60, market.gate_minutes * 60)
-    # The last two name each other for good, so the auction's address is worked out before it exists.
-    auction = tohex(keccak(rlp.encode([unhex(operator.address), connection.nonce(operator.address) + 1]))[12:])
-    terms = retailer.account.lower(), list(Rule).index(market.adjustment), market.deadline_minutes * 60
-    settlement = create("Settlement", token.lower(), registry, tariffs, auction, *terms)
-    create("CallAuction", settlement)
-    return Deployment(
-        chain_id=connection.chain_id,
-        first_block=first_block,
-        registry=registry,
-        tariffs=tariffs,
-        settlement=settlement,
-        auction=auction,
-        token=token,
-        validators=community.validators,
-        timezone=market.timezone,
-        slot_minutes=market.slot_minutes,
-        gate_minutes=market.gate_minutes,
-        deadline_minutes=market.deadline_minutes,
-        max_slot_wh=to_wh(market.max_slot_kwh),
-    )
+def _save(deployed: Deployment, path: Path) -> None:
+    table = settings.without_none({"version": settings.VERSION, **msgspec.to_builtins(deployed)})
+    notice = "# Gateways trust what this file says. Hand it over as carefully as their keys.\n"
+    files.create(path, notice + tomli_w.dumps(table))
 
 
 def _require_same_terms(contracts: Contracts, community: Community) -> None:
     market, deployed = community.market, contracts.deployment
-    pairs = {
+    pairs: dict[str, tuple[object, object]] = {
+        **{name: (getattr(market, name), getattr(deployed.terms, name)) for name in Terms.__struct_fields__},
         "timezone": (market.timezone, deployed.timezone),
         "slot_minutes": (market.slot_minutes, deployed.slot_minutes),
         "gate_minutes": (market.gate_minutes, deployed.gate_minutes),
         "deadline_minutes": (market.deadline_minutes, deployed.deadline_minutes),
-        "adjustment": (market.adjustment, list(Rule)[contracts.settlement.read("rule")]),
         "max_slot_kwh": (to_wh(market.max_slot_kwh), deployed.max_slot_wh),
-        "the retailer's account": (
-            community.retailer.account.lower(),
-            contracts.settlement.read("retailer").lower(),
-        ),
         "token": ((community.token or deployed.token).lower(), deployed.token.lower()),
+        "stake": (creation.stake_terms(community.stake), contracts.staking and contracts.staking.read("terms")),
     }
     for name, (wanted, found) in pairs.items():
         if wanted != found:
             raise PeerwattError(f"{name} was fixed when the contracts in {community.deployment} were deployed")
+
+
+def _describe_homes(contracts: Contracts, operator: Key, community: Community) -> None:
+    """Brings static keys, generators and loss coefficients in line with the settings."""
+    shares, generators = {}, {}
+    for event in contracts.events("ShareChanged", "GeneratorSet"):
+        if event.name == "ShareChanged":
+            shares[event.values["home"]] = event.values["share"]
+        else:
+            generators[event.values["home"]] = event.values["intensity"], event.values["baselineWh"]
+    for number, home in enumerate(community.homes, 1):
+        if home.share != shares.get(number, 1):
+            contracts.registry.send(operator, "setShare", number, home.share)
+        given = home.generator
+        generator = (given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else (0, 0)
+        if contracts.carbon and generator != generators.get(number, (0, 0)):
+            contracts.carbon.send(operator, "setGenerator", number, *generator)
+    if contracts.staking and community.stake:
+        for zone, coefficient in enumerate(community.stake.loss_coefficients, 1):
+            if contracts.staking.read("lossCoefficient", zone) != round(coefficient * 10**6):
+                contracts.staking.send(operator, "setLossCoefficient", zone, round(coefficient * 10**6))
+
+
+def _admit(contracts: Contracts, old: Contracts | None, operator: Key, community: Community) -> None:
+    """Lets those who are not members, but have to be paid, hold the community's credit."""
+    accounts = operator.address, contracts.settlement.address, community.retailer.account, community.treasury
+    for credit in filter(None, (contracts.credit, old.credit if old else None)):
+        for account in filter(None, accounts):
+            if not credit.read("mayHold", account.lower()):
+                credit.send(operator, "admit", account.lower())
 
 
 def _enrol(
@@ -117,21 +119,21 @@ def _enrol(
 
 def _pay_in(contracts: Contracts, operator: Key, community: Community, progress: Callable[[str], None]) -> None:
     """Makes the first deposit, from the operator's tokens, into each account that has never had one."""
-    history = contracts.history(contracts.deployment.first_block, only=("Deposited", "RetailerFunded"))
-    events = [event for _, batch in history for event in batch]
-    funded = {event.values["home"] for event in events if event.name == "Deposited"}
-    calls: list[tuple[Any, ...]] = [
-        ("deposit", number, to_money(home.deposit))
-        for number, home in enumerate(community.homes, 1)
-        if home.deposit and number not in funded
+    events = contracts.events("Deposited", "Funded")
+    paid = {event.values["home"] if event.name == "Deposited" else event.values["payee"].lower() for event in events}
+    wanted = [
+        *(("deposit", number, home.deposit) for number, home in enumerate(community.homes, 1)),
+        ("fund", NO_ADDRESS, community.retailer.deposit),
+        *([("fund", contracts.carbon.address, community.carbon_pot)] if contracts.carbon else []),
     ]
-    if community.retailer.deposit and not any(event.name == "RetailerFunded" for event in events):
-        calls.append(("fundRetailer", to_money(community.retailer.deposit)))
+    calls: list[tuple[Any, ...]] = [
+        (name, to, to_money(amount)) for name, to, amount in wanted if amount and to not in paid
+    ]
     if not calls:
         return
     total = sum(call[-1] for call in calls)
     progress(f"Depositing {currency(total):,.2f}")
-    tokens = total * 10 ** contracts.token.read("decimals") // 10**9
-    contracts.token.send(operator, "approve", contracts.settlement.address, tokens)
-    for start in range(0, len(calls), _DEPOSITS_A_TRANSACTION):
-        contracts.settlement.send_all(operator, calls[start : start + _DEPOSITS_A_TRANSACTION])
+    if contracts.credit and contracts.credit.address == contracts.token.address:
+        lacking = contracts.tokens(total) - contracts.token.read("balanceOf", operator.address)
+        contracts.credit.send(operator, "mint", operator.address, max(lacking, 0))
+    contracts.pay_in(operator, calls)

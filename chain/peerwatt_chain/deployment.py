@@ -1,6 +1,5 @@
 """The record of a deployed community, which every gateway and aggregator holds a copy of."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +9,8 @@ from msgspec import Meta
 from peerwatt_market.crypto import Address
 from peerwatt_market.signed import Domain
 from peerwatt_market.slots import Calendar, SlotMinutes
-from peerwatt_runtime import files, settings
+from peerwatt_market.terms import Terms
+from peerwatt_runtime import settings
 from peerwatt_runtime.errors import PeerwattError
 
 Count = Annotated[int, Meta(ge=0, lt=2**32)]
@@ -22,8 +22,17 @@ class Deployment(settings.Section, frozen=True, kw_only=True):
     registry: Address
     tariffs: Address
     settlement: Address
-    auction: Address
     token: Address
+    auction: Address | None = None
+    bilateral: Address | None = None
+    incentives: Address | None = None
+    trader: Address | None = None
+    carbon: Address | None = None
+    credit: Address | None = None
+    staking: Address | None = None
+    code_hashes: dict[str, str] = msgspec.field(default_factory=dict)  # By lower-case address.
+    terms: Terms = msgspec.field(default_factory=Terms)
+    first_slot: Count = 0
     validators: list[Address]
     timezone: str
     slot_minutes: SlotMinutes
@@ -49,7 +58,17 @@ class Deployment(settings.Section, frozen=True, kw_only=True):
 
     @property
     def orders_domain(self) -> Domain:
-        return Domain(self.chain_id, self.auction)
+        return Domain(self.chain_id, self.auction or self.settlement)  # Without an auction, no contract takes them.
+
+    @property
+    def moves_domain(self) -> Domain:
+        return Domain(self.chain_id, self.bilateral or self.settlement)
+
+    def carbon_period(self, slot: int) -> range:
+        """Periods are a fixed number of hours from the community's first slot, whatever the clocks do."""
+        length = (self.terms.carbon.period_days if self.terms.carbon else 1) * 24 * 60 // self.slot_minutes
+        start = slot - (slot - self.first_slot) % length
+        return range(start, start + length)
 
     def gate(self, first_slot: int) -> int:
         """When the day that starts at `first_slot` stops taking orders."""
@@ -69,10 +88,3 @@ def load(path: Path) -> Deployment:
     if not path.exists():
         raise PeerwattError(f"{path} does not exist; `peerwatt chain deploy` writes it")
     return settings.load(path, Deployment)
-
-
-def save(deployment: Deployment, path: Path) -> None:
-    # For integers, strings and lists of strings, JSON is TOML.
-    entries = {"version": settings.VERSION, **msgspec.structs.asdict(deployment)}
-    body = "".join(f"{key} = {json.dumps(value)}\n" for key, value in entries.items())
-    files.create(path, "# Gateways trust what this file says. Hand it over as carefully as their keys.\n" + body)

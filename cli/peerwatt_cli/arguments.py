@@ -1,7 +1,9 @@
 """What the commands' parsers share."""
 
 import argparse
+import re
 from collections.abc import Callable
+from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
@@ -56,3 +58,32 @@ def whole_number(least: int, most: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def money(text: str) -> int:
+    from peerwatt_market.units import to_money
+
+    if (amount := _exact(text, to_money)) <= 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an amount above zero")
+    return amount
+
+
+def energy(text: str) -> int:
+    from peerwatt_market.units import to_wh
+
+    return _exact(text, to_wh)
+
+
+def address(text: str) -> str:
+    if not re.fullmatch("0x[0-9a-fA-F]{40}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not an address: 0x and 40 hex digits")
+    return text.lower()
+
+
+def _exact(text: str, scale: Callable[[Decimal], int]) -> int:
+    try:
+        return scale(Decimal(text))
+    except InvalidOperation:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number like 12.5") from None
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None

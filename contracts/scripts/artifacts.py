@@ -6,7 +6,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 SHIPPED = ROOT / "chain/peerwatt_chain/artifacts"
-CONTRACTS = ("CallAuction", "Registry", "Settlement", "Tariffs", "TrialToken")
+CONTRACTS = [
+    *("Registry", "Settlement", "Tariffs", "TrialToken"),
+    *("Bilateral", "CallAuction", "Negotiation", "PaddingAuction", "RatioAuction"),
+    *("Carbon", "Credit", "Incentives", "Staking", "Trader"),
+]
 
 
 def compiled(name: str) -> str:

@@ -9,6 +9,7 @@ import {Signature} from "./Types.sol";
 /// @title Checks that a home's current gateway signed a message for this contract on this chain.
 abstract contract GatewaySigned is EIP712("Peerwatt", "1") {
     error BadSignature(uint32 home);
+    error NotInZone(uint32 home, uint32 zone, uint32 slot);
     error EnergyOutOfRange(uint32 home, int256 energyWh);
 
     function _requireSigned(Seat seat, bytes32 structHash, Signature calldata signature) internal view {

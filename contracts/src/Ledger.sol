@@ -1,58 +1,62 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
+import {Ownable, Ownable2Step} from "@openzeppelin/contracts/access/Ownable2Step.sol";
 import {IERC20Metadata} from "@openzeppelin/contracts/token/ERC20/extensions/IERC20Metadata.sol";
 import {SafeERC20} from "@openzeppelin/contracts/token/ERC20/utils/SafeERC20.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
+import {Accounts} from "./Accounts.sol";
 import {Registry} from "./Registry.sol";
 import {Statement} from "./rules/Statement.sol";
 
-/// @title The community's money.
-/// @notice The tokens held always cover the positive balances, the escrow and the retailer's balance. A negative
-/// balance is arrears: the retailer has advanced that much, and is repaid first from whatever the home receives.
+/// @title The community's money. The owner is the retailer, and owns only the retailer's balance.
+/// @notice The tokens held always cover the positive balances, the escrow, the retailer's balance and the other funds.
+/// A negative balance is arrears: the retailer has advanced that much, and is repaid first from what the home receives.
+/// Nothing can stop a withdrawal.
 /// @dev Amounts are in billionths of the currency, whatever the token's decimals. The token must not rebase.
-abstract contract Ledger {
+abstract contract Ledger is Accounts, Ownable2Step {
     using SafeERC20 for IERC20Metadata;
-
-    /// @dev One word, so that one storage proof shows a gateway its balance and its whole statement.
-    struct Account {
-        int72 balance;
-        uint24 lines;
-        bytes20 digest;
-    }
 
     /// @dev Far enough below the limit of `Account.balance` that no deposit can make a settlement overflow.
     int256 private constant MAX_DEPOSITED = type(int64).max;
+    /// @notice How long members have to withdraw, once a move to new contracts is announced.
+    uint256 public constant NOTICE_SECONDS = 14 days;
 
-    /// @dev Gateways prove this mapping at storage slot 0: declare nothing above it.
-    mapping(uint32 home => Account) public accounts;
     uint128 public retailerBalance;
     uint128 public escrow;
+    /// @notice What the treasury, the network operator, solvers and the carbon pot have earned or been given.
+    mapping(address payee => uint256) public funds;
+    /// @notice Where the balances go, and the first slot that is settled there and not here. Zero until announced.
+    Ledger public successor;
+    uint32 public closingSlot;
 
     IERC20Metadata public immutable token;
     Registry public immutable registry;
-    address public immutable retailer;
+    address public immutable predecessor;
     uint256 private immutable _tokensPerUnit;
 
     event Deposited(uint32 indexed home, uint64 amount);
     event Withdrawn(uint32 indexed home, uint64 amount);
-    event RetailerFunded(uint64 amount);
-    event RetailerWithdrew(uint64 amount);
+    /// @dev `payee` is zero for the retailer.
+    event Funded(address indexed payee, uint64 amount);
+    event FundsWithdrawn(address indexed payee, uint64 amount);
+    event MoveAnnounced(address successor, uint32 closingSlot);
+    event BalanceMoved(uint32 indexed home, int256 change);
 
     error NotMember(uint32 home, address caller);
-    error NotRetailer(address caller);
     error InArrears(uint32 home, int256 balance);
     error InsufficientFunds(uint32 home, int256 balance, uint256 needed);
     error RetailerUnderfunded(uint256 shortfall);
+    error FundsOverdrawn(address payee, uint256 shortfall);
     error BalanceTooLarge(uint32 home);
     error FinerThanToken(uint64 amount);
     error TokenTookFee(uint256 sent, uint256 received);
+    error BadSuccessor(address successor);
+    error NoticeTooShort(uint32 slot);
+    error CannotMove(uint32 home);
 
-    constructor(IERC20Metadata token_, Registry registry_, address retailer_) {
-        if (retailer_ == address(0)) revert Registry.ZeroAddress();
-        token = token_;
-        registry = registry_;
-        retailer = retailer_;
+    constructor(IERC20Metadata token_, Registry registry_, address retailer, address predecessor_) Ownable(retailer) {
+        (token, registry, predecessor) = (token_, registry_, predecessor_);
         _tokensPerUnit = 10 ** token_.decimals();
     }
 
@@ -60,7 +64,7 @@ abstract contract Ledger {
     function deposit(uint32 home, uint64 amount) external {
         registry.homeOf(home); // Reverts for an unknown home, whose money nobody could withdraw.
         _moveRetailer(_move(home, int256(uint256(amount)), 0));
-        if (accounts[home].balance > MAX_DEPOSITED) revert BalanceTooLarge(home);
+        if (_balanceOf(home) > MAX_DEPOSITED) revert BalanceTooLarge(home);
         emit Deposited(home, amount);
         _pull(amount);
     }
@@ -72,29 +76,70 @@ abstract contract Ledger {
         token.safeTransfer(msg.sender, _toTokens(amount));
     }
 
-    /// @notice Anyone may add to the float from which the retailer pays for exports and carries arrears.
-    function fundRetailer(uint64 amount) external {
-        _moveRetailer(int256(uint256(amount)));
-        emit RetailerFunded(amount);
+    /// @notice Anyone may add to someone's funds; or with a `payee` of zero, to the float from which the retailer
+    /// pays for exports and carries arrears.
+    function fund(address payee, uint64 amount) external {
+        if (payee == address(0)) _moveRetailer(int256(uint256(amount)));
+        else _moveFunds(payee, int256(uint256(amount)));
+        emit Funded(payee, amount);
         _pull(amount);
     }
 
-    function withdrawRetailer(uint64 amount) external {
-        if (msg.sender != retailer) revert NotRetailer(msg.sender);
-        _moveRetailer(-int256(uint256(amount)));
-        emit RetailerWithdrew(amount);
+    function withdrawFunds(uint64 amount) external {
+        _moveFunds(msg.sender, -int256(uint256(amount)));
+        emit FundsWithdrawn(msg.sender, amount);
         token.safeTransfer(msg.sender, _toTokens(amount));
+    }
+
+    function withdrawRetailer(uint64 amount) external onlyOwner {
+        _moveRetailer(-int256(uint256(amount)));
+        emit FundsWithdrawn(address(0), amount);
+        token.safeTransfer(msg.sender, _toTokens(amount));
+    }
+
+    /// @notice The operator names the contracts that take over from `slot` on. It can do so once.
+    function announceMove(Ledger to, uint32 slot) external {
+        if (msg.sender != registry.owner()) revert Registry.NotOperator(msg.sender);
+        if (closingSlot != 0 || to.predecessor() != address(this) || address(to.token()) != address(token)) {
+            revert BadSuccessor(address(to));
+        }
+        if (uint256(slot) * registry.slotSeconds() < block.timestamp + NOTICE_SECONDS) revert NoticeTooShort(slot);
+        (successor, closingSlot) = (to, slot);
+        emit MoveAnnounced(address(to), slot);
+    }
+
+    /// @notice Takes a home's balance or arrears to the successor. Its member may at any time. So may the retailer,
+    /// from a day before the successor takes over: then no single party can both pick the successor and move money.
+    function moveOut(uint32 home) external {
+        address member = registry.homeOf(home).member;
+        bool due = block.timestamp + 1 days >= uint256(closingSlot) * registry.slotSeconds();
+        if (closingSlot == 0 || (msg.sender != member && !(due && msg.sender == owner()))) revert CannotMove(home);
+        int256 balance = _balanceOf(home);
+        uint256 tokens = balance > 0 ? uint256(balance) * _tokensPerUnit / 1e9 : 0;
+        // What is finer than the token stays. Arrears move with no money, as the retailer advanced them.
+        if (balance > 0) balance = int256(tokens * 1e9 / _tokensPerUnit);
+        _move(home, -balance, 0);
+        emit BalanceMoved(home, -balance);
+        token.safeTransfer(address(successor), tokens);
+        successor.moveIn(home, member, balance);
+    }
+
+    function moveIn(uint32 home, address member, int256 balance) external {
+        if (msg.sender != predecessor || member != registry.homeOf(home).member) revert CannotMove(home);
+        _moveRetailer(_move(home, balance, 0) - (balance < 0 ? balance : int256(0)));
+        emit BalanceMoved(home, balance);
     }
 
     /// @dev Takes money that the home has; it never runs into arrears this way.
     function _spend(uint32 home, uint64 amount) internal {
-        int256 balance = accounts[home].balance;
+        int256 balance = _balanceOf(home);
         if (balance < 0) revert InArrears(home, balance);
         if (uint256(balance) < amount) revert InsufficientFunds(home, balance, amount);
         _move(home, -int256(uint256(amount)), 0);
     }
 
-    /// @dev Charges a statement line to its home, and hands back the escrow that stood behind it.
+    /// @dev Charges a statement line to its home, and hands back the escrow that stood behind it. The caller passes
+    /// on the line's payment.
     /// @return toRetailer What the caller has to pass to `_moveRetailer`.
     function _post(uint32 home, bytes32 line, uint256 freed) internal returns (int256 toRetailer) {
         // Sums of three 64-bit amounts.
@@ -110,19 +155,11 @@ abstract contract Ledger {
         retailerBalance = SafeCast.toUint128(uint256(balance));
     }
 
-    /// @dev Every change of a home's account passes through here. A `line` of zero adds none to its statement.
-    /// @return repaid Arrears paid off, or if negative, run up.
-    function _move(uint32 home, int256 amount, bytes32 line) private returns (int256 repaid) {
-        Account storage account = accounts[home];
-        (int256 before, uint24 lines, bytes20 digest) = (account.balance, account.lines, account.digest);
-        // A 72-bit balance and a 66-bit amount; and 2^24 lines are 478 years of quarter hours.
-        unchecked {
-            int256 balance = before + amount;
-            int72 narrowed = SafeCast.toInt72(balance);
-            if (line != 0) (lines, digest) = (lines + 1, Statement.extend(digest, line));
-            (account.balance, account.lines, account.digest) = (narrowed, lines, digest);
-            repaid = (balance < 0 ? balance : int256(0)) - (before < 0 ? before : int256(0));
-        }
+    function _moveFunds(address payee, int256 amount) internal {
+        if (amount == 0) return;
+        int256 balance = int256(funds[payee]) + amount;
+        if (balance < 0) revert FundsOverdrawn(payee, uint256(-balance));
+        funds[payee] = uint256(balance);
     }
 
     function _pull(uint64 amount) private {

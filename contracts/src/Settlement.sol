@@ -2,107 +2,116 @@
 pragma solidity ^0.8.28;
 
 import {IERC20Metadata} from "@openzeppelin/contracts/token/ERC20/extensions/IERC20Metadata.sol";
-import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {Multicall} from "@openzeppelin/contracts/utils/Multicall.sol";
-import {BitMaps} from "@openzeppelin/contracts/utils/structs/BitMaps.sol";
-import {GatewaySigned} from "./GatewaySigned.sol";
-import {IMechanism} from "./IMechanism.sol";
+import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
+import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {Ledger} from "./Ledger.sol";
+import {Readings} from "./Readings.sol";
 import {Registry} from "./Registry.sol";
 import {Seat} from "./Seat.sol";
 import {Tariffs} from "./Tariffs.sol";
-import {Metered, Position, Quality, Signature, Tariff} from "./Types.sol";
+import {Position, Signature, Tariff} from "./Types.sol";
+import {Carbon} from "./addons/Carbon.sol";
+import {Incentives} from "./addons/Incentives.sol";
+import {Trader} from "./addons/Trader.sol";
+import {IMechanism} from "./mechanisms/IMechanism.sol";
 import {Adjustment} from "./rules/Adjustment.sol";
 import {Statement} from "./rules/Statement.sol";
 
-/// @title Takes delivery confirmations, pays sellers and adjusts for what differed.
+/// @title Pays sellers on delivery and adjusts for what differed: the one path from any mechanism's positions.
 /// @notice Anyone may confirm, settle and correct: signatures and the mechanism's outcome decide the result, so
 /// the aggregator needs no privilege, and a gateway that it leaves out can confirm for itself.
-contract Settlement is Ledger, GatewaySigned, Multicall {
-    using BitMaps for BitMaps.BitMap;
-
-    struct Reading {
-        Metered metered;
-        Signature signature;
+contract Settlement is Ledger, Readings, Multicall {
+    /// @dev Fixed for good. Those from `mechanism` on are zero where a community does without.
+    struct Parts {
+        IERC20Metadata token;
+        Registry registry;
+        Tariffs tariffs;
+        address retailer;
+        address treasury;
+        IMechanism mechanism;
+        address bilateral;
+        Incentives incentives;
+        Trader trader;
+        Carbon carbon;
+        address predecessor;
     }
 
-    /// @dev A cell, by seat, is zero for no reading, else eight times the billed energy plus one plus its `Quality`.
-    struct Confirmations {
-        bool any;
-        int32[512] cells;
-    }
-
-    bytes32 private constant READING_TYPE = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,uint8 quality)");
+    /// @dev Well within the notice of a move, so that no escrow waits for a slot that is never settled here.
+    uint256 private constant HORIZON_SECONDS = 7 days;
 
     Tariffs public immutable tariffs;
+    address public immutable treasury;
     IMechanism public immutable mechanism;
-    Adjustment.Rule public immutable rule;
-    /// @notice How long after a slot's end its zone waits for a silent gateway.
-    uint32 public immutable deadlineSeconds;
-    uint32 private immutable _slotSeconds;
-    int24 private immutable _maxSlotWh;
+    address public immutable bilateral;
+    Incentives public immutable incentives;
+    Trader public immutable trader;
+    Carbon public immutable carbon;
 
+    Adjustment.Terms public adjustment;
     mapping(uint32 zone => uint32) private _settledUntil;
-    mapping(uint32 zone => mapping(uint32 slot => Confirmations)) private _confirmed;
-    /// @dev The slots that were settled without the home's reading, and are not yet corrected.
-    mapping(uint32 home => BitMaps.BitMap) private _missing;
+    /// @dev Twice what the last review of a slot billed, plus one.
+    mapping(uint32 home => mapping(uint32 slot => int256)) private _reviewed;
 
-    /// @dev Bit `i` of `seats` is set if seat `i` was confirmed by this call.
-    event Confirmed(uint32 indexed zone, uint32 indexed slot, uint256[2] seats);
     /// @dev `lines` are by seat.
     event Settled(uint32 indexed zone, uint32 indexed slot, Tariff tariff, bytes32[] lines);
     event LinePosted(uint32 indexed home, bytes32 line);
+    event Reviewed(uint32 indexed home, uint32 indexed slot, int24 energyWh, string reason);
 
-    error NotMechanism(address caller);
-    error SlotNotOver(uint32 slot, uint256 endsAt);
+    error NotAPart(address caller);
+    error NotSettledHere(uint32 slot);
     error AlreadySettled(uint32 zone, uint32 slot);
     error OutOfTurn(uint32 zone, uint32 slot, uint32 nextSlot);
-    error UnknownSeat(uint32 zone, uint256 seat);
-    error AlreadyConfirmed(uint32 home, uint32 slot);
-    error AwaitingReading(uint32 home, uint32 slot, uint256 deadline);
-    error NothingToCorrect(uint32 home, uint32 slot);
     error UnbalancedPositions(int256 energyWh, int256 payments);
+    error StaleReview(uint32 home, uint32 slot);
 
-    constructor(
-        IERC20Metadata token_,
-        Registry registry_,
-        Tariffs tariffs_,
-        IMechanism mechanism_,
-        address retailer_,
-        Adjustment.Rule rule_,
-        uint32 deadlineSeconds_
-    ) Ledger(token_, registry_, retailer_) {
-        tariffs = tariffs_;
-        mechanism = mechanism_;
-        rule = rule_;
-        deadlineSeconds = deadlineSeconds_;
-        _slotSeconds = registry_.slotSeconds();
-        _maxSlotWh = registry_.maxSlotWh();
-        if (tariffs_.slotSeconds() != _slotSeconds) revert Registry.BadSlotLength(tariffs_.slotSeconds());
+    constructor(Parts memory parts, Adjustment.Terms memory adjustment_, uint32 deadlineSeconds_)
+        Ledger(parts.token, parts.registry, parts.retailer, parts.predecessor)
+        Readings(parts.registry, deadlineSeconds_)
+    {
+        if (parts.treasury == address(0)) revert Registry.ZeroAddress();
+        if (parts.tariffs.slotSeconds() != _slotSeconds) revert Registry.BadSlotLength(parts.tariffs.slotSeconds());
+        (tariffs, treasury, mechanism, bilateral) = (parts.tariffs, parts.treasury, parts.mechanism, parts.bilateral);
+        (incentives, trader, carbon, adjustment) = (parts.incentives, parts.trader, parts.carbon, adjustment_);
     }
 
-    /// @notice Moves a home's money into escrow for its orders. A home in arrears is refused, even for zero.
-    function hold(uint32 home, uint64 amount) external {
-        if (msg.sender != address(mechanism)) revert NotMechanism(msg.sender);
+    /// @notice Moves a home's money into escrow, until `slot` is settled. A home in arrears is refused, even for zero.
+    function hold(uint32 home, uint64 amount, uint32 slot) external {
+        if (msg.sender != address(mechanism) && msg.sender != bilateral) revert NotAPart(msg.sender);
+        if (_endOf(slot) > block.timestamp + HORIZON_SECONDS) revert NotSettledHere(slot);
+        _requireRunning(slot);
         _spend(home, amount);
         escrow += amount;
     }
 
+    /// @notice Hands back escrow that no longer stands behind a bid.
+    function release(uint32 home, uint64 amount) external {
+        if (msg.sender != bilateral) revert NotAPart(msg.sender);
+        escrow -= amount;
+        _moveRetailer(_move(home, int256(uint256(amount)), 0));
+    }
+
+    /// @notice Posts an add-on's lines, but for empty ones. Their payments go to `payee`, or if that is zero, to the
+    /// treasury. Their adjustments go to the retailer.
+    function post(uint32[] calldata homes, bytes32[] calldata lines, address payee) external {
+        if (msg.sender != address(incentives) && msg.sender != address(trader) && msg.sender != address(carbon)) {
+            revert NotAPart(msg.sender);
+        }
+        int256 payments;
+        int256 toRetailer;
+        for (uint256 i; i < homes.length; ++i) {
+            if (Statement.isEmpty(lines[i])) continue;
+            payments += Statement.payment(lines[i]);
+            toRetailer += _postOne(homes[i], lines[i]);
+        }
+        _moveFunds(payee == address(0) ? treasury : payee, payments);
+        _moveRetailer(toRetailer);
+    }
+
     /// @notice Records delivery confirmations ahead of settlement, which then has to use every one of them.
     function confirm(uint32 zone, uint32 slot, Reading[] calldata readings) external {
-        _requireOver(slot);
         if (slot < nextSlot(zone)) revert AlreadySettled(zone, slot);
-        Seat[] memory seats = registry.roster(zone, slot);
-        Confirmations storage stored = _confirmed[zone][slot];
-        stored.any = true;
-        uint256[2] memory confirmed;
-        for (uint256 i; i < readings.length; ++i) {
-            (uint256 index, int256 cell) = _verify(zone, slot, seats, readings[i]);
-            if (stored.cells[index] != 0) revert AlreadyConfirmed(seats[index].home(), slot);
-            stored.cells[index] = int32(cell);
-            confirmed[index >> 8] |= 1 << (index & 0xff);
-        }
-        emit Confirmed(zone, slot, confirmed);
+        _confirm(zone, slot, registry.roster(zone, slot), readings);
     }
 
     /// @notice Pays for a slot's positions and adjusts for its imbalances. A zone's slots settle in turn, each once
@@ -112,45 +121,45 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
         uint32 next = nextSlot(zone);
         if (slot < next) revert AlreadySettled(zone, slot);
         if (slot > next) revert OutOfTurn(zone, slot, next);
-        _requireOver(slot);
-        mechanism.requireOutcome(zone, slot, positions);
-        (Tariff memory tariff,) = tariffs.tariffAt(slot);
-        Seat[] memory seats = registry.roster(zone, slot);
-
+        _requireRunning(slot);
         _settledUntil[zone] = slot + 1;
+
+        (Tariff memory tariff,) = tariffs.tariffAt(slot);
+        Seat[] memory seats = registry.rosterForSettling(zone, slot);
         int256[] memory cells = _takeReadings(zone, slot, seats, readings);
-        int256[] memory imbalances = _payToSeller(cells, positions);
-        int256[] memory pooled = Adjustment.pool(rule, imbalances, tariff, slot);
-        bytes32[] memory lines = new bytes32[](seats.length);
-        int256 toRetailer;
-        // An imbalance fits 25 bits, its cost 57, and there are at most 512.
-        unchecked {
-            for (uint256 i; i < lines.length; ++i) {
-                Position position = i < positions.length ? positions[i] : Position.wrap(0);
-                (int256 cell, int256 pooledWh) = (cells[i], pooled[i]);
-                int256 cost = Adjustment.cost((cell >> 3) - position.energyWh(), pooledWh, tariff);
-                bytes32 line = lines[i] = Statement.line(
-                    slot, Quality((cell & 7) - 1), Statement.Kind.Slot, position, cell >> 3, pooledWh, cost
-                );
-                toRetailer += _post(seats[i].home(), line, position.escrow());
-            }
-        }
-        _moveRetailer(toRetailer);
+        int256[] memory imbalances = _payToSeller(zone, slot, cells, positions);
+        if (address(incentives) != address(0)) _applyIncentives(slot, seats, positions, cells, imbalances);
+        bytes32[] memory lines = _adjust(slot, tariff, seats, positions, cells, imbalances);
         emit Settled(zone, slot, tariff, lines);
+        if (address(trader) != address(0)) trader.afterSlot(zone, slot, tariff, seats, positions, lines, imbalances);
+        if (address(carbon) != address(0)) carbon.afterSlot(slot, seats, lines);
     }
 
     /// @notice Settles a reading that missed its slot with the retailer alone. No other home's line changes.
-    function correct(uint32 home, uint32 slot, int24 energyWh, Quality quality, Signature calldata signature) external {
-        if (!_missing[home].get(slot)) revert NothingToCorrect(home, slot);
+    function correct(uint32 home, uint32 slot, int24 energyWh, uint8 quality, Signature calldata signature) external {
         (,, Seat seat) = registry.seatOf(home);
-        int256 billedWh = _requireReading(seat, slot, energyWh, uint256(quality), signature);
-        (Tariff memory tariff,) = tariffs.tariffAt(slot);
+        int256 billedWh = _takeLateReading(seat, slot, energyWh, quality, signature);
+        _rebill(home, slot, Statement.Kind.Correction, quality, 0, billedWh);
+    }
 
-        _missing[home].unset(slot);
-        int256 cost = Adjustment.cost(billedWh, 0, tariff);
-        bytes32 line = Statement.line(slot, quality, Statement.Kind.Correction, Position.wrap(0), billedWh, 0, cost);
-        _moveRetailer(_post(home, line, 0));
-        emit LinePosted(home, line);
+    /// @notice The operator releases a held reading, or amends a slot to the grid operator's official one. The
+    /// difference is settled with the retailer alone, and stands in the home's statement as the operator's doing.
+    /// @param billedWh What the slot has been billed so far. The home's gateway can check that against its statement.
+    function review(uint32 home, uint32 slot, bool isRelease, int24 billedWh, int24 energyWh, string calldata reason)
+        external
+    {
+        if (msg.sender != registry.owner()) revert Registry.NotOperator(msg.sender);
+        (uint32 zone,, Seat seat) = registry.seatOf(home);
+        if (slot < seat.firstSlot() || slot >= nextSlot(zone)) revert NotSettledHere(slot);
+        _requireInRange(seat, billedWh, _maxSlotWh);
+        _requireInRange(seat, energyWh, _maxSlotWh);
+        int256 last = _reviewed[home][slot];
+        if (last != 0 && last != int256(billedWh) * 2 + 1) revert StaleReview(home, slot);
+
+        _reviewed[home][slot] = int256(energyWh) * 2 + 1;
+        _stopAwaiting(home, slot);
+        emit Reviewed(home, slot, energyWh, reason);
+        _rebill(home, slot, isRelease ? Statement.Kind.Release : Statement.Kind.Amendment, 0, billedWh, energyWh);
     }
 
     /// @return The slot that `zone` settles next.
@@ -160,42 +169,16 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
         return uint32(Math.max(registry.firstSlotOf(zone), tariffs.openingSlot()));
     }
 
-    /// @return cells One for each seat, as in `Confirmations`, and none of them zero.
-    function _takeReadings(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings)
-        private
-        returns (int256[] memory cells)
-    {
-        cells = new int256[](seats.length);
-        Confirmations storage stored = _confirmed[zone][slot];
-        if (stored.any) {
-            for (uint256 i; i < cells.length; ++i) {
-                cells[i] = stored.cells[i];
-            }
-        }
-        for (uint256 i; i < readings.length; ++i) {
-            (uint256 index, int256 cell) = _verify(zone, slot, seats, readings[i]);
-            if (cells[index] != 0) revert AlreadyConfirmed(seats[index].home(), slot);
-            cells[index] = cell;
-        }
-        if (readings.length == cells.length) return cells;
-        uint256 deadline = _endOf(slot) + deadlineSeconds;
-        for (uint256 i; i < cells.length; ++i) {
-            if (cells[i] != 0) continue;
-            Seat seat = seats[i];
-            if (block.timestamp < deadline && seat.gateway() != address(0)) {
-                revert AwaitingReading(seat.home(), slot, deadline);
-            }
-            cells[i] = 1 + int256(uint256(Quality.Missing));
-            _missing[seat.home()].set(slot);
-        }
-    }
-
-    /// @dev Buyers pay out of their escrow exactly what sellers receive. Posting the lines moves that money.
+    /// @dev Buyers pay out of their escrow what sellers receive, and any surplus. Posting the lines moves that money.
     /// @return imbalances Metered minus position, by seat.
-    function _payToSeller(int256[] memory cells, Position[] calldata positions)
+    function _payToSeller(uint32 zone, uint32 slot, int256[] memory cells, Position[] calldata positions)
         private
         returns (int256[] memory imbalances)
     {
+        address solver;
+        if (address(mechanism) != address(0)) solver = mechanism.requireOutcome(zone, slot, positions);
+        else if (positions.length != 0) revert IMechanism.WrongPositions(zone, slot);
+
         imbalances = new int256[](cells.length);
         int256 energyWh;
         int256 payments;
@@ -204,45 +187,81 @@ contract Settlement is Ledger, GatewaySigned, Multicall {
         unchecked {
             for (uint256 i; i < cells.length; ++i) {
                 Position position = i < positions.length ? positions[i] : Position.wrap(0);
-                imbalances[i] = (cells[i] >> 3) - position.energyWh();
+                imbalances[i] = (cells[i] >> 3) - position.energyWh() - position.betweenWh();
                 energyWh += position.energyWh();
                 payments += position.payment();
                 freed += position.escrow();
             }
         }
-        if (energyWh != 0 || payments != 0) revert UnbalancedPositions(energyWh, payments);
+        if (energyWh != 0 || payments < 0) revert UnbalancedPositions(energyWh, payments);
         escrow -= uint128(freed);
+        _moveFunds(solver == address(0) ? treasury : solver, payments);
     }
 
-    function _verify(uint32 zone, uint32 slot, Seat[] memory seats, Reading calldata reading)
+    function _applyIncentives(
+        uint32 slot,
+        Seat[] memory seats,
+        Position[] calldata positions,
+        int256[] memory cells,
+        int256[] memory imbalances
+    ) private {
+        int256[] memory meteredWh = new int256[](cells.length);
+        for (uint256 i; i < cells.length; ++i) {
+            meteredWh[i] = cells[i] >> 3;
+        }
+        int256[] memory changes = incentives.deliver(slot, seats, positions, meteredWh);
+        for (uint256 i; i < cells.length; ++i) {
+            imbalances[i] -= changes[i];
+        }
+    }
+
+    function _adjust(
+        uint32 slot,
+        Tariff memory tariff,
+        Seat[] memory seats,
+        Position[] calldata positions,
+        int256[] memory cells,
+        int256[] memory imbalances
+    ) private returns (bytes32[] memory lines) {
+        (int256[] memory pooled, int256 price) = Adjustment.pool(adjustment, imbalances, seats, tariff, slot);
+        lines = new bytes32[](seats.length);
+        int256 toRetailer;
+        // An imbalance fits 26 bits, its cost 58, and there are at most 512.
+        unchecked {
+            for (uint256 i; i < lines.length; ++i) {
+                Position position = i < positions.length ? positions[i] : Position.wrap(0);
+                (int256 cell, int256 pooledWh) = (cells[i], pooled[i]);
+                int256 cost = pooledWh * price + tariff.gridCost(imbalances[i] - pooledWh);
+                bytes32 line = Statement.line(
+                    slot, Statement.Kind.Slot, position.energyWh(), cell >> 3, pooledWh, position.payment(), cost
+                );
+                lines[i] = line = Statement.withQuality(line, uint256(cell & 7) - 1);
+                toRetailer += _post(seats[i].home(), line, position.escrow());
+            }
+        }
+        _moveRetailer(toRetailer);
+    }
+
+    function _rebill(uint32 home, uint32 slot, Statement.Kind kind, uint256 quality, int256 fromWh, int256 toWh)
         private
-        view
-        returns (uint256 index, int256 cell)
     {
-        Metered metered = reading.metered;
-        index = metered.seat();
-        if (index >= seats.length) revert UnknownSeat(zone, index);
-        int256 billedWh = _requireReading(seats[index], slot, metered.energyWh(), metered.quality(), reading.signature);
-        cell = (billedWh << 3) | int256(metered.quality() + 1);
+        registry.requireNotPaused();
+        (Tariff memory tariff,) = tariffs.tariffAt(slot);
+        bytes32 line =
+            Statement.line(slot, kind, 0, toWh - fromWh, 0, 0, tariff.gridCost(toWh) - tariff.gridCost(fromWh));
+        _moveRetailer(_postOne(home, Statement.withQuality(line, quality)));
+        if (address(carbon) != address(0)) {
+            carbon.afterCorrection(home, SignedMath.min(fromWh, 0) - SignedMath.min(toWh, 0));
+        }
     }
 
-    /// @return billedWh Zero for a reading that is held for review.
-    function _requireReading(Seat seat, uint32 slot, int256 energyWh, uint256 quality, Signature calldata signature)
-        private
-        view
-        returns (int256 billedWh)
-    {
-        _requireSigned(seat, keccak256(abi.encode(READING_TYPE, seat.home(), slot, energyWh, quality)), signature);
-        if (quality > uint256(Quality.Held)) revert BadSignature(seat.home());
-        billedWh = quality == uint256(Quality.Held) ? int256(0) : energyWh;
-        _requireInRange(seat, billedWh, _maxSlotWh);
+    function _postOne(uint32 home, bytes32 line) private returns (int256 toRetailer) {
+        emit LinePosted(home, line);
+        return _post(home, line, 0);
     }
 
-    function _requireOver(uint32 slot) private view {
-        if (block.timestamp < _endOf(slot)) revert SlotNotOver(slot, _endOf(slot));
-    }
-
-    function _endOf(uint32 slot) private view returns (uint256) {
-        return (uint256(slot) + 1) * _slotSeconds;
+    function _requireRunning(uint32 slot) private view {
+        registry.requireNotPaused();
+        if (closingSlot != 0 && slot >= closingSlot) revert NotSettledHere(slot);
     }
 }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {CallAuction} from "../src/CallAuction.sol";
+import {CallAuction} from "../src/mechanisms/CallAuction.sol";
 import {GatewaySigned} from "../src/GatewaySigned.sol";
 import {Ledger} from "../src/Ledger.sol";
 import {Order, Position} from "../src/Types.sol";
@@ -47,7 +47,7 @@ contract CallAuctionTest is Harness {
 
     function test_aHomeOrdersOnlyInItsOwnZone() public {
         CallAuction.DayOrders[] memory batch = orders(1, 1, DAY, 1000, 1);
-        vm.expectPartialRevert(CallAuction.NotInZone.selector);
+        vm.expectPartialRevert(GatewaySigned.NotInZone.selector);
         auction.submit(2, DAY, batch);
     }
 
@@ -55,11 +55,11 @@ contract CallAuctionTest is Harness {
         (Order[] memory accepted, uint256[] memory ranking) = book();
         vm.warp(tariffs.gateOf(DAY) - 1);
         vm.expectPartialRevert(CallAuction.GateOpen.selector);
-        auction.clear(1, DAY, accepted, ranking);
+        auction.clear(1, DAY, books(accepted, ranking));
         vm.warp(tariffs.gateOf(DAY));
-        auction.clear(1, DAY, accepted, ranking);
+        auction.clear(1, DAY, books(accepted, ranking));
         vm.expectPartialRevert(CallAuction.AlreadyCleared.selector);
-        auction.clear(1, DAY, accepted, ranking);
+        auction.clear(1, DAY, books(accepted, ranking));
     }
 
     function test_aBookThatOmitsReordersOrAltersAnOrderIsRefused() public {
@@ -67,20 +67,20 @@ contract CallAuctionTest is Harness {
         Order[] memory fewer = new Order[](1);
         fewer[0] = accepted[0];
         vm.expectPartialRevert(CallAuction.WrongBook.selector);
-        auction.clear(1, DAY, fewer, new uint256[](1));
+        auction.clear(1, DAY, books(fewer, new uint256[](1)));
         (accepted[0], accepted[1]) = (accepted[1], accepted[0]);
         vm.expectPartialRevert(CallAuction.WrongBook.selector);
-        auction.clear(1, DAY, accepted, ranking);
+        auction.clear(1, DAY, books(accepted, ranking));
         (accepted[0], accepted[1]) = (accepted[1], Order.wrap(Order.unwrap(accepted[0]) + 1));
         vm.expectPartialRevert(CallAuction.WrongBook.selector);
-        auction.clear(1, DAY, accepted, ranking);
+        auction.clear(1, DAY, books(accepted, ranking));
     }
 
     function testFuzz_onlyTheTrueRankingClears(uint8 first, uint8 second) public {
         (Order[] memory accepted, uint256[] memory ranking) = book();
         (ranking[0], ranking[1]) = (first % 3, second % 3);
         if (ranking[0] != 1 || ranking[1] != 0) vm.expectPartialRevert(Book.BadRanking.selector);
-        auction.clear(1, DAY, accepted, ranking);
+        auction.clear(1, DAY, books(accepted, ranking));
     }
 
     function refused(CallAuction.DayOrders[] memory batch, bytes4 reason) private {

@@ -2,12 +2,20 @@
 pragma solidity ^0.8.28;
 
 import {MessageHashUtils} from "@openzeppelin/contracts/utils/cryptography/MessageHashUtils.sol";
-import {CallAuction} from "../src/CallAuction.sol";
+import {CallAuction} from "../src/mechanisms/CallAuction.sol";
 import {Registry} from "../src/Registry.sol";
 import {Settlement} from "../src/Settlement.sol";
 import {Tariffs} from "../src/Tariffs.sol";
 import {TrialToken} from "../src/TrialToken.sol";
 import {Metered, Order, Position, Signature, Tariff} from "../src/Types.sol";
+import {Carbon} from "../src/addons/Carbon.sol";
+import {Credit} from "../src/addons/Credit.sol";
+import {Incentives} from "../src/addons/Incentives.sol";
+import {Staking} from "../src/addons/Staking.sol";
+import {Trader} from "../src/addons/Trader.sol";
+import {Bilateral} from "../src/mechanisms/Bilateral.sol";
+import {IMechanism} from "../src/mechanisms/IMechanism.sol";
+import {Readings} from "../src/Readings.sol";
 import {Adjustment} from "../src/rules/Adjustment.sol";
 
 /// @dev The few of forge's cheat codes that these tests use.
@@ -39,31 +47,95 @@ abstract contract Harness {
     uint32 internal constant DAY = 986_784;
     uint32 internal constant DEADLINE = 6 hours;
     address internal constant RETAILER = address(0xBEEF);
+    address internal constant TREASURY = address(0xCAFE);
+    address internal constant NETWORK = address(0xF00D);
 
     TrialToken internal token;
     Registry internal registry;
     Tariffs internal tariffs;
     Settlement internal settlement;
     CallAuction internal auction;
+    Bilateral internal bilateral;
+    Incentives internal incentives;
+    Trader internal trader;
+    Carbon internal carbon;
+    Credit internal credit;
+    Staking internal staking;
+
+    /// @dev What a test's community has beyond the plain auction. `rule` names a clearing contract.
+    struct Options {
+        string rule;
+        bytes ruleArguments;
+        bool bilateralOnly;
+        bool noOrders;
+        bool incentives;
+        bool zones;
+        bool carbon;
+        bool stake;
+        Adjustment.Terms adjustment;
+        address predecessor;
+    }
 
     function setUp() public virtual {
-        vm.warp(uint256(DAY) * 1800 - 12 hours);
-        token = TrialToken(create("TrialToken", abi.encode(this)));
-        registry = Registry(create("Registry", abi.encode(this, 1800, 50_000)));
-        tariffs = Tariffs(create("Tariffs", abi.encode(this, 1800, 1 hours)));
-        address next = vm.computeCreateAddress(address(this), vm.getNonce(address(this)) + 1);
-        bytes memory terms = abi.encode(token, registry, tariffs, next, RETAILER, Adjustment.Rule.Pooled, DEADLINE);
-        settlement = Settlement(create("Settlement", terms));
-        auction = CallAuction(create("CallAuction", abi.encode(settlement)));
+        deploy(plain());
+    }
 
+    function plain() internal pure returns (Options memory options) {
+        options.adjustment.rule = Adjustment.Rule.Pooled;
+    }
+
+    /// @dev With `zones`, home 3 is in a zone of its own.
+    function deploy(Options memory o) internal {
+        if (o.predecessor == address(0)) {
+            vm.warp(uint256(DAY) * 1800 - 12 hours);
+            token = TrialToken(create("TrialToken", abi.encode(this)));
+            registry = Registry(create("Registry", abi.encode(this, 1800, 50_000)));
+            registry.addZone();
+            if (o.zones) registry.addZone();
+            for (uint32 home = 1; home <= 3; ++home) {
+                registry.enrol(o.zones && home == 3 ? 2 : 1, member(home), vm.addr(home), DAY);
+            }
+        }
+        tariffs = Tariffs(create("Tariffs", abi.encode(this, 1800, 1 hours)));
+        address rule = bytes(o.rule).length == 0 ? address(0) : create(o.rule, o.ruleArguments);
+        if (o.stake) {
+            credit = Credit(create("Credit", abi.encode(registry, upcoming(1))));
+            credit.admit(NETWORK);
+            Staking.Terms memory terms = Staking.Terms(15 minutes, 7 days, 100, 1000, 10e9);
+            staking = Staking(create("Staking", abi.encode(credit, upcoming(6), NETWORK, terms)));
+        }
+        createSettlement(o);
+        if (!o.bilateralOnly && !o.noOrders) {
+            auction = CallAuction(create("CallAuction", abi.encode(settlement, rule, staking, o.zones)));
+        }
         token.approve(address(settlement), type(uint256).max);
-        settlement.fundRetailer(1000e9);
-        registry.addZone();
+        settlement.fund(address(0), 1000e9);
+        if (o.predecessor != address(0)) return;
         for (uint32 home = 1; home <= 3; ++home) {
-            registry.enrol(1, member(home), vm.addr(home), DAY);
             settlement.deposit(home, 100e9);
         }
         tariffs.publish(DAY, flat(48, 300_000, 100_000));
+    }
+
+    /// @dev Every add-on is created, so that addresses do not move, but only the chosen ones are named.
+    function createSettlement(Options memory o) private {
+        Settlement.Parts memory parts;
+        (parts.token, parts.registry, parts.tariffs) = (token, registry, tariffs);
+        (parts.retailer, parts.treasury, parts.predecessor) = (RETAILER, TREASURY, o.predecessor);
+        if (!o.noOrders) parts.mechanism = IMechanism(upcoming(o.bilateralOnly ? 4 : 5));
+        if (o.incentives) parts.incentives = Incentives(upcoming(1));
+        if (o.zones) parts.trader = Trader(upcoming(2));
+        if (o.carbon) parts.carbon = Carbon(upcoming(3));
+        parts.bilateral = upcoming(4);
+        settlement = Settlement(create("Settlement", abi.encode(parts, o.adjustment, DEADLINE)));
+        incentives = Incentives(create("Incentives", abi.encode(settlement, 200)));
+        trader = Trader(create("Trader", abi.encode(settlement, NETWORK, 10_000, 20_000, true)));
+        carbon = Carbon(create("Carbon", abi.encode(settlement, Carbon.Terms(DAY, 2, 1000, 50_000, 100_000, 10_000))));
+        bilateral = Bilateral(create("Bilateral", abi.encode(settlement)));
+    }
+
+    function upcoming(uint64 later) private view returns (address) {
+        return vm.computeCreateAddress(address(this), vm.getNonce(address(this)) + later);
     }
 
     /// @dev From the artifact, since `new` would compile every contract into every test again.
@@ -99,26 +171,31 @@ abstract contract Harness {
         returns (CallAuction.DayOrders[] memory batch)
     {
         bytes memory packed = abi.encodePacked(energyWh, price, new bytes(47 * 7));
-        bytes32 kind = keccak256("DayOrders(uint32 home,uint32 firstSlot,bytes orders)");
+        bytes32 kind = keccak256("DayOrders(uint32 home,uint32 firstSlot,uint16 elasticity,bytes orders)");
         batch = new CallAuction.DayOrders[](1);
         batch[0] = CallAuction.DayOrders(
-            home, packed, sign(key, address(auction), keccak256(abi.encode(kind, home, day, keccak256(packed))))
+            home,
+            400,
+            packed,
+            sign(key, address(auction), keccak256(abi.encode(kind, home, day, 400, keccak256(packed))))
         );
     }
 
     function order(uint32 home, int24 energyWh, int32 price) internal returns (Order) {
-        auction.submit(1, DAY, orders(home, home, DAY, energyWh, price));
-        return Order.wrap((uint256(home - 1) << 56) | (uint256(uint24(energyWh)) << 32) | uint32(price));
+        (uint32 zone, uint16 seat,) = registry.seatOf(home);
+        auction.submit(zone, DAY, orders(home, home, DAY, energyWh, price));
+        return Order.wrap((400 << 72) | (uint256(seat) << 56) | (uint256(uint24(energyWh)) << 32) | uint32(price));
     }
 
     function reading(uint32 home, uint256 key, uint32 slot, int24 energyWh)
         internal
         view
-        returns (Settlement.Reading memory)
+        returns (Readings.Reading memory)
     {
         bytes32 kind = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,uint8 quality)");
-        return Settlement.Reading(
-            Metered.wrap((uint256(home - 1) << 32) | (uint256(uint24(energyWh)) << 8)),
+        (, uint16 seat,) = registry.seatOf(home);
+        return Readings.Reading(
+            Metered.wrap((uint256(seat) << 32) | (uint256(uint24(energyWh)) << 8)),
             sign(key, address(settlement), keccak256(abi.encode(kind, home, slot, energyWh, 0)))
         );
     }
@@ -127,9 +204,9 @@ abstract contract Harness {
     function readings(uint32 slot, int24[3] memory energyWh, uint32 count)
         internal
         view
-        returns (Settlement.Reading[] memory all)
+        returns (Readings.Reading[] memory all)
     {
-        all = new Settlement.Reading[](count);
+        all = new Readings.Reading[](count);
         for (uint32 i; i < count; ++i) {
             all[i] = reading(i + 1, i + 1, slot, energyWh[i]);
         }
@@ -146,10 +223,33 @@ abstract contract Harness {
 
     function trade() internal returns (Position[] memory positions) {
         (Order[] memory accepted, uint256[] memory ranking) = book();
-        vm.recordLogs();
-        auction.clear(1, DAY, accepted, ranking);
-        positions = abi.decode(vm.getRecordedLogs()[0].data, (Position[]));
+        positions = clear(accepted, ranking);
         endOf(DAY, 0);
+    }
+
+    function clear(Order[] memory accepted, uint256[] memory hints) internal returns (Position[] memory) {
+        vm.recordLogs();
+        auction.clear(1, DAY, books(accepted, hints));
+        return cleared(1);
+    }
+
+    function books(Order[] memory accepted, uint256[] memory hints)
+        internal
+        pure
+        returns (CallAuction.ZoneBook[] memory all)
+    {
+        all = new CallAuction.ZoneBook[](1);
+        all[0] = CallAuction.ZoneBook(accepted, hints);
+    }
+
+    /// @dev A zone's positions, from the logs since `recordLogs`.
+    function cleared(uint32 zone) internal returns (Position[] memory positions) {
+        Vm.Log[] memory logs = vm.getRecordedLogs();
+        for (uint256 i; i < logs.length; ++i) {
+            if (logs[i].topics[0] == CallAuction.Cleared.selector && uint256(logs[i].topics[1]) == zone) {
+                positions = abi.decode(logs[i].data, (Position[]));
+            }
+        }
     }
 
     function endOf(uint32 slot, uint256 later) internal {
@@ -162,6 +262,10 @@ abstract contract Harness {
 
     function assertSolvent() internal view {
         int256 owed = int256(uint256(settlement.retailerBalance() + settlement.escrow()));
+        address[7] memory payees = [TREASURY, NETWORK, address(carbon), member(1), member(2), member(3), address(this)];
+        for (uint256 i; i < payees.length; ++i) {
+            owed += int256(settlement.funds(payees[i]));
+        }
         for (uint32 home = 1; home <= registry.homeCount(); ++home) {
             if (balanceOf(home) > 0) owed += balanceOf(home);
         }

@@ -1,10 +1,13 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {CallAuction} from "../src/CallAuction.sol";
+import {CallAuction} from "../src/mechanisms/CallAuction.sol";
 import {Ledger} from "../src/Ledger.sol";
+import {Ownable} from "@openzeppelin/contracts/access/Ownable.sol";
+import {IMechanism} from "../src/mechanisms/IMechanism.sol";
+import {Readings} from "../src/Readings.sol";
 import {Settlement} from "../src/Settlement.sol";
-import {Position, Quality, Signature} from "../src/Types.sol";
+import {Position, Signature} from "../src/Types.sol";
 import {Harness} from "./Harness.sol";
 
 contract SettlementTest is Harness {
@@ -18,8 +21,8 @@ contract SettlementTest is Harness {
     }
 
     function test_aSlotSettlesOnlyWhenOverAndInTurn() public {
-        Settlement.Reading[] memory all = readings(DAY, [int24(1), 2, 3], 3);
-        vm.expectPartialRevert(Settlement.SlotNotOver.selector);
+        Readings.Reading[] memory all = readings(DAY, [int24(1), 2, 3], 3);
+        vm.expectPartialRevert(Readings.SlotNotOver.selector);
         settlement.settle(1, DAY, none, all);
         endOf(DAY + 1, 0);
         all = readings(DAY + 1, [int24(1), 2, 3], 3);
@@ -29,11 +32,11 @@ contract SettlementTest is Harness {
 
     function test_aSlotSettlesOnlyWithTheAuctionsOwnPositions() public {
         Position[] memory positions = trade();
-        Settlement.Reading[] memory all = readings(DAY, [int24(1), 2, 3], 3);
-        vm.expectPartialRevert(CallAuction.WrongPositions.selector);
+        Readings.Reading[] memory all = readings(DAY, [int24(1), 2, 3], 3);
+        vm.expectPartialRevert(IMechanism.WrongPositions.selector);
         settlement.settle(1, DAY, none, all);
         (positions[0], positions[1]) = (positions[1], positions[0]);
-        vm.expectPartialRevert(CallAuction.WrongPositions.selector);
+        vm.expectPartialRevert(IMechanism.WrongPositions.selector);
         settlement.settle(1, DAY, positions, all);
     }
 
@@ -41,13 +44,13 @@ contract SettlementTest is Harness {
         book();
         endOf(DAY, DEADLINE);
         vm.expectPartialRevert(CallAuction.NotCleared.selector);
-        settlement.settle(1, DAY, none, new Settlement.Reading[](0));
+        settlement.settle(1, DAY, none, new Readings.Reading[](0));
     }
 
     function test_aSilentGatewayHoldsUpItsZoneOnlyUntilTheDeadline() public {
-        Settlement.Reading[] memory two = readings(DAY, [int24(1000), 1000, 0], 2);
+        Readings.Reading[] memory two = readings(DAY, [int24(1000), 1000, 0], 2);
         endOf(DAY, DEADLINE - 1);
-        vm.expectPartialRevert(Settlement.AwaitingReading.selector);
+        vm.expectPartialRevert(Readings.AwaitingReading.selector);
         settlement.settle(1, DAY, none, two);
         endOf(DAY, DEADLINE);
         settlement.settle(1, DAY, none, two);
@@ -64,7 +67,7 @@ contract SettlementTest is Harness {
     function test_aConfirmedReadingCannotBeLeftOutOfSettlement() public {
         endOf(DAY, DEADLINE);
         settlement.confirm(1, DAY, readings(DAY, [int24(1000), 0, 0], 1));
-        settlement.settle(1, DAY, none, new Settlement.Reading[](0));
+        settlement.settle(1, DAY, none, new Readings.Reading[](0));
         vm.assertEq(balanceOf(1), 99.7e9);
     }
 
@@ -72,11 +75,11 @@ contract SettlementTest is Harness {
         endOf(DAY, DEADLINE);
         settlement.settle(1, DAY, none, readings(DAY, [int24(1000), 1000, 0], 2));
         Signature memory late = reading(3, 3, DAY, -2000).signature;
-        settlement.correct(3, DAY, -2000, Quality.Measured, late);
+        settlement.correct(3, DAY, -2000, 0, late);
         vm.assertEq(balanceOf(3), 100.2e9);
         vm.assertEq(balanceOf(1), 99.7e9);
-        vm.expectPartialRevert(Settlement.NothingToCorrect.selector);
-        settlement.correct(3, DAY, -2000, Quality.Measured, late);
+        vm.expectPartialRevert(Readings.NothingToCorrect.selector);
+        settlement.correct(3, DAY, -2000, 0, late);
         assertSolvent();
     }
 
@@ -103,10 +106,10 @@ contract SettlementTest is Harness {
         vm.prank(RETAILER);
         settlement.withdrawRetailer(1000e9);
         endOf(DAY, 0);
-        Settlement.Reading[] memory all = readings(DAY, [int24(-1000), 0, 0], 3);
+        Readings.Reading[] memory all = readings(DAY, [int24(-1000), 0, 0], 3);
         vm.expectPartialRevert(Ledger.RetailerUnderfunded.selector);
         settlement.settle(1, DAY, none, all);
-        settlement.fundRetailer(0.1e9);
+        settlement.fund(address(0), 0.1e9);
         settlement.settle(1, DAY, none, all);
         assertSolvent();
     }
@@ -124,9 +127,9 @@ contract SettlementTest is Harness {
     }
 
     function test_nobodyElseHoldsEscrowOrTakesTheRetailersMoney() public {
-        vm.expectPartialRevert(Settlement.NotMechanism.selector);
-        settlement.hold(1, 1);
-        vm.expectPartialRevert(Ledger.NotRetailer.selector);
+        vm.expectPartialRevert(Settlement.NotAPart.selector);
+        settlement.hold(1, 1, DAY);
+        vm.expectPartialRevert(Ownable.OwnableUnauthorizedAccount.selector);
         settlement.withdrawRetailer(1);
     }
 }

@@ -12,6 +12,7 @@ from peerwatt_chain.deployment import Deployment
 from peerwatt_chain.light.client import LightClient, Proven
 from peerwatt_edge import counters, household, metering, polling
 from peerwatt_edge.consent import Consent
+from peerwatt_edge.deals import Dealer
 from peerwatt_edge.devices.drivers import Devices
 from peerwatt_edge.devices.override import Override
 from peerwatt_edge.home_assistant import HomeAssistant, Live
@@ -64,6 +65,7 @@ class Gateway:
         self._metering = metering.Metering(db, rules, self._outbox, self._review, host.boot)
         self._devices, self._override = Devices(home.drivers, self.problems), Override(settings.database)
         self._consent = Consent(db, settings, deployment, key)
+        self._dealer = Dealer(db, settings.home, settings.limits, deployment, key, self._consent)
         self._light = LightClient(settings.chain.rpc_url, deployment, allow_unsealed=settings.chain.allow_unsealed)
         self._statement = Statement(db, self._prove, self._outbox, self._consent)
         self._assistant = None
@@ -142,6 +144,8 @@ class Gateway:
                 self._link.send(self._settings.home, answer)
             case messages.Replan() if now is not None:
                 self._consent.replan(message, now)
+            case messages.Deals() if now is not None:
+                self._link.send(self._settings.home, self._dealer.answer(message, now))
             case messages.Statement():
                 self._statement.receive(message)
                 self._check_at = -math.inf

@@ -23,6 +23,15 @@ SCHEMA = Schema(
         );
         CREATE INDEX unsettled ON readings (state, slot) WHERE state != 'settled';
         CREATE TABLE days (first_slot INTEGER PRIMARY KEY, proposal BLOB NOT NULL);
+        CREATE TABLE deals (  -- Signed moves in bilateral auctions. A positive quantity buys.
+            lot BLOB PRIMARY KEY,
+            commodity INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            quantity INTEGER NOT NULL,
+            price INTEGER NOT NULL,
+            salt BLOB NOT NULL
+        );
+        CREATE INDEX deals_by_slot ON deals (slot);
         CREATE TABLE lines (
             number INTEGER PRIMARY KEY,
             word BLOB NOT NULL,

@@ -8,7 +8,7 @@ from peerwatt_chain.light.client import Proven
 from peerwatt_edge.consent import Consent
 from peerwatt_edge.outbox import Outbox
 from peerwatt_market import messages
-from peerwatt_market.statement import EMPTY_DIGEST, Line, Quality, extend
+from peerwatt_market.statement import EMPTY_DIGEST, Kind, Line, Quality, extend
 from peerwatt_runtime.errors import PeerwattError
 
 _MAX_UNPROVEN = 100_000
@@ -95,13 +95,15 @@ class Statement:
             self._db.execute(query, ("disputed" if problem else state, problem, digest, number))
             if line.quality is Quality.MISSING:
                 self._outbox.mark_left_out(line.slot)
-            else:
+            elif line.kind.is_reading:
                 self._outbox.mark_settled(line.slot)
 
     def _not_ours(self, line: Line) -> str | None:
         """The chain takes whatever the home's registered key signs, and the operator can replace that key."""
+        if not line.kind.is_reading and line.kind is not Kind.RELEASE:
+            return None
         own_wh = self._outbox.energy_wh(line.slot)
-        if line.quality is not Quality.MISSING and own_wh is not None and own_wh != line.metered_wh:
+        if line.quality not in (Quality.HELD, Quality.MISSING) and own_wh is not None and own_wh != line.metered_wh:
             return f"the chain has {line.metered_wh} Wh, but this gateway metered {own_wh} Wh"
         if line.position_wh and (day := self._consent.orders_for(line.slot)):
             energy_wh, limit_price = day.orders[line.slot - day.first_slot]

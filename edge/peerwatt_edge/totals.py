@@ -39,6 +39,8 @@ class Totals:
             self.energy_wh.update(imported=import_wh - both_wh, exported=export_wh - both_wh)
 
     def _add_line(self, line: Line) -> None:
+        if not line.kind.is_reading:
+            return
         if line.quality not in (Quality.HELD, Quality.MISSING):
             sign, way = (1, "from") if line.metered_wh > 0 else (-1, "to")
             # What was bought but not used never flowed into the home.

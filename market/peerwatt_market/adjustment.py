@@ -1,30 +1,37 @@
 """What a home pays for its imbalance: metered energy minus position."""
 
 from collections.abc import Sequence
-from enum import StrEnum
 
 from peerwatt_market import prorata
+from peerwatt_market.mechanisms import ratio
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Mechanism, PoolPrice, Rule, Terms
 
 
-class Rule(StrEnum):
-    """In the order of the contract's enum."""
+def pool(
+    terms: Terms, imbalances_wh: Sequence[int], shares: Sequence[int], tariff: Tariff, slot: int
+) -> tuple[list[int], int]:
+    """The part of each imbalance that opposite ones cancel, which adds up to zero, and its price."""
+    if terms.adjustment is Rule.RETAILER or not tariff.allows_trade:
+        return [0] * len(imbalances_wh), 0
+    shortfall_wh = sum(wh for wh in imbalances_wh if wh > 0)
+    surplus_wh = -sum(wh for wh in imbalances_wh if wh < 0)
+    if terms.community_price is not None:
+        # Outside the retailer's prices, one side would lose by sharing.
+        price = min(max(terms.community_price, tariff.export), tariff.retail)
+    elif terms.pool_price is PoolPrice.SDR:
+        price = ratio.price(tariff, surplus_wh, shortfall_wh, terms.quarters)
+    else:
+        price = tariff.midpoint
+    if terms.mechanism is not Mechanism.STATIC_KEYS:
+        return prorata.match(imbalances_wh, slot), price
 
-    RETAILER = "retailer"  # Hua et al. 2022: every imbalance goes to the retailer.
-    POOLED = "pooled"  # Opposite imbalances in a zone cancel first.
+    # Each home has a fixed share of the surplus. What it cannot use goes to the retailer, not to its neighbours.
+    entitled = prorata.split(surplus_wh if any(shares) else 0, shares, slot)
+    taken = [min(max(wh, 0), most) for wh, most in zip(imbalances_wh, entitled, strict=True)]
+    given = prorata.share_out(imbalances_wh, 0, sum(taken), slot)
+    return [t + g for t, g in zip(taken, given, strict=True)], price
 
 
-def pool(rule: Rule, imbalances_wh: Sequence[int], tariff: Tariff, slot: int) -> list[int]:
-    """The part of each imbalance that opposite ones cancel, pro rata. It adds up to zero."""
-    if rule is Rule.RETAILER or not tariff.allows_trade:
-        return [0] * len(imbalances_wh)
-    shortfalls = [max(0, imbalance) for imbalance in imbalances_wh]
-    surpluses = [max(0, -imbalance) for imbalance in imbalances_wh]
-    matched_wh = min(sum(shortfalls), sum(surpluses))
-    bought = prorata.split(matched_wh, shortfalls, slot)
-    sold = prorata.split(matched_wh, surpluses, slot)
-    return [b - s for b, s in zip(bought, sold, strict=True)]
-
-
-def cost(imbalance_wh: int, pooled_wh: int, tariff: Tariff) -> int:
-    return pooled_wh * tariff.midpoint + tariff.grid_cost(imbalance_wh - pooled_wh)
+def cost(imbalance_wh: int, pooled_wh: int, pool_price: int, tariff: Tariff) -> int:
+    return pooled_wh * pool_price + tariff.grid_cost(imbalance_wh - pooled_wh)

@@ -3,16 +3,27 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+DEFAULT_ELASTICITY = 400
+
+_MIX = 0x9E3779B97F4A7C15
+_WORD = 2**64 - 1
+
 
 class Order(NamedTuple):
-    """A bid if `energy_wh` is positive, an offer if it is negative. A seat is a home's place in its zone."""
+    """A bid if `energy_wh` is positive, an offer if it is negative. A seat is a home's place in its zone.
+
+    `elasticity`, in hundredths, matters only in a negotiation. `tier` is the home's record of reliability.
+    """
 
     seat: int
     energy_wh: int
     limit_price: int
+    elasticity: int = DEFAULT_ELASTICITY
+    tier: int = 0
 
     def pack(self) -> int:
-        return self.seat << 56 | self.energy_wh % 2**24 << 32 | self.limit_price % 2**32
+        head = self.tier << 32 | self.elasticity << 16 | self.seat
+        return head << 56 | self.energy_wh % 2**24 << 32 | self.limit_price % 2**32
 
 
 class Fill(NamedTuple):
@@ -21,19 +32,26 @@ class Fill(NamedTuple):
 
 
 class Position(NamedTuple):
-    """What a home bought or sold in a slot, what it pays for that, and the escrow that settling frees."""
+    """What a home bought or sold in its zone, what it pays for that, and the escrow that settling frees.
+
+    `between_wh` is what its zone's trader bought or sold for it elsewhere.
+    """
 
     energy_wh: int = 0
     payment: int = 0
     escrow: int = 0
+    between_wh: int = 0
 
     def pack(self) -> int:
-        return self.escrow << 88 | self.payment % 2**64 << 24 | self.energy_wh % 2**24
+        return self.between_wh % 2**24 << 152 | self.escrow << 88 | self.payment % 2**64 << 24 | self.energy_wh % 2**24
 
     @classmethod
     def unpack(cls, word: int) -> Self:
-        data = word.to_bytes(19)
-        return cls(int.from_bytes(data[16:], signed=True), int.from_bytes(data[8:16], signed=True), word >> 88)
+        data = word.to_bytes(22)
+        between, escrow_, payment, energy = (
+            int.from_bytes(data[start:end], signed=True) for start, end in ((0, 3), (3, 11), (11, 19), (19, 22))
+        )
+        return cls(energy, payment, escrow_, between)
 
 
 def escrow(energy_wh: int, limit_price: int) -> int:
@@ -41,15 +59,28 @@ def escrow(energy_wh: int, limit_price: int) -> int:
     return max(0, energy_wh * limit_price)
 
 
-def sides(orders: Sequence[Order]) -> tuple[list[Order], list[Order]]:
-    """The bids and the offers, best price first and lowest seat first among equals."""
-    bids = sorted((o for o in orders if o.energy_wh > 0), key=lambda o: (-o.limit_price, o.seat))
-    offers = sorted((o for o in orders if o.energy_wh < 0), key=lambda o: (o.limit_price, o.seat))
+def lottery(slot: int, number: int) -> int:
+    """Orders equals differently in every slot. Each step can be undone, so no two numbers draw the same."""
+    mixed = (slot << 32 | number) * _MIX & _WORD
+    return (mixed ^ mixed >> 32) * _MIX & _WORD
+
+
+def sides(orders: Sequence[Order], slot: int) -> tuple[list[Order], list[Order]]:
+    """The bids and the offers: best price first, then the highest tier, then by the slot's lottery."""
+    bids = [order for order in orders if order.energy_wh > 0]
+    offers = [order for order in orders if order.energy_wh < 0]
+    bids.sort(key=lambda o: (-o.limit_price * 256 - o.tier) << 64 | lottery(slot, o.seat))
+    offers.sort(key=lambda o: (o.limit_price * 256 - o.tier) << 64 | lottery(slot, o.seat))
     return bids, offers
 
 
-def ranking(orders: Sequence[Order]) -> list[int]:
+def ranking(orders: Sequence[Order], slot: int) -> list[int]:
     """Indices into `orders`, bids and then offers: the sorting that a submitter does for the contract."""
     index_of = {order.seat: index for index, order in enumerate(orders)}
-    bids, offers = sides(orders)
+    bids, offers = sides(orders, slot)
     return [index_of[order.seat] for order in bids + offers]
+
+
+def welfare(orders: Sequence[Order], fills: dict[int, Fill]) -> int:
+    """What the traded energy is worth to its buyers, less what it is worth to its sellers, at their limits."""
+    return sum(order.limit_price * fills[order.seat].energy_wh for order in orders if order.seat in fills)

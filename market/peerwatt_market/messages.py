@@ -9,14 +9,16 @@ import msgspec
 from msgspec import Meta, Struct
 
 from peerwatt_market.home import DeviceState, Equipment, Limits, Plan
-from peerwatt_market.signed import DayOrders, Reading
-from peerwatt_market.units import Index, Wh
+from peerwatt_market.mechanisms.lots import Lot
+from peerwatt_market.signed import DayOrders, Move, Reading
+from peerwatt_market.units import Index, Price, Wh
 
 VERSION = 1
 MAX_BYTES = 128 * 1024
 MAX_READINGS = 200
 MAX_LINES = 1000
 MAX_PROBLEM = 500
+MAX_DEALS = 200
 
 Signature = Annotated[bytes, Meta(min_length=65, max_length=65)]
 _Word = Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -34,6 +36,31 @@ class SignedReading(Struct, frozen=True):
     devices_wh: Wh | None = None  # The battery's and heat pump's part of the reading, if known.
     state: DeviceState | None = None
     solar_wh: Wh | None = None  # What a solar meter counted, if the home has one.
+
+
+class Deal(Struct, frozen=True):
+    """A lot for the home to open if it is its own, or else a bid for it."""
+
+    lot: Lot
+    quantity: Wh = 0
+    price: Price = 0
+
+
+class SignedMove(Struct, frozen=True):
+    move: Move
+    signature: Signature
+    salt: _Word = bytes(32)  # Opens a sealed bid.
+
+
+class Deals(Message, frozen=True):
+    deals: Annotated[list[Deal], Meta(max_length=MAX_DEALS)]
+
+
+class Moves(Message, frozen=True):
+    """The answer to `Deals`."""
+
+    moves: Annotated[list[SignedMove], Meta(max_length=MAX_DEALS)]
+    declined: Annotated[list[Lot], Meta(max_length=MAX_DEALS)]
 
 
 class Readings(Message, frozen=True):
@@ -88,8 +115,8 @@ class Statement(Message, frozen=True):
     block: Annotated[int, Meta(ge=0, le=2**63 - 1)]
 
 
-Up = Readings | Signed | Declined | Status
-Down = Stored | Proposal | Replan | Statement
+Up = Readings | Signed | Declined | Moves | Status
+Down = Stored | Proposal | Replan | Deals | Statement
 
 
 class _Versioned(Struct):

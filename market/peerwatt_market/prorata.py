@@ -20,3 +20,16 @@ def split(amount: int, weights: Sequence[int], slot: int) -> list[int]:
         share, remainder = divmod(remainder + weight * amount, total)
         shares.append(share)
     return shares
+
+
+def match(amounts: Sequence[int], slot: int) -> list[int]:
+    """The part of each amount that those of the opposite sign cancel, pro rata. It adds up to zero."""
+    matched = min(sum(amount for amount in amounts if amount > 0), -sum(amount for amount in amounts if amount < 0))
+    return share_out(amounts, matched, matched, slot)
+
+
+def share_out(amounts: Sequence[int], to_positive: int, to_negative: int, slot: int) -> list[int]:
+    """Splits one total over the positive amounts and another over the negative ones, keeping their signs."""
+    positive = split(to_positive, [max(0, amount) for amount in amounts], slot)
+    negative = split(to_negative, [max(0, -amount) for amount in amounts], slot)
+    return [p - n for p, n in zip(positive, negative, strict=True)]

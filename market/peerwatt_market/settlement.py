@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from peerwatt_market import adjustment
+from peerwatt_market import adjustment, incentives, trader
 from peerwatt_market.book import Position
+from peerwatt_market.incentives import Record
 from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Terms
 
 
 class Metered(NamedTuple):
@@ -21,37 +23,72 @@ class Metered(NamedTuple):
 SILENT = Metered(0, Quality.MISSING)
 
 
+class Settled(NamedTuple):
+    """All by seat: the lines in the order of posting, the energy left to the retailer, and the new records."""
+
+    lines: list[list[Line]]
+    grid_wh: list[int]
+    records: list[Record]
+
+
 def settle(
-    slot: int, tariff: Tariff, rule: adjustment.Rule, positions: Sequence[Position], meters: Sequence[Metered]
-) -> list[Line]:
-    """One line for each seat of a zone. Seats past the end of `positions` have none."""
+    terms: Terms,
+    slot: int,
+    tariff: Tariff,
+    positions: Sequence[Position],
+    meters: Sequence[Metered],
+    shares: Sequence[int] = (),
+    records: Sequence[Record] = (),
+) -> Settled:
+    """One zone's slot. Seats past the end of `positions` have none. Only static keys use `shares`."""
     held = [*positions, *[Position()] * (len(meters) - len(positions))]
-    imbalances = [meter.billed_wh - position.energy_wh for meter, position in zip(meters, held, strict=True)]
-    pooled = adjustment.pool(rule, imbalances, tariff, slot)
-    return [
-        Line(
-            slot=slot,
-            quality=meter.quality,
-            kind=Kind.SLOT,
-            position_wh=position.energy_wh,
-            metered_wh=meter.billed_wh,
-            pooled_wh=pooled_wh,
-            payment=position.payment,
-            adjustment=adjustment.cost(imbalance_wh, pooled_wh, tariff),
+    metered_wh = [meter.billed_wh for meter in meters]
+    imbalances = [wh - position.energy_wh - position.between_wh for wh, position in zip(metered_wh, held, strict=True)]
+    before: list[list[Line]] = [[] for _ in meters]
+    records = list(records or [Record()] * len(meters))
+    if terms.incentives:
+        for seat, shortfall in enumerate(incentives.shortfalls(slot, held, metered_wh)):
+            fee, records[seat] = incentives.service_fee(
+                terms.incentives, records[seat], held[seat], metered_wh[seat] - held[seat].between_wh, shortfall
+            )
+            before[seat] += shortfall, fee
+            imbalances[seat] -= shortfall.position_wh
+
+    pooled, price = adjustment.pool(terms, imbalances, shares or [1] * len(meters), tariff, slot)
+    grid_wh = [imbalance - wh for imbalance, wh in zip(imbalances, pooled, strict=True)]
+    lines = []
+    for seat, (meter, position) in enumerate(zip(meters, held, strict=True)):
+        cost = adjustment.cost(imbalances[seat], pooled[seat], price, tariff)
+        main = Line(
+            slot, meter.quality, Kind.SLOT, position.energy_wh, meter.billed_wh, pooled[seat], position.payment, cost
         )
-        for meter, position, imbalance_wh, pooled_wh in zip(meters, held, imbalances, pooled, strict=True)
-    ]
+        after = []
+        if terms.network:
+            in_zone_wh = meter.billed_wh - grid_wh[seat] - position.between_wh
+            after = [
+                trader.ahead_line(terms.network, slot, tariff, position.between_wh),
+                trader.zone_fee_line(terms.network, slot, in_zone_wh),
+            ]
+        lines.append([line for line in (*before[seat], main, *after) if line is main or not line.is_empty])
+    return Settled(lines, grid_wh, records)
 
 
 def correct(slot: int, tariff: Tariff, meter: Metered) -> Line:
     """The line for a reading that missed its slot. It is between the home and the retailer alone."""
-    return Line(slot, meter.quality, Kind.CORRECTION, 0, meter.billed_wh, 0, 0, tariff.grid_cost(meter.billed_wh))
+    cost = tariff.grid_cost(meter.billed_wh)
+    return Line(slot, meter.quality, Kind.CORRECTION, metered_wh=meter.billed_wh, adjustment=cost)
+
+
+def review(slot: int, tariff: Tariff, kind: Kind, billed_wh: int, energy_wh: int) -> Line:
+    """The line for the operator's release or amendment: the difference, again with the retailer alone."""
+    change = tariff.grid_cost(energy_wh) - tariff.grid_cost(billed_wh)
+    return Line(slot, kind=kind, metered_wh=energy_wh - billed_wh, adjustment=change)
 
 
 def post(balance: int, line: Line, freed_escrow: int) -> tuple[int, int]:
     """The home's balance after a line, and the change in the retailer's, which carries any arrears.
 
-    Adjustments for pooled energy pass through the retailer's balance too, and cancel within the slot.
+    Adjustments for energy from neighbours pass through the retailer's balance too, and cancel within the slot.
     """
     after = balance + freed_escrow - line.cost
     return after, line.adjustment + min(after, 0) - min(balance, 0)

@@ -6,6 +6,7 @@ from enum import IntEnum
 from typing import Self
 
 from peerwatt_market.crypto import keccak
+from peerwatt_market.tariff import Tariff
 
 EMPTY_DIGEST = bytes(20)
 
@@ -18,8 +19,28 @@ class Quality(IntEnum):
 
 
 class Kind(IntEnum):
+    """docs/rules.md says what each field of a line means for each kind."""
+
     SLOT = 0
     CORRECTION = 1  # For a reading that came after its slot was settled.
+    RELEASE = 2  # The operator let a held reading be billed.
+    AMENDMENT = 3  # The operator put another reading in its place.
+    SHORTFALL = 4
+    SERVICE_FEE = 5
+    GRID_FEE = 6
+    BETWEEN_ZONES = 7
+    ALLOWANCE = 8
+    CARBON = 9
+
+    @property
+    def is_reading(self) -> bool:
+        """Whether the line rests on what the gateway signed for the slot."""
+        return self in (Kind.SLOT, Kind.CORRECTION)
+
+    @property
+    def is_carbon(self) -> bool:
+        """Whether the line's quantities are grams."""
+        return self in (Kind.ALLOWANCE, Kind.CARBON)
 
 
 # Each field of a packed line, in order: its name, its width in bytes, and whether it has a sign.
@@ -37,16 +58,20 @@ _LAYOUT = (
 
 @dataclass(frozen=True)
 class Line:
-    """One home's slot. `payment` is for its position, `adjustment` for metered minus position."""
+    """In a slot's own line, `payment` is for the position and `adjustment` for metered minus position."""
 
     slot: int
-    quality: Quality
-    kind: Kind
-    position_wh: int
-    metered_wh: int
-    pooled_wh: int
-    payment: int
-    adjustment: int
+    quality: Quality = Quality.MEASURED
+    kind: Kind = Kind.SLOT
+    position_wh: int = 0
+    metered_wh: int = 0
+    pooled_wh: int = 0
+    payment: int = 0
+    adjustment: int = 0
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.position_wh or self.metered_wh or self.pooled_wh or self.payment or self.adjustment)
 
     @property
     def cost(self) -> int:
@@ -55,7 +80,13 @@ class Line:
     @property
     def local_wh(self) -> int:
         """Energy from neighbours, or if negative, to them: through the auction and the pool together."""
-        return self.position_wh + self.pooled_wh
+        return 0 if self.kind.is_carbon else self.position_wh + self.pooled_wh
+
+    def grid_only_cost(self, tariff: Tariff) -> int:
+        """What the line's metered energy would have cost with no market."""
+        if self.kind is Kind.SLOT:
+            return tariff.grid_cost(self.metered_wh)
+        return self.adjustment if self.kind in (Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT) else 0
 
     def pack(self) -> bytes:
         return b"".join(int(getattr(self, name)).to_bytes(size, signed=sign) for name, size, sign in _LAYOUT)

@@ -31,6 +31,10 @@ def to_wh(energy_kwh: Decimal) -> int:
     return _scale(energy_kwh, 3, MAX_WH, "energy")
 
 
+def to_basis_points(percent: Decimal) -> int:
+    return _scale(percent, 2, 10_000, "percentage")
+
+
 def per_kwh(price: int) -> float:
     return price / 10**6
 

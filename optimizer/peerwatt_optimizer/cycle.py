@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from peerwatt_market.adjustment import Rule
 from peerwatt_market.home import DeviceState, Equipment, Limits, Plan
 from peerwatt_market.slots import Calendar
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Rule
 from peerwatt_market.units import per_kwh
 from peerwatt_optimizer import community, devices, orders, planner
 from peerwatt_optimizer.forecast import Forecaster, History

@@ -56,6 +56,13 @@ def load(path: Path, kind: type[S]) -> S:
         raise PeerwattError(f"{path}: {_plain(str(error))}") from None
 
 
+def without_none(value: Any) -> Any:
+    """For writing: TOML has no null, so a setting that is None is left out."""
+    if isinstance(value, dict):
+        return {key: without_none(item) for key, item in value.items() if item is not None}
+    return [without_none(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 def _plain(message: str) -> str:
     """msgspec's words, with the key first and its patterns named."""
     problem, _, key = message.partition(" - at `$.")

@@ -3,7 +3,6 @@
 import threading
 import time
 import urllib.request
-from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -23,6 +22,7 @@ from peerwatt_edge import statement
 from peerwatt_edge.schema import SCHEMA as GATEWAY_SCHEMA
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_market.home import Equipment
+from peerwatt_market.statement import Kind
 from peerwatt_runtime import database, loop, settings
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.settings import Endpoint
@@ -36,7 +36,10 @@ class HomeOutcome:
     home: int
     equipment: Equipment
     totals: results.Totals
-    verified: int  # As the gateway's own records have it.
+    lines: int
+    # As the gateway's own records have it: slots, and lines of any kind.
+    verified: int
+    lines_verified: int
 
 
 @dataclass(frozen=True)
@@ -79,12 +82,17 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[Ou
         rehearsal.run(clock.set, watch, progress)
         progress("Verifying statements")
         gateways = [settings.load(file, GatewaySettings) for file in files]
-        verified = [checked_lines(gateway, len(rehearsal.slots), watch)["verified"] for gateway in gateways]
         with database.reading(aggregator.database, AGGREGATOR_SCHEMA) as db:
-            settled = results.over(db, rehearsal.slots)
-        homes = [
-            HomeOutcome(g.home, g.equipment, settled.homes[g.home], n) for g, n in zip(gateways, verified, strict=True)
-        ]
+            settled, posted = results.over(db, rehearsal.slots), results.homes(db)
+        homes = []
+        for gateway, home in zip(gateways, posted, strict=True):
+            kinds = [
+                entry.line.kind for entry in checked_lines(gateway, home.lines, watch) if entry.state == "verified"
+            ]
+            totals = settled.homes[home.home]
+            homes.append(
+                HomeOutcome(home.home, gateway.equipment, totals, home.lines, kinds.count(Kind.SLOT), len(kinds))
+            )
         yield Outcome(data, len(rehearsal.slots), settled.total, homes, _gas_since(connection, set_up), aggregator.api)
 
 
@@ -97,15 +105,15 @@ def is_healthy(api: Endpoint) -> bool:
         return False
 
 
-def checked_lines(gateway: GatewaySettings, lines: int, watch: Callable[[], None]) -> Counter[str]:
-    """Waits until a gateway has checked that many lines, and counts them by what it found."""
+def checked_lines(gateway: GatewaySettings, lines: int, watch: Callable[[], None]) -> list[statement.Entry]:
+    """Waits until a gateway has checked that many lines, and returns what it found."""
 
-    def states() -> Counter[str]:
+    def checked() -> list[statement.Entry]:
         with database.reading(gateway.database, GATEWAY_SCHEMA) as db:
-            return Counter(entry.state for entry in statement.entries(db) if entry.state != "pending")
+            return [entry for entry in statement.entries(db) if entry.state != "pending"]
 
-    wait_until(lambda: states().total() >= lines, f"gateway {gateway.home} to check its statement", watch)
-    return states()
+    wait_until(lambda: len(checked()) >= lines, f"gateway {gateway.home} to check its statement", watch)
+    return checked()
 
 
 @contextmanager

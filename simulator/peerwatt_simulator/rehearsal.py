@@ -22,6 +22,10 @@ from peerwatt_runtime import database, settings
 from peerwatt_runtime.errors import PeerwattError
 
 _PATIENCE_SECONDS = 180
+_IDLE = """
+    SELECT count(*) FROM idle JOIN followed USING (block)
+    WHERE at = ? AND NOT EXISTS (SELECT 1 FROM deals WHERE state IN ('proposed', 'signed'))
+"""
 
 
 class Rehearsal:
@@ -63,6 +67,7 @@ class Rehearsal:
                         "SELECT count(*) FROM proposals WHERE first_slot = ? AND state NOT IN ('proposed', 'signed')"
                     )
                     wait("orders", query, (first_slot,), self._homes)
+                    wait("the auctions", _IDLE, (moment,), 1)
             set_time(calendar.end(slot))
             # A gateway commands its devices before it publishes, so the clock may move on after this.
             wait(
@@ -72,7 +77,8 @@ class Rehearsal:
                 self._homes,
             )
             if slot in self.slots:
-                wait("settlement", "SELECT count(*) FROM lines WHERE slot = ?", (slot,), self._homes)
+                wait("settlement", "SELECT count(DISTINCT home) FROM lines WHERE slot = ?", (slot,), self._homes)
+            wait("the aggregator", _IDLE, (calendar.end(slot),), 1)
 
     def _wait_for_plans(self, watch: Callable[[], None], first_slot: int) -> None:
         """Nothing acknowledges a new plan, so the gateways' own records are read."""

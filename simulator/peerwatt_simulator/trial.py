@@ -1,8 +1,9 @@
 """Writes the keys and settings of a community of simulated homes, all on one machine."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -11,9 +12,9 @@ import msgspec
 import tomli_w
 
 from peerwatt_chain.community import MAX_SEATS
-from peerwatt_market.adjustment import Rule
 from peerwatt_market.home import Battery, Equipment, HeatPump
 from peerwatt_market.slots import Calendar
+from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule, Terms
 from peerwatt_runtime import files, keyfile, ports, settings
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator import measured
@@ -21,7 +22,9 @@ from peerwatt_simulator.registers import CONTROLLER_UNIT, METER_UNIT
 
 GENERATED = "generated load, solar and weather"
 
-_ZONE_HOMES = min(200, MAX_SEATS)
+_ZONE_HOMES = 200
+_SOLAR_G_PER_KWH = 41  # Over its life.
+_BASELINE_KWH_PER_KWP = 1.5
 _PERIODS = [
     {"start": "00:00", "retail": 0.18, "export": 0.08},
     {"start": "07:00", "retail": 0.30, "export": 0.08},
@@ -38,17 +41,39 @@ class Trial:
     homes: int = 12
     seed: int = 1
     measured: Path | None = None
-    adjustment: Rule = Rule.POOLED
+    terms: Terms = field(default_factory=Terms)
     timezone: str | None = None
     days: tuple[date, date] | None = None  # The first and the last.
     broker_port: int | None = None  # Of a broker on loopback, in place of the embedded one.
     unsealed_rpc_url: str | None = None  # Of a test node such as anvil, in place of the embedded one.
+    zones: int | None = None  # Left out: as few as will do.
+
+
+def terms_of(mechanism: Mechanism, adjustment: Rule, zones: int, *, incentives: bool, carbon: bool) -> Terms:
+    try:
+        return Terms(
+            mechanism=mechanism,
+            adjustment=adjustment,
+            pool_price=PoolPrice.SDR
+            if mechanism is Mechanism.SDR
+            else PoolPrice.MIDPOINT
+            if mechanism.takes_orders
+            else 0.16,
+            incentives=IncentiveTerms() if incentives else None,
+            network=NetworkTerms(True, Decimal("0.005"), Decimal("0.01")) if zones > 1 else None,
+            carbon=CarbonTerms() if carbon else None,
+        )
+    except ValueError as error:
+        raise PeerwattError(str(error)) from None
 
 
 def write(trial: Trial, folder: Path) -> str:
     """Fills a new folder, and returns where its homes' data come from."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise PeerwattError(f"{folder} is not an empty folder; a trial makes keys, and never writes over any")
+    zones = trial.zones or -(-trial.homes // _ZONE_HOMES)
+    if not zones <= trial.homes <= zones * MAX_SEATS:
+        raise PeerwattError(f"{zones} zones take from {zones} to {zones * MAX_SEATS} homes, not {trial.homes}")
     sources = _measured_files(trial)
     sample = measured.read(sources[0]) if sources else None
     timezone = trial.timezone or (sample.timezone if sample else "Europe/London")
@@ -60,16 +85,17 @@ def write(trial: Trial, folder: Path) -> str:
     node_port, api_port, broker_port, *meter_ports = ports.free_ports(3 + trial.homes)
     rpc_url = trial.unsealed_rpc_url or f"http://127.0.0.1:{node_port}"
     broker = {"host": "127.0.0.1", "port": trial.broker_port or broker_port}
-    clock = {"clock_file": "clock"} if trial.days else {}
+    clock: dict[str, object] = {"clock_file": "clock"} if trial.days else {}
 
     def key(name: str) -> str:
         return keyfile.create(folder / "keys" / f"{name}.key").address
 
     def save(name: str, table: dict[str, Any]) -> None:
-        files.create(folder / f"{name}.toml", tomli_w.dumps(_without_none({"version": settings.VERSION, **table})))
+        files.create(
+            folder / f"{name}.toml", tomli_w.dumps(settings.without_none({"version": settings.VERSION, **table}))
+        )
 
     members, simulated = [], []
-    zones = -(-trial.homes // _ZONE_HOMES)
     for home, port in enumerate(meter_ports, 1):
         source = sources[home - 1] if sources else None
         equipment = equipment_of(trial.seed, home, measured.read(source).solar_wp if source else None)
@@ -98,7 +124,7 @@ def write(trial: Trial, folder: Path) -> str:
             "limits": _LIMITS,
             "equipment": described,
         }
-        save(f"gateway-{home}", gateway | clock)
+        save(f"gateway-{home}", gateway | (clock or {"trust_clock": True}))
 
     validators = [f"validator-{number}" for number in range(1, 5)]
     first_day, last_day = trial.days or (None, None)
@@ -112,7 +138,7 @@ def write(trial: Trial, folder: Path) -> str:
         "market": {
             "timezone": timezone,
             "slot_minutes": 30,
-            "adjustment": trial.adjustment.value,
+            **msgspec.to_builtins(trial.terms),
             "first_day": first_day,
         },
         "retailer": {
@@ -120,6 +146,7 @@ def write(trial: Trial, folder: Path) -> str:
             "tariff_publisher": key("tariff"),
             "deposit": 1000 * trial.homes,
         },
+        "carbon_pot": 100 if trial.terms.carbon else None,
         "homes": members,
     }
     node = {
@@ -178,9 +205,3 @@ def _measured_files(trial: Trial) -> list[Path]:
         if len(chosen) == trial.homes:
             return chosen
     raise PeerwattError(f"{trial.measured} has {len(chosen)} homes with data for those days, not {trial.homes}")
-
-
-def _without_none(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_none(item) for key, item in value.items() if item is not None}
-    return [_without_none(item) for item in value] if isinstance(value, list) else value

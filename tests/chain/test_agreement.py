@@ -1,16 +1,40 @@
 """The contracts against `peerwatt_market`, to the last unit."""
 
+from decimal import Decimal
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from peerwatt_market import settlement, statement
-from peerwatt_market.adjustment import Rule
-from peerwatt_market.settlement import Metered
+from peerwatt_chain.community import GeneratorSettings
+from peerwatt_chain.contracts import Books
+from peerwatt_market import allowances, settlement, statement
+from peerwatt_market.allowances import Generator
+from peerwatt_market.book import Order
+from peerwatt_market.community import Market
+from peerwatt_market.mechanisms import sealed
+from peerwatt_market.settlement import SILENT, Metered
+from peerwatt_market.signed import Action
+from peerwatt_market.statement import Kind
+from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule
 from tests.support.cases import WORKED_EXAMPLE, slot_cases
-from tests.support.community import DAY, book_of
+from tests.support.community import DAY, TARIFF, book_of
 
-DEPOSITS = (1000, 1000, 1000, 1000, 1000, 0)  # The last home orders nothing that costs, and runs into arrears.
+DEPOSITS = (*[1000] * 7, 0)  # The last home orders nothing that costs, and runs into arrears.
+NETWORK = NetworkTerms(True, Decimal("0.01"), Decimal("0.025"))
+TERMS = {
+    "uniform": {},
+    "retailer": {"adjustment": Rule.RETAILER},
+    **{each.value: {"mechanism": each} for each in (Mechanism.D_CPA, Mechanism.S_CPA, Mechanism.CPA)},
+    "sdr": {"mechanism": Mechanism.SDR, "pool_price": PoolPrice.SDR, "exponent": Decimal("1.75")},
+    "negotiation": {"mechanism": Mechanism.NEGOTIATION},
+    "sealed": {"mechanism": Mechanism.SEALED},
+    "static-keys": {"mechanism": Mechanism.STATIC_KEYS, "pool_price": 0.17},
+    "pro-rata-keys": {"mechanism": Mechanism.PRO_RATA_KEYS, "pool_price": 0.17},
+    "incentives": {"mechanism": Mechanism.NEGOTIATION, "incentives": IncentiveTerms()},
+    "zones": {"network": NETWORK},
+    "zones, retailer": {"network": NETWORK, "adjustment": Rule.RETAILER, "incentives": IncentiveTerms()},
+}
 
 
 @pytest.mark.parametrize("rule", Rule)
@@ -24,55 +48,152 @@ def test_the_worked_example(on_anvil, rule):
     assert [100 * 10**9 - balance for balance in bench.balances()] == WORKED_EXAMPLE[rule]
 
 
-@pytest.mark.parametrize("rule", Rule)
-def test_lines_balances_and_digests_agree_and_money_is_conserved(on_anvil, rule):
-    bench = on_anvil(DEPOSITS, adjustment=rule, deadline_minutes=1)
-    contracts, provider = bench.contracts, bench.contracts.connection.web3.provider
+class Twins:
+    """Runs the same slots on the chain and in Python."""
 
-    @settings(max_examples=15)
-    @given(st.lists(slot_cases(len(DEPOSITS)), min_size=5, max_size=5), st.permutations(list(bench.gateways)))
+    def __init__(self, bench):
+        self.bench, self.contracts, self.terms = bench, bench.contracts, bench.deployment.terms
+        homes = dict(enumerate(bench.community.homes, 1))
+        generators = {
+            home: Generator(its.generator.intensity_g_per_kwh, round(its.generator.baseline_kwh * 1000))
+            for home, its in homes.items()
+            if its.generator
+        }
+        shares, pot = {home: its.share for home, its in homes.items()}, int(bench.community.carbon_pot * 10**9)
+        self.market = Market(self.terms, bench.zones, shares, generators, pot)
+        self.expected = {home: [] for home in homes}
+        self.held = self.tokens()
+
+    def tokens(self):
+        return self.contracts.token.read("balanceOf", self.contracts.settlement.address) // 10**9
+
+    def trade(self, signed, tariffs):
+        bench, mechanism = self.bench, self.terms.mechanism
+        bench.publish(tariffs)
+        by_zone = [[each for each in signed if each.orders.home in zone] for zone in bench.zones]
+
+        def books(i):
+            return [
+                [Order(homes.index(day.home), *day.orders[i], day.elasticity) for day in days if day.orders[i][0]]
+                for homes, days in zip(bench.zones, ([each.orders for each in zone] for zone in by_zone), strict=True)
+            ]
+
+        slots = [Books(DAY.start + i, tariff, books(i)) for i, tariff in enumerate(tariffs) if any(books(i))]
+        if mechanism.is_call_auction:
+            for zone, its in enumerate(by_zone, 1):
+                bench.submit(*its[:1], zone=zone)
+                bench.submit(*its[1:], zone=zone)
+            bench.close_gate()
+            self.contracts.clear(bench.anyone, 1, slots)
+        elif mechanism is Mechanism.SEALED:
+            placed = {}
+            for slot, tariff, (book,) in slots:
+                if tariff.allows_trade:
+                    placed |= sealed.quote(book, bench.zones[0], slot, bench.deployment.gate(DAY.start))
+            self.auction(placed)
+        return self.market.clear_day([each.orders for each in signed], DAY.start, tariffs)
+
+    def auction(self, placed):
+        for lot, bids in placed.items():
+            self.bench.move(Action.OPEN, lot.home, lot)
+            for bid in bids:
+                self.bench.commit(lot, bid) if lot.sealed else self.bench.move(Action.BID, bid.home, lot, bid.price)
+        for lot, bids in placed.items():
+            self.bench.set_time(lot.ends_at)
+            self.bench.finish(lot, bids)
+
+    def settle(self, slot, tariff, positions, meters):
+        bench = self.bench
+        bench.set_time(bench.deployment.deadline(slot))
+        for zone, homes in enumerate(bench.zones, 1):
+            readings = {
+                seat: bench.reading(home, slot, *meters[home])
+                for seat, home in enumerate(homes)
+                if meters[home] != SILENT
+            }
+            held = bench.positions(slot) if self.terms.mechanism is Mechanism.SEALED else positions[zone - 1]
+            self.contracts.settle(bench.anyone, zone, slot, held, readings)
+        for event in self.contracts.events("RestLeft") if self.contracts.trader else ():
+            if event.values["slot"] == slot:
+                self.contracts.trader.send(bench.anyone, "pool", event.values["zone"], slot, event.values["gridWh"])
+        for home, lines in self.market.settle(slot, tariff, positions, meters).items():
+            self.expected[home] += lines
+
+    def check(self):
+        bench, read = self.bench, self.contracts.settlement.read
+        assert bench.statements() == self.expected
+        for home, lines in self.expected.items():
+            account = self.contracts.account(home)
+            assert account.balance == bench.community.homes[home - 1].deposit * 10**9 - sum(line.cost for line in lines)
+            assert account.digest == statement.extend(statement.EMPTY_DIGEST, [line.pack() for line in lines])
+        payees = bench.treasury.address, bench.network_operator.address, bench.deployment.carbon
+        funds = sum(read("funds", payee) for payee in payees if payee)
+        assert read("escrow") == 0
+        assert self.held == self.tokens() == read("retailerBalance") + funds + sum(max(b, 0) for b in bench.balances())
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_lines_balances_and_digests_agree_and_money_is_conserved(on_anvil, name):
+    homes = [{"share": home % 3, "zone": home % 3 + 1 if "zones" in name else 1} for home in range(len(DEPOSITS))]
+    bench = on_anvil(DEPOSITS, homes=homes, deadline_minutes=1, **TERMS[name])
+    traded = set()
+
+    @settings(max_examples=8)
+    @given(st.lists(slot_cases(len(DEPOSITS)), min_size=6, max_size=6), st.permutations(list(bench.gateways)))
     def check(cases, submission_order):
-        snapshot = provider.make_request("evm_snapshot", [])["result"]
-        try:
-            run(cases, submission_order)
-        finally:
-            provider.make_request("evm_revert", [snapshot])
-
-    def run(cases, submission_order):
         for case in cases:
             case.orders[-1] = (-abs(case.orders[-1][0]), abs(case.orders[-1][1]))
-        bench.publish([case.tariff for case in cases])
-        signed = [bench.orders(home, [case.orders[home - 1] for case in cases]) for home in submission_order]
-        bench.submit(*signed[:2])
-        bench.submit(*signed[2:])
-        bench.close_gate()
-        balances, retailer = bench.balances(), contracts.settlement.read("retailerBalance")
-        digests = [statement.EMPTY_DIGEST] * len(DEPOSITS)
-
-        def post(seat, line, freed):
-            nonlocal retailer
-            balances[seat], to_retailer = settlement.post(balances[seat], line, freed)
-            digests[seat] = statement.extend(digests[seat], [line.pack()])
-            retailer += to_retailer
-
-        for slot, case in enumerate(cases, DAY.start):
-            positions = bench.clear(slot, book_of(signed, slot), case.tariff)
-            expected = settlement.settle(slot, case.tariff, rule, positions, case.meters)
-            assert bench.settle(slot, positions, case.metered_wh) == expected
-            for seat, line in enumerate(expected):
-                post(seat, line, positions[seat].escrow if seat < len(positions) else 0)
-            if None in case.metered_wh:
-                seat = case.metered_wh.index(None)
-                late = settlement.correct(slot, case.tariff, Metered(777 - 500 * seat))
-                receipt = contracts.correct(bench.anyone, [bench.reading(seat + 1, slot, late.metered_wh)])
-                assert bench.lines_of(receipt) == [late]
-                post(seat, late, 0)
-
-        accounts = [contracts.account(home) for home in bench.gateways]
-        assert [(account.balance, account.digest) for account in accounts] == list(zip(balances, digests, strict=True))
-        assert contracts.settlement.read("retailerBalance") == retailer
-        assert contracts.settlement.read("escrow") == 0
-        held = contracts.token.read("balanceOf", contracts.settlement.address) // 10**9
-        assert held == retailer + sum(max(balance, 0) for balance in balances) == (sum(DEPOSITS) + 10**6) * 10**9
+        signed = [bench.orders(h, [case.orders[h - 1] for case in cases], elasticity=h * 130) for h in submission_order]
+        with bench.undone():
+            twins = Twins(bench)
+            positions = twins.trade(signed, [case.tariff for case in cases])
+            for slot, (case, held) in enumerate(zip(cases, positions, strict=True), DAY.start):
+                twins.settle(slot, case.tariff, held, dict(enumerate(case.meters, 1)))
+                if SILENT in case.meters:
+                    home = case.meters.index(SILENT) + 1
+                    late = settlement.correct(slot, case.tariff, Metered(777 - 300 * home))
+                    bench.contracts.correct(bench.anyone, [bench.reading(home, slot, late.metered_wh)])
+                    twins.expected[home].append(late)
+            twins.check()
+        lines = [line for lines in twins.expected.values() for line in lines]
+        traded.update(line.kind for line in lines if line.position_wh or (line.pooled_wh and "keys" in name))
 
     check()
+    wanted = {Kind.SLOT, *[Kind.BETWEEN_ZONES] * ("zones" in name), *[Kind.SHORTFALL] * ("incentives" in TERMS[name])}
+    assert traded == wanted, "the cases never reached what they are meant to test"
+
+
+def test_allowances_are_issued_traded_and_retired_alike(on_anvil):
+    generators = [GeneratorSettings(400, 20), GeneratorSettings(41, 9.5), GeneratorSettings(900, 3)] * 2
+    homes = [{"zone": i // 3 + 1, "generator": generator} for i, generator in enumerate(generators)]
+    market = {"slot_minutes": 60, "deadline_minutes": 1, "mechanism": Mechanism.PRO_RATA_KEYS, "carbon": CarbonTerms()}
+    bench = on_anvil([100] * 6, homes=homes, community={"carbon_pot": Decimal("0.25")}, **market)
+    day = bench.deployment.calendar.day_of(bench.deployment.first_slot)
+    kinds = set()
+
+    @settings(max_examples=5)
+    @given(st.lists(st.integers(-900, 100), min_size=6, max_size=6))
+    def check(each_hour_wh):
+        with bench.undone():
+            twins = Twins(bench)
+            bench.contracts.publish_day(bench.retailer, day.start, [TARIFF] * 24)
+            for slot in day:
+                twins.settle(slot, TARIFF, [[], []], {home: Metered(wh) for home, wh in enumerate(each_hour_wh, 1)})
+                if slot != day[-3]:
+                    continue
+                ends_at, placed = bench.deployment.calendar.end(slot) + 600, {}
+                for zone in bench.zones:
+                    holdings = {home: twins.market.holdings[home] for home in zone}
+                    placed |= allowances.auctions(market["carbon"], holdings, day[-1], ends_at)
+                twins.auction(placed)
+                for home, line in twins.market.trade_allowances(day[-1]):
+                    twins.expected[home].append(line)
+            bench.contracts.carbon.send(bench.anyone, "closePeriod")
+            for home, line in twins.market.close_period(day[-1]):
+                twins.expected[home].append(line)
+            twins.check()
+            assert bench.contracts.settlement.read("funds", bench.deployment.carbon) == twins.market.carbon_pot
+        kinds.update(line.kind for lines in twins.expected.values() for line in lines)
+
+    check()
+    assert kinds == {Kind.SLOT, Kind.ALLOWANCE, Kind.CARBON}

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from peerwatt_chain.community import Member
 from peerwatt_chain.deploy import deploy
 from peerwatt_chain.node import server
-from peerwatt_market.adjustment import Rule
 from peerwatt_market.crypto import Key
+from peerwatt_market.terms import Rule
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.community import CALENDAR, DAY, SET_UP
 from tests.support.node import bench_on, node_settings

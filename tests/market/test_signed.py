@@ -23,7 +23,15 @@ ORDERS = DayOrders(7, 986_784, ((-2000, -5), (0, 0), (1, 300_000)))
                 "quality": ("uint8", 2),
             },
         ),
-        (ORDERS, {"home": ("uint32", 7), "firstSlot": ("uint32", 986_784), "orders": ("bytes", ORDERS.pack())}),
+        (
+            ORDERS,
+            {
+                "home": ("uint32", 7),
+                "firstSlot": ("uint32", 986_784),
+                "elasticity": ("uint16", 400),
+                "orders": ("bytes", ORDERS.pack()),
+            },
+        ),
     ],
 )
 def test_a_wallet_library_reads_our_signatures_as_eip_712(message, fields):

@@ -3,8 +3,9 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerwatt_market import prorata, uniform
+from peerwatt_market import prorata
 from peerwatt_market.book import Fill, Order
+from peerwatt_market.mechanisms import uniform
 from tests.support.cases import books
 
 

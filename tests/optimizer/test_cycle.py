@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerwatt_market.adjustment import Rule
 from peerwatt_market.home import Battery, Limits
 from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Rule
 from peerwatt_optimizer import cycle, orders
 from peerwatt_optimizer.devices import State
 from tests.optimizer.homes import task

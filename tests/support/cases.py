@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from hypothesis import strategies as st
 
-from peerwatt_market.adjustment import Rule
 from peerwatt_market.book import Order
 from peerwatt_market.settlement import SILENT, Metered
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Rule
 
 WORKED_EXAMPLE = {
     Rule.RETAILER: [-250_000_000, 380_000_000, 90_000_000],

@@ -1,15 +1,18 @@
 """A community on a real chain, driven by hand: tests sign as its gateways would."""
 
+from contextlib import contextmanager
 from datetime import date
 from decimal import Decimal
 
 from peerwatt_chain.community import Community, Market, Member, Retailer
+from peerwatt_chain.contracts import Books
 from peerwatt_chain.deploy import deploy
 from peerwatt_market import auction
-from peerwatt_market.book import Order
+from peerwatt_market.book import Order, Position, escrow
 from peerwatt_market.crypto import Key
-from peerwatt_market.messages import Signed, SignedReading
-from peerwatt_market.signed import DayOrders, Reading
+from peerwatt_market.mechanisms import lots
+from peerwatt_market.messages import Signed, SignedMove, SignedReading
+from peerwatt_market.signed import Action, DayOrders, Move, Reading
 from peerwatt_market.slots import Calendar
 from peerwatt_market.statement import Line, Quality
 from peerwatt_market.tariff import Tariff
@@ -20,14 +23,18 @@ FIRST_DAY = date(2026, 4, 15)
 DAY = CALENDAR.day(FIRST_DAY)
 SET_UP = CALENDAR.start(DAY.start) - 12 * 3600
 TARIFF = Tariff(300_000, 100_000)
+SALT = b"s" * 32
 
 
 class Bench:
-    """Homes 1 to n sit in seats 0 to n - 1 of zone 1. `set_time` moves the chain's clock."""
+    """Unless `homes` gives them other settings, homes 1 to n sit in seats 0 to n - 1 of zone 1.
 
-    def __init__(self, folder, rpc_url, set_time, deposits, *, validators=(), retailer_deposit=10**6, **market):
+    `set_time` moves the chain's clock."""
+
+    def __init__(self, folder, rpc_url, set_time, deposits, *, validators=(), homes=(), community=None, **market):
         self.set_time = set_time
         self.operator, self.retailer, self.anyone = keyfile.create(folder / "operator.key"), Key(), Key()
+        self.treasury, self.network_operator = Key(), Key()
         self.gateways = {home: Key() for home in range(1, len(deposits) + 1)}
         self.members = {home: Key() for home in self.gateways}
         self.community = Community(
@@ -35,13 +42,18 @@ class Bench:
             operator_key=folder / "operator.key",
             deployment=folder / "deployment.toml",
             validators=list(validators),
-            market=Market("Europe/London", first_day=FIRST_DAY, **market),
-            retailer=Retailer(self.retailer.address, self.retailer.address, Decimal(retailer_deposit)),
+            market=Market(timezone="Europe/London", first_day=FIRST_DAY, **market),
+            retailer=Retailer(self.retailer.address, self.retailer.address, Decimal(10**6)),
+            treasury=self.treasury.address,
+            network_operator=self.network_operator.address,
             homes=[
-                Member(self.members[home].address, self.gateways[home].address, deposit=Decimal(deposit))
-                for home, deposit in enumerate(deposits, 1)
+                Member(self.members[home].address, self.gateways[home].address, deposit=Decimal(deposit), **extra)
+                for home, deposit, extra in zip(self.gateways, deposits, homes or [{}] * len(deposits), strict=True)
             ],
+            **(community or {}),
         )
+        zones = [member.zone for member in self.community.homes]
+        self.zones = [[home for home, its in enumerate(zones, 1) if its == zone] for zone in sorted(set(zones))]
         self.contracts = deploy(self.community, SET_UP, lambda _: None)
         self.deployment = self.contracts.deployment
 
@@ -49,9 +61,9 @@ class Bench:
         tariffs = [*tariffs, *[TARIFF] * (len(day) - len(tariffs))]
         return self.contracts.publish_day(self.retailer, day.start, tariffs)
 
-    def orders(self, home, orders, day=DAY, key=None, domain=None):
+    def orders(self, home, orders, day=DAY, key=None, domain=None, elasticity=400):
         """`orders` are for the day's first slots."""
-        message = DayOrders(home, day.start, (*orders, *[(0, 0)] * (len(day) - len(orders))))
+        message = DayOrders(home, day.start, (*orders, *[(0, 0)] * (len(day) - len(orders))), elasticity)
         domain = domain or self.deployment.orders_domain
         return Signed(message, (key or self.gateways[home]).sign(domain.digest(message)))
 
@@ -60,8 +72,26 @@ class Bench:
         domain = domain or self.deployment.readings_domain
         return SignedReading(message, (key or self.gateways[home]).sign(domain.digest(message)))
 
-    def submit(self, *signed):
-        return self.contracts.submit_orders(self.anyone, 1, signed[0].orders.first_slot, signed)
+    def move(self, action, home, lot, amount=0, commitment=bytes(32)):
+        message = Move(action, home, lot, amount, commitment)
+        signed = SignedMove(message, self.gateways[home].sign(self.deployment.moves_domain.digest(message)))
+        return self.contracts.move(self.anyone, [signed])
+
+    def commit(self, lot, bid):
+        deposit = escrow(bid.quantity if lot.quantity < 0 else -bid.quantity, bid.price)
+        self.move(Action.COMMIT, bid.home, lot, deposit + 1, bid.commitment(lot, SALT))
+
+    def finish(self, lot, bids):
+        """Reveals, closes and withdraws, once the lot has ended."""
+        calls = [("reveal", lot.pack(), bid.home, bid.quantity, bid.price, SALT) for bid in bids if lot.sealed]
+        calls.append(("close", lot.pack(), [bid.home for bid in lots.ranked(lot, bids) if lot.sealed]))
+        return self.contracts.bilateral.send_all(self.anyone, calls + [("withdraw", lot.pack(), b.home) for b in bids])
+
+    def positions(self, slot, zone=1):
+        return [Position.unpack(word) for word in self.contracts.bilateral.read("positionsOf", zone, slot)]
+
+    def submit(self, *signed, zone=1):
+        return self.contracts.submit_orders(self.anyone, zone, signed[0].orders.first_slot, signed)
 
     def close_gate(self, day=DAY):
         self.set_time(self.deployment.gate(day.start))
@@ -69,8 +99,8 @@ class Bench:
     def clear(self, slot, book, tariff=TARIFF):
         """Returns the positions as Python has them. The contract settles no others than its own."""
         if book:
-            self.contracts.clear(self.anyone, 1, {slot: book})
-        return auction.clear(book, tariff, slot)
+            self.contracts.clear(self.anyone, 1, [Books(slot, tariff, [book])])
+        return auction.clear(self.deployment.terms, book, tariff, slot).positions
 
     def settle(self, slot, positions, metered_wh):
         """A home whose energy is None is silent, and the deadline passes."""
@@ -83,6 +113,28 @@ class Bench:
         words = [word for event in events if event.name == "Settled" for word in event.values["lines"]]
         words += [event.values["line"] for event in events if event.name == "LinePosted"]
         return [Line.unpack(word) for word in words]
+
+    def statements(self):
+        """Every home's lines, from the chain's events."""
+        found = {home: [] for home in self.gateways}
+        for event in self.contracts.events("Settled", "LinePosted"):
+            values = event.values
+            if event.name == "LinePosted":
+                found[values["home"]].append(Line.unpack(values["line"]))
+                continue
+            for home, word in zip(self.zones[values["zone"] - 1], values["lines"], strict=True):
+                found[home].append(Line.unpack(word))
+        return found
+
+    @contextmanager
+    def undone(self):
+        """On anvil, takes the chain back afterwards."""
+        provider = self.contracts.connection.web3.provider
+        snapshot = provider.make_request("evm_snapshot", [])["result"]
+        try:
+            yield
+        finally:
+            provider.make_request("evm_revert", [snapshot])
 
     def balances(self):
         return [self.contracts.account(home).balance for home in self.gateways]

@@ -61,7 +61,8 @@ def test_a_day_runs_through_mosquitto_and_anvil(tmp_path):
         assert any(line["position_kwh"] for line in get(api, "homes/2/statement"))
         for home in (1, 2, 3):
             file = folder / f"gateway-{home}.toml"
-            assert demo.checked_lines(settings.load(file, GatewaySettings), 48, watch) == {"unsealed": 48}
+            checked = demo.checked_lines(settings.load(file, GatewaySettings), 48, watch)
+            assert [entry.state for entry in checked] == ["unsealed"] * 48
             statement = peerwatt_json("gateway", "statement", file)
             assert (statement["cost"], statement["verified"]) == (day["homes"][str(home)]["cost"], 0)
         assert "not verified: the node has no seals" in peerwatt("gateway", "statement", file).stdout

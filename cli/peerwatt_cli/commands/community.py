@@ -2,9 +2,16 @@
 
 import shlex
 from argparse import Namespace
+from datetime import date
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from peerwatt_cli import arguments
+
+if TYPE_CHECKING:
+    from peerwatt_simulator.trial import Trial
+
+_MECHANISMS = "uniform", "d-cpa", "s-cpa", "cpa", "sdr", "negotiation", "sealed", "static-keys", "pro-rata-keys"
 
 
 def register(commands: arguments.Commands) -> None:
@@ -33,6 +40,18 @@ def add_trial_options(parser: arguments.Parser, homes: int) -> None:
         help="replay homes from Low Carbon London or CityLearn files",
     )
     add(
+        "--mechanism",
+        choices=_MECHANISMS,
+        default="uniform",
+        metavar="M",
+        help=f"{', '.join(_MECHANISMS)} (default: uniform)",
+    )
+    add(
+        "--zones", type=arguments.whole_number(1, 100), metavar="N", help="split the homes, and trade between the zones"
+    )
+    add("--incentives", action="store_true", help="charge fees, and reward reliable delivery")
+    add("--carbon", action="store_true", help="issue, trade and retire carbon allowances")
+    add(
         "--adjustment",
         choices=("pooled", "retailer"),
         default="pooled",
@@ -45,12 +64,24 @@ def add_trial_options(parser: arguments.Parser, homes: int) -> None:
     )
 
 
-def _trial(given: Namespace) -> None:
-    from peerwatt_market.adjustment import Rule
+def trial_of(given: Namespace, days: tuple[date, date] | None = None) -> "Trial":
+    from peerwatt_market.terms import Mechanism, Rule
     from peerwatt_simulator import trial
 
-    wanted = trial.Trial(given.homes, given.seed, given.measured, Rule(given.adjustment), given.timezone)
-    data = trial.write(wanted, given.folder)
+    terms = trial.terms_of(
+        Mechanism(given.mechanism),
+        Rule(given.adjustment),
+        given.zones or 1,
+        incentives=given.incentives,
+        carbon=given.carbon,
+    )
+    return trial.Trial(given.homes, given.seed, given.measured, terms, given.timezone, days, zones=given.zones)
+
+
+def _trial(given: Namespace) -> None:
+    from peerwatt_simulator import trial
+
+    data = trial.write(trial_of(given), given.folder)
     print(f"Wrote {given.homes} homes with {data}. Run these in turn; all but `deploy` keep running:")
     for words, name in (
         ("chain node", "node"),

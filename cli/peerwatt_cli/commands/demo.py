@@ -24,7 +24,6 @@ def register(commands: arguments.Commands) -> None:
     community.add_trial_options(parser, homes=12)
     parser.add_argument("--days", type=arguments.whole_number(1, 31), default=1, metavar="N", help="(default: 1)")
     parser.add_argument("--start", type=_day, default=_START, metavar="DATE", help=f"the first day (default: {_START})")
-    parser.add_argument("--mechanism", choices=("uniform",), default="uniform", help="(default: uniform)")
     parser.add_argument("--serve", action="store_true", help="afterwards, keep serving the API until Ctrl-C")
     arguments.add_json(parser)
 
@@ -40,12 +39,9 @@ def _run(given: Namespace) -> int:
     with ExitStack() as stack:
         with output.progress() as progress:
             progress("Loading")
-            from peerwatt_market.adjustment import Rule
             from peerwatt_simulator import demo
-            from peerwatt_simulator.trial import Trial
 
-            days = given.start, given.start + timedelta(given.days - 1)
-            wanted = Trial(given.homes, given.seed, given.measured, Rule(given.adjustment), given.timezone, days)
+            wanted = community.trial_of(given, (given.start, given.start + timedelta(given.days - 1)))
             outcome = stack.enter_context(demo.running(wanted, progress))
         if given.json:
             output.print_json(_summary(outcome))
@@ -56,7 +52,7 @@ def _run(given: Namespace) -> int:
             print(f"Serving http://{outcome.api}/v1/days/{given.start} until Ctrl-C", file=sys.stderr)
             with suppress(KeyboardInterrupt):
                 output.wait_for_signal()
-    return 0 if all(home.verified == outcome.slots for home in outcome.homes) else 1
+    return 0 if all(home.lines_verified == home.lines for home in outcome.homes) else 1
 
 
 def _summary(outcome: "Outcome") -> dict[str, object]:
@@ -66,6 +62,8 @@ def _summary(outcome: "Outcome") -> dict[str, object]:
         "slots": outcome.slots,
         "readings_settled": outcome.total.readings_settled,
         "statements_verified": sum(home.verified for home in outcome.homes),
+        "lines": sum(home.lines for home in outcome.homes),
+        "lines_verified": sum(home.lines_verified for home in outcome.homes),
         "traded_kwh": outcome.total.bought_kwh,
         "cost": outcome.total.cost,
         "grid_only_cost": outcome.total.grid_only_cost,
@@ -88,6 +86,10 @@ def _print(outcome: "Outcome", given: Namespace) -> None:
     rows.append(row("All", "", outcome.total, sum(h.verified for h in outcome.homes), count * outcome.slots))
     output.print_table([("Home", "Has", "Bought kWh", "Sold kWh", "Cost", "Grid alone", "Verified"), *rows], left=[1])
     print("\nBought and sold are between neighbours. Grid alone is the same metered energy at the retailer's prices.")
+    if summary["lines"] != count * outcome.slots:
+        print(
+            f"With those for fees, zones and carbon: {summary['lines_verified']} of {summary['lines']} lines verified."
+        )
     print(f"Gas for each home and slot: {summary['gas_per_home_slot']:,}")
 
 

@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
+import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
+import {Seat} from "../Seat.sol";
 import {Tariff} from "../Types.sol";
 import {ProRata} from "./ProRata.sol";
+import {RatioPrice} from "./RatioPrice.sol";
 
 /// @title What a home pays for the difference between its meter and its position.
 /// @dev Mirrors `peerwatt_market.adjustment`.
@@ -11,50 +14,70 @@ library Adjustment {
 
     enum Rule {
         Retailer,
-        Pooled
+        Pooled,
+        StaticKeys
     }
 
-    /// @notice Neighbours gain from each other only while the retailer sells dearer than it buys.
-    function allowsTrade(Tariff memory tariff) internal pure returns (bool) {
-        return tariff.export < tariff.retail;
+    enum Pricing {
+        Midpoint,
+        Ratio,
+        Fixed
+    }
+
+    /// @dev `value` is the exponent in quarters for `Ratio`, and the community's price for `Fixed`.
+    struct Terms {
+        Rule rule;
+        Pricing pricing;
+        int32 value;
     }
 
     /// @return pooled The part of each imbalance that opposite imbalances cancel. It adds up to zero.
-    function pool(Rule rule, int256[] memory imbalances, Tariff memory tariff, uint32 slot)
-        internal
+    /// @return price What that part is paid.
+    function pool(
+        Terms memory terms,
+        int256[] memory imbalances,
+        Seat[] memory seats,
+        Tariff memory tariff,
+        uint32 slot
+    ) internal pure returns (int256[] memory pooled, int256 price) {
+        if (terms.rule == Rule.Retailer || !tariff.allowsTrade()) {
+            return (new int256[](imbalances.length), 0);
+        }
+        pooled = terms.rule == Rule.Pooled ? ProRata.matchUp(imbalances, slot) : _byKeys(imbalances, seats, slot);
+        if (terms.pricing == Pricing.Midpoint) return (pooled, tariff.midpoint());
+        if (terms.pricing == Pricing.Fixed) {
+            // Outside the retailer's prices, one side would lose by sharing.
+            return (pooled, SignedMath.min(SignedMath.max(terms.value, tariff.export), tariff.retail));
+        }
+        (uint256 shortfall, uint256 surplus) = ProRata.totals(imbalances);
+        price = RatioPrice.price(tariff, surplus, shortfall, uint32(terms.value));
+    }
+
+    /// @dev Each home has a fixed share of the surplus. What it cannot use goes to the retailer.
+    function _byKeys(int256[] memory imbalances, Seat[] memory seats, uint32 slot)
+        private
         pure
         returns (int256[] memory pooled)
     {
-        pooled = new int256[](imbalances.length);
-        if (rule == Rule.Retailer || !allowsTrade(tariff)) return pooled;
-        // Sums of at most 512 energies of 25 bits.
+        int256[] memory taken = new int256[](seats.length);
+        (, uint256 surplus) = ProRata.totals(imbalances);
+        uint256 shares;
+        int256 used;
+        // Sums of at most 512 values of 25 bits.
         unchecked {
-            uint256 shortfall;
-            uint256 surplus;
-            for (uint256 i; i < imbalances.length; ++i) {
-                int256 imbalance = imbalances[i];
-                if (imbalance > 0) shortfall += uint256(imbalance);
-                else surplus += uint256(-imbalance);
+            for (uint256 i; i < seats.length; ++i) {
+                shares += seats[i].share();
             }
-            uint256 matched = shortfall < surplus ? shortfall : surplus;
-            if (matched == 0) return pooled;
-            ProRata.Split memory buyers = ProRata.begin(matched, shortfall, slot);
-            ProRata.Split memory sellers = ProRata.begin(matched, surplus, slot);
-            for (uint256 i; i < imbalances.length; ++i) {
-                int256 imbalance = imbalances[i];
-                if (imbalance > 0) pooled[i] = int256(buyers.take(uint256(imbalance)));
-                else if (imbalance < 0) pooled[i] = -int256(sellers.take(uint256(-imbalance)));
+            ProRata.Split memory split = ProRata.begin(shares == 0 ? 0 : surplus, shares, slot);
+            for (uint256 i; i < seats.length; ++i) {
+                used += taken[i] = SignedMath.min(
+                    SignedMath.max(imbalances[i], 0), int256(split.take(seats[i].share()))
+                );
             }
-        }
-    }
-
-    /// @return The pooled part at the midpoint of the tariff, rounded down, and the rest at the retailer's price.
-    function cost(int256 imbalanceWh, int256 pooledWh, Tariff memory tariff) internal pure returns (int256) {
-        // 25 bits times 32.
-        unchecked {
-            int256 gridWh = imbalanceWh - pooledWh;
-            int256 poolPrice = (int256(tariff.retail) + tariff.export) >> 1;
-            return pooledWh * poolPrice + gridWh * (gridWh > 0 ? tariff.retail : tariff.export);
+            pooled = ProRata.shareOut(imbalances, -used, slot);
+            for (uint256 i; i < seats.length; ++i) {
+                pooled[i] += taken[i];
+            }
         }
     }
 }

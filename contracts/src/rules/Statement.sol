@@ -2,7 +2,6 @@
 pragma solidity ^0.8.28;
 
 import {Hashes} from "@openzeppelin/contracts/utils/cryptography/Hashes.sol";
-import {Position, Quality} from "../Types.sol";
 
 /// @title A line of a home's statement, and the running digest by which its gateway verifies all of them.
 /// @dev A line is one word: slot (32 bits), quality (8), kind (8), position (24), metered (24) and pooled (32)
@@ -10,25 +9,44 @@ import {Position, Quality} from "../Types.sol";
 library Statement {
     enum Kind {
         Slot,
-        Correction
+        Correction,
+        Release,
+        Amendment,
+        Shortfall,
+        ServiceFee,
+        GridFee,
+        BetweenZones,
+        Allowance,
+        Carbon
     }
 
     /// @dev The caller knows that each value fits its field.
-    function line(
-        uint32 slot,
-        Quality quality,
-        Kind kind,
-        Position position,
-        int256 meteredWh,
-        int256 pooledWh,
-        int256 adjustment_
-    ) internal pure returns (bytes32) {
+    function line(uint32 slot, Kind kind, int256 position, int256 metered, int256 pooled, int256 payment_, int256 cost)
+        internal
+        pure
+        returns (bytes32)
+    {
         return bytes32(
-            (uint256(slot) << 224) | (uint256(quality) << 216) | (uint256(kind) << 208)
-                | (uint256(uint24(int24(position.energyWh()))) << 184) | (uint256(uint24(int24(meteredWh))) << 160)
-                | (uint256(uint32(int32(pooledWh))) << 128) | (uint256(uint64(int64(position.payment()))) << 64)
-                | uint64(int64(adjustment_))
+            (uint256(slot) << 224) | (uint256(kind) << 208) | (uint256(uint24(int24(position))) << 184)
+                | (uint256(uint24(int24(metered))) << 160) | (uint256(uint32(int32(pooled))) << 128)
+                | (uint256(uint64(int64(payment_))) << 64) | uint64(int64(cost))
         );
+    }
+
+    function withQuality(bytes32 line_, uint256 quality) internal pure returns (bytes32) {
+        return line_ | bytes32(quality << 216);
+    }
+
+    function isEmpty(bytes32 line_) internal pure returns (bool) {
+        return uint208(uint256(line_)) == 0;
+    }
+
+    function meteredWh(bytes32 line_) internal pure returns (int256) {
+        return int24(uint24(uint256(line_) >> 160));
+    }
+
+    function pooledWh(bytes32 line_) internal pure returns (int256) {
+        return int32(uint32(uint256(line_) >> 128));
     }
 
     function payment(bytes32 line_) internal pure returns (int256) {

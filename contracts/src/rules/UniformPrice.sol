@@ -5,26 +5,26 @@ import {Order, Position, Positions} from "../Types.sol";
 import {ProRata} from "./ProRata.sol";
 
 /// @title The uniform-price double auction.
-/// @notice Trades as much as the limits allow, all at the midpoint of the last bid and offer to match,
-/// rounded down. Orders tied at either of those two prices share what is left pro rata.
-/// @dev Mirrors `peerwatt_market.uniform`.
+/// @notice Trades as much as the limits allow, all at the midpoint of the last bid and offer to match, rounded
+/// down. Orders tied with either of those two in price and tier share what is left pro rata.
+/// @dev Mirrors `peerwatt_market.mechanisms.uniform`.
 library UniformPrice {
     using ProRata for ProRata.Split;
 
     /// @param ranked See `Book.rank`.
-    /// @param positions By seat; the position of each order that trades is written here.
-    function clear(Order[] memory ranked, uint256 bidCount, uint32 slot, Position[] memory positions) internal pure {
-        (int256 volume, int256 lastBid, int256 lastOffer) = _cross(ranked, bidCount);
+    /// @param fills By seat; those of the orders that trade are written here.
+    function clear(Order[] memory ranked, uint256 bidCount, uint32 slot, Position[] memory fills) internal pure {
+        (int256 volume, Order lastBid, Order lastOffer) = _cross(ranked, bidCount);
         if (volume == 0) return;
-        int256 price = (lastBid + lastOffer) >> 1;
-        _fill(ranked, 0, bidCount, volume, lastBid, price, slot, positions);
-        _fill(ranked, bidCount, ranked.length, -volume, lastOffer, price, slot, positions);
+        int256 price = (lastBid.limitPrice() + lastOffer.limitPrice()) >> 1;
+        _fill(ranked, 0, bidCount, volume, lastBid, price, slot, fills);
+        _fill(ranked, bidCount, ranked.length, -volume, lastOffer, price, slot, fills);
     }
 
     function _cross(Order[] memory ranked, uint256 bidCount)
         private
         pure
-        returns (int256 volume, int256 lastBid, int256 lastOffer)
+        returns (int256 volume, Order lastBid, Order lastOffer)
     {
         (uint256 b, uint256 o) = (0, bidCount);
         int256 demandBefore;
@@ -34,7 +34,7 @@ library UniformPrice {
             while (b < bidCount && o < ranked.length) {
                 (Order bid, Order offer) = (ranked[b], ranked[o]);
                 if (bid.limitPrice() < offer.limitPrice()) break;
-                (lastBid, lastOffer) = (bid.limitPrice(), offer.limitPrice());
+                (lastBid, lastOffer) = (bid, offer);
                 (int256 demand, int256 supply) = (demandBefore + bid.energyWh(), supplyBefore - offer.energyWh());
                 volume = demand < supply ? demand : supply;
                 if (demand == volume) (b, demandBefore) = (b + 1, demand);
@@ -49,28 +49,28 @@ library UniformPrice {
         uint256 i,
         uint256 end,
         int256 volume,
-        int256 marginalPrice,
+        Order marginal,
         int256 price,
         uint32 slot,
-        Position[] memory positions
+        Position[] memory fills
     ) private pure {
         int256 sign = volume > 0 ? int256(1) : -1;
-        // Orders ahead of the marginal price add up to less than `volume`, and no fill exceeds its order.
+        // Orders ahead of the marginal one add up to less than `volume`, and no fill exceeds its order.
         unchecked {
-            for (Order order; (order = ranked[i]).limitPrice() != marginalPrice; ++i) {
+            for (Order order; !(order = ranked[i]).ties(marginal); ++i) {
                 volume -= order.energyWh();
-                positions[order.seat()] = Positions.pack(order.energyWh(), order.energyWh() * price, order.escrow());
+                fills[order.seat()] = Positions.fill(order.energyWh(), order.energyWh() * price);
             }
             uint256 tiedEnd = i;
             int256 tiedWh;
-            for (; tiedEnd < end && ranked[tiedEnd].limitPrice() == marginalPrice; ++tiedEnd) {
-                tiedWh += ranked[tiedEnd].energyWh();
+            for (Order order; tiedEnd < end && (order = ranked[tiedEnd]).ties(marginal); ++tiedEnd) {
+                tiedWh += order.energyWh();
             }
             ProRata.Split memory split = ProRata.begin(uint256(sign * volume), uint256(sign * tiedWh), slot);
             for (; i < tiedEnd; ++i) {
                 Order order = ranked[i];
-                int256 fill = sign * int256(split.take(uint256(sign * order.energyWh())));
-                positions[order.seat()] = Positions.pack(fill, fill * price, order.escrow());
+                int256 energyWh = sign * int256(split.take(uint256(sign * order.energyWh())));
+                fills[order.seat()] = Positions.fill(energyWh, energyWh * price);
             }
         }
     }

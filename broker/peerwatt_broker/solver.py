@@ -1,0 +1,61 @@
+"""A staker's solver: it follows the chain, and clears the slots that are its turn or that others have missed."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from peerwatt_broker.clearing import Clearing
+from peerwatt_broker.follower import Follower
+from peerwatt_broker.schema import SCHEMA
+from peerwatt_chain import deployment as deployments
+from peerwatt_chain.connection import Connection
+from peerwatt_chain.contracts import Contracts
+from peerwatt_chain.reverts import Reverted
+from peerwatt_market.crypto import Key
+from peerwatt_runtime import database, keyfile
+from peerwatt_runtime.clock import Clock, open_clock
+from peerwatt_runtime.errors import PeerwattError, Problems
+from peerwatt_runtime.settings import Section, Url
+
+_OVERTAKEN = {"AlreadyCleared", "GateOpen", "NotYourTurn"}
+
+
+class SolverSettings(Section, frozen=True):
+    key: Path
+    database: Path
+    deployment: Path
+    rpc_url: Url
+    clock_file: Path | None = None
+
+
+class Solver:
+    def __init__(self, db: sqlite3.Connection, contracts: Contracts, key: Key, clock: Clock) -> None:
+        self._db, self._clock, self._follower = db, clock, Follower(db, contracts)
+        self._clearing = Clearing(db, contracts, self._follower, key)
+        self._problems = Problems(logging.getLogger("solver"))
+
+    def step(self) -> None:
+        with self._problems.watch("chain"):
+            self._follower.catch_up()
+            for (zone,) in self._db.execute("SELECT DISTINCT zone FROM uncleared").fetchall():
+                try:
+                    self._clearing.clear(zone, self._clock())
+                except Reverted as refusal:
+                    if refusal.name not in _OVERTAKEN:
+                        raise
+
+
+def staked_contracts(settings: SolverSettings) -> Contracts:
+    contracts = Contracts(Connection(settings.rpc_url), deployments.load(settings.deployment))
+    if contracts.staking is None:
+        raise PeerwattError(f"the community in {settings.deployment} has no stake; its aggregator clears")
+    return contracts
+
+
+@contextmanager
+def running(settings: SolverSettings) -> Iterator[Solver]:
+    contracts, key = staked_contracts(settings), keyfile.read(settings.key)
+    with database.writing(settings.database, SCHEMA, f"a solver of {contracts.deployment.name}") as db:
+        yield Solver(db, contracts, key, open_clock(settings.clock_file))
