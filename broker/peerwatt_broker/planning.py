@@ -17,7 +17,6 @@ from peerwatt_market.home import Plan
 from peerwatt_market.messages import Proposal, Replan
 from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import Tariff, time_of_use
-from peerwatt_market.terms import Rule
 from peerwatt_optimizer import cycle, retailer
 from peerwatt_optimizer.linear import Array
 from peerwatt_optimizer.model import Task
@@ -36,7 +35,7 @@ class Planning:
     ) -> None:
         self._db, self._deployment, self._link, self._settings = db, deployment, link, settings
         self._calendar = deployment.calendar
-        self._policy = cycle.Policy(Rule.POOLED, deployment.max_slot_wh, settings.coordinate)
+        self._policy = cycle.Policy(deployment.terms.adjustment, deployment.max_slot_wh, settings.coordinate)
         self._resend_at = 0.0
 
     def step(self, now: float) -> bool:

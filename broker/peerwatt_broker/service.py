@@ -24,7 +24,7 @@ from peerwatt_runtime.mqtt import MqttLink
 def running(settings: AggregatorSettings, wake: threading.Event) -> Iterator[Aggregator]:
     """`wake` is set when the aggregator has a message to handle."""
     deployment, clock = deployments.load(settings.deployment), open_clock(settings.clock_file)
-    contracts = Contracts(Connection(settings.rpc_url), deployment)
+    contracts = Contracts(Connection(settings.rpc_url, settings.database.with_suffix(".sending.json")), deployment)
     link = MqttLink(settings.broker, deployment.name, None, wake)
     with (
         ports.listen(settings.api, "the API") as listener,

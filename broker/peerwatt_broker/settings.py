@@ -7,11 +7,12 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from peerwatt_chain.jsonrpc import Urls
 from peerwatt_market.tariff import Period
 from peerwatt_optimizer import cycle
 from peerwatt_optimizer.retailer import Bounds
 from peerwatt_runtime.mqtt import Broker
-from peerwatt_runtime.settings import Endpoint, Section, Url
+from peerwatt_runtime.settings import Endpoint, Section
 
 
 class TariffSettings(Section, frozen=True):
@@ -32,7 +33,7 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     key: Path
     database: Path
     deployment: Path
-    rpc_url: Url
+    rpc_url: Urls
     broker: Broker
     api: Endpoint
     tariff: TariffSettings | None = None

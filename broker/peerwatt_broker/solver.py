@@ -12,12 +12,13 @@ from peerwatt_broker.schema import SCHEMA
 from peerwatt_chain import deployment as deployments
 from peerwatt_chain.connection import Connection
 from peerwatt_chain.contracts import Contracts
+from peerwatt_chain.jsonrpc import Urls
 from peerwatt_chain.reverts import Reverted
 from peerwatt_market.crypto import Key
 from peerwatt_runtime import database, keyfile
 from peerwatt_runtime.clock import Clock, open_clock
 from peerwatt_runtime.errors import PeerwattError, Problems
-from peerwatt_runtime.settings import Section, Url
+from peerwatt_runtime.settings import Section
 
 _OVERTAKEN = {"AlreadyCleared", "GateOpen", "NotYourTurn"}
 
@@ -26,7 +27,7 @@ class SolverSettings(Section, frozen=True):
     key: Path
     database: Path
     deployment: Path
-    rpc_url: Url
+    rpc_url: Urls
     clock_file: Path | None = None
 
 

@@ -8,11 +8,12 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from peerwatt_chain.jsonrpc import Urls
 from peerwatt_market.crypto import Address
 from peerwatt_market.slots import Calendar, SlotMinutes
 from peerwatt_market.terms import Mechanism, Terms
 from peerwatt_market.units import to_basis_points, to_money, to_wh
-from peerwatt_runtime.settings import Section, Url
+from peerwatt_runtime.settings import Section
 
 MAX_SEATS = 512
 
@@ -87,7 +88,7 @@ class Retailer(Section, frozen=True):
 
 
 class Community(Section, frozen=True):
-    rpc_url: Url
+    rpc_url: Urls
     operator_key: Path
     deployment: Path
     validators: list[Address]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from peerwatt_chain.abi import Interface, interface
-from peerwatt_chain.connection import Connection, Receipt
+from peerwatt_chain.connection import Connection, Receipt, in_parts
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market import auction
 from peerwatt_market.book import Order, Position
@@ -15,7 +15,7 @@ from peerwatt_market.statement import Account
 from peerwatt_market.tariff import Tariff
 from peerwatt_runtime.errors import PeerwattError
 
-_BLOCKS_A_REQUEST = 1000
+_BLOCKS_A_REQUEST = 5000
 _CALLS_A_TRANSACTION = 60
 
 
@@ -47,7 +47,7 @@ class Contract:
     def send_batched(self, key: Key, calls: Sequence[tuple[Any, ...]]) -> None:
         """As many transactions as it takes."""
         for start in range(0, len(calls), _CALLS_A_TRANSACTION):
-            self.send_all(key, calls[start : start + _CALLS_A_TRANSACTION])
+            in_parts(calls[start : start + _CALLS_A_TRANSACTION], lambda part: self.send_all(key, part))
 
 
 class Books(NamedTuple):
@@ -130,7 +130,7 @@ class Contracts:
 
     def submit_orders(self, key: Key, zone: int, first_slot: int, batch: Sequence[Signed]) -> Receipt:
         days = [(s.orders.home, s.orders.elasticity, s.orders.pack(), _compact(s.signature)) for s in batch]
-        return present(self.auction).send(key, "submit", zone, first_slot, days)
+        return in_parts(days, lambda part: present(self.auction).send(key, "submit", zone, first_slot, part))
 
     def clear(self, key: Key, first_zone: int, slots: Sequence[Books]) -> Receipt:
         calls = []
@@ -138,14 +138,14 @@ class Contracts:
             hints = [auction.clear(self.deployment.terms, book, tariff, slot).hints if book else [] for book in books]
             packed = [([order.pack() for order in book], its) for book, its in zip(books, hints, strict=True)]
             calls.append(("clear", first_zone, slot, packed))
-        return present(self.auction).send_all(key, calls)
+        return in_parts(calls, lambda part: present(self.auction).send_all(key, part))
 
     def move(self, key: Key, moves: Sequence[SignedMove]) -> Receipt:
         calls = [("move", (*s.move[:2], s.move.lot.pack(), *s.move[3:]), _compact(s.signature)) for s in moves]
         return present(self.bilateral).send_all(key, calls)
 
     def confirm(self, key: Key, zone: int, slot: int, by_seat: Mapping[int, SignedReading]) -> Receipt:
-        return self.settlement.send(key, "confirm", zone, slot, _readings(by_seat))
+        return in_parts(_readings(by_seat), lambda part: self.settlement.send(key, "confirm", zone, slot, part))
 
     def settle(
         self,
@@ -160,7 +160,7 @@ class Contracts:
 
     def correct(self, key: Key, late: Sequence[SignedReading]) -> Receipt:
         calls = [("correct", signed.reading.home, signed.reading.slot, *_metered(signed)) for signed in late]
-        return self.settlement.send_all(key, calls)
+        return in_parts(calls, lambda part: self.settlement.send_all(key, part))
 
 
 def _readings(by_seat: Mapping[int, SignedReading]) -> list[tuple[int, tuple[bytes, bytes]]]:

@@ -2,7 +2,6 @@
 
 import msgspec
 import rlp
-from web3 import Web3
 
 from peerwatt_chain.abi import interface
 from peerwatt_chain.community import Community, Stake
@@ -105,8 +104,7 @@ def create(
             continue
         if connection.transact(operator, None, interface(name).creation(*arguments[name])).created != at[name]:
             raise PeerwattError("the operator's key sent something else during the deployment; deploy again")
-        code = connection.web3.eth.get_code(Web3.to_checksum_address(at[name]))
-        code_hashes[at[name]] = tohex(keccak(bytes(code)))
+        code_hashes[at[name]] = tohex(keccak(connection.code(at[name])))
     return msgspec.structs.replace(deployed, code_hashes=code_hashes)
 
 

@@ -22,7 +22,7 @@ from peerwatt_runtime.errors import PeerwattError
 def deploy(community: Community, now: float, progress: Callable[[str], None]) -> Contracts:
     """Deploys what the settings describe. Run again, it finishes what is missing and enrols added homes."""
     operator = keyfile.read(community.operator_key)
-    connection = Connection(community.rpc_url)
+    connection = Connection(community.rpc_url, community.deployment.with_suffix(".sending.json"))
     old = Contracts(connection, deployment.load(community.predecessor)) if community.predecessor else None
     if community.deployment.exists():
         contracts = Contracts(connection, deployment.load(community.deployment))

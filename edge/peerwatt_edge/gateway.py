@@ -15,6 +15,7 @@ from peerwatt_edge.consent import Consent
 from peerwatt_edge.deals import Dealer
 from peerwatt_edge.devices.drivers import Devices
 from peerwatt_edge.devices.override import Override
+from peerwatt_edge.direct import Direct
 from peerwatt_edge.home_assistant import HomeAssistant, Live
 from peerwatt_edge.household import Household
 from peerwatt_edge.outbox import Outbox
@@ -66,7 +67,18 @@ class Gateway:
         self._devices, self._override = Devices(home.drivers, self.problems), Override(settings.database)
         self._consent = Consent(db, settings, deployment, key)
         self._dealer = Dealer(db, settings.home, settings.limits, deployment, key, self._consent)
-        self._light = LightClient(settings.chain.rpc_url, deployment, allow_unsealed=settings.chain.allow_unsealed)
+        chain, trust_file = settings.chain, settings.database.with_suffix(".trust.json")
+        self._light = LightClient(
+            chain.rpc_url,
+            deployment,
+            allow_unsealed=chain.allow_unsealed,
+            checkpoint=chain.checkpoint,
+            file=trust_file,
+            clock=host.clock,
+        )
+        self._direct = Direct(
+            chain.rpc_url, deployment, settings.home, key, self._outbox.unsettled, self._consent.orders_for
+        )
         self._statement = Statement(db, self._prove, self._outbox, self._consent)
         self._assistant = None
         if home.broker and home.broker.names:
@@ -97,6 +109,9 @@ class Gateway:
         self._publish(uptime)
         if uptime >= self._check_at:
             self._check(uptime)
+        if now is not None:
+            self.problems.set("chain progress", self._light.watch())
+            self.problems.set("direct submission", self._direct.step(now))
         if self._assistant and (polls or self._assistant.is_due):
             self._assistant.show(self._live(now))
 

@@ -75,6 +75,10 @@ class Outbox:
         self._db.execute("UPDATE readings SET state = 'queued' WHERE slot = ? AND state = 'stored'", (slot,))
         self.hurry()
 
+    def unsettled(self, first_slot: int, limit: int) -> list[SignedReading]:
+        query = "SELECT signed FROM readings WHERE state != 'settled' AND slot >= ? ORDER BY slot LIMIT ?"
+        return [_decode(signed) for (signed,) in self._db.execute(query, (first_slot, limit))]
+
     def energy_wh(self, slot: int) -> int | None:
         row = self._db.execute("SELECT energy_wh FROM readings WHERE slot = ?", (slot,)).fetchone()
         return row[0] if row else None

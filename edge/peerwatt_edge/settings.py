@@ -6,13 +6,15 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, field
 
+from peerwatt_chain.jsonrpc import Urls
+from peerwatt_chain.light.trust import Checkpoint
 from peerwatt_edge import modbus
 from peerwatt_edge.meters.registers import Address, Register
 from peerwatt_edge.meters.topics import Topic, Topics
 from peerwatt_market.home import Equipment, Limits
 from peerwatt_runtime import settings
 from peerwatt_runtime.mqtt import Broker
-from peerwatt_runtime.settings import Section, Url
+from peerwatt_runtime.settings import Section
 
 UnitId = Annotated[int, Meta(ge=0, le=255)]
 Contacts = tuple[bool, bool]
@@ -120,8 +122,9 @@ class HomeAssistantSettings(Section, frozen=True):
 
 
 class ChainSettings(Section, frozen=True):
-    rpc_url: Url
+    rpc_url: Urls
     allow_unsealed: bool = False
+    checkpoint: Checkpoint | None = None
 
 
 class GatewaySettings(Section, frozen=True, kw_only=True):

@@ -87,9 +87,7 @@ def _print(outcome: "Outcome", given: Namespace) -> None:
     output.print_table([("Home", "Has", "Bought kWh", "Sold kWh", "Cost", "Grid alone", "Verified"), *rows], left=[1])
     print("\nBought and sold are between neighbours. Grid alone is the same metered energy at the retailer's prices.")
     if summary["lines"] != count * outcome.slots:
-        print(
-            f"With those for fees, zones and carbon: {summary['lines_verified']} of {summary['lines']} lines verified."
-        )
+        print(f"With fees, zones and carbon: {summary['lines_verified']} of {summary['lines']} lines verified.")
     print(f"Gas for each home and slot: {summary['gas_per_home_slot']:,}")
 
 
