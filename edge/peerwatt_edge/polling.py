@@ -44,7 +44,7 @@ def poll(household: Household, settings: MeterSettings, devices: Devices, uptime
         devices_wh,
         solar.export_wh,
         values.resolution_wh,
-        "inverted" if settings.invert else "",
+        f"invert={settings.invert} import_only={settings.import_only}",
         values.serial,
     )
     return Polled(sample, state, solar_w)

@@ -38,4 +38,5 @@ class Review:
     def _can_export(self, slot: int, quality: Quality) -> bool:
         # Across a gap, the day's export is shared out over the night too.
         dark = quality is Quality.MEASURED and self._calendar.local(slot).hour in _DARK_HOURS
-        return self._equipment.battery is not None or (self._equipment.solar_wp > 0 and not dark)
+        equipment = self._equipment
+        return bool(equipment.battery or equipment.generator or (equipment.solar_wp and not dark))

@@ -156,10 +156,10 @@ class GatewaySettings(Section, frozen=True, kw_only=True):
                 raise ValueError("[equipment.battery] goes with a driver: [sunspec_battery] or [devices]")
             if (equipment.heat_pump is None) != (self.sg_ready is None):
                 raise ValueError("[equipment.heat_pump] goes with a driver: [sg_ready] or [devices]")
-            if equipment.controllable and not drivers:
-                raise ValueError("the devices under [equipment] need their controller under [devices]")
-        if self.meter.import_only and (equipment.solar_wp or equipment.battery):
-            raise ValueError("import_only is for a home with no solar and no battery")
+            if others := equipment.ranges_w().keys() - {"battery_w", "heat_pump_w"}:
+                raise ValueError(f"[equipment] takes {min(others)} from the plan, which needs a controller, [devices]")
+        if self.meter.import_only and (equipment.solar_wp or equipment.battery or equipment.generator):
+            raise ValueError("import_only is for a home with no solar, battery or generator")
         if (self.topics() or self.home_assistant) and self.home_broker is None:
             raise ValueError("topics and [home_assistant] need the home's own MQTT broker under [home_broker]")
 

@@ -4,7 +4,6 @@ import logging
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
 from functools import partial
 from zoneinfo import ZoneInfo
 
@@ -17,7 +16,7 @@ from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import Problems
 from peerwatt_simulator import controller
 from peerwatt_simulator.faults import Fault
-from peerwatt_simulator.home import Home, Surroundings
+from peerwatt_simulator.home import TICK_SECONDS, Home, Surroundings
 from peerwatt_simulator.meters import Dial, Faulty, ProfileUnit, fetch, placed
 from peerwatt_simulator.relays import RelayUnit
 from peerwatt_simulator.sunspec import StorageUnit, SunSpecUnit
@@ -30,7 +29,6 @@ BATTERY_UNIT = 4
 RELAY_UNIT = 5
 
 _WRITE_MANY = 16
-_TICK_SECONDS = 300
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ def units(
     dial = Faulty(lambda: Dial(start_wh + home.import_wh, start_wh + home.export_wh, home.power_w), fittings.faults)
     found: dict[int, Unit] = {METER_UNIT: _meter(fittings.meter, dial), CONTROLLER_UNIT: _ControllerUnit(home)}
     if fittings.solar_meter:
-        roof = _Roof(lambda local: equipment.solar_wp * surroundings.solar_w_per_wp(local), timezone, clock)
+        roof = _Roof(lambda tick: surroundings.at(tick, ZoneInfo(timezone), equipment.solar_wp).solar_w, clock)
         found[SOLAR_UNIT] = _meter(fittings.solar_meter, roof, inverter=True)
     commands = _Commands(home, clock)
     if battery := equipment.battery:
@@ -125,18 +123,18 @@ class _Commands:
 
 
 class _Roof:
-    """A solar meter's dial. Production is its export."""
+    """A solar meter's dial, before any curtailment. Production is its export."""
 
-    def __init__(self, power_w: Callable[[datetime], float], timezone: str, clock: Clock) -> None:
-        self._power_w, self._zone, self._clock = power_w, ZoneInfo(timezone), clock
+    def __init__(self, power_w: Callable[[int], float], clock: Clock) -> None:
+        self._power_w, self._clock = power_w, clock
         self._time, self._produced_wh = clock(), 0.0
 
     def __call__(self) -> Dial:
         now = self._clock()
         while True:
-            tick = self._time // _TICK_SECONDS * _TICK_SECONDS
-            power_w = self._power_w(datetime.fromtimestamp(tick, self._zone))
+            tick = int(self._time // TICK_SECONDS)
+            power_w = self._power_w(tick)
             if self._time >= now:
                 return Dial(0, self._produced_wh, -power_w, serial=20_260_003)
-            until = min(now, tick + _TICK_SECONDS)
+            until = min(now, (tick + 1) * TICK_SECONDS)
             self._time, self._produced_wh = until, self._produced_wh + power_w * (until - self._time) / 3600

@@ -3,6 +3,7 @@ from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
 
+import msgspec
 import pytest
 
 from peerwatt_edge import statement
@@ -12,8 +13,10 @@ from peerwatt_edge.meters.values import Values
 from peerwatt_edge.schema import SCHEMA
 from peerwatt_edge.settings import ChainSettings, GatewaySettings, MeterSettings, Unit
 from peerwatt_market.home import Battery, DeviceState, Equipment, Limits
+from peerwatt_market.messages import SignedReading
 from peerwatt_runtime import database
 from peerwatt_runtime.clock import rehearsed
+from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.mqtt import Broker
 from tests.support.community import SET_UP
 from tests.support.links import ListLink
@@ -26,9 +29,10 @@ class Rig:
     def __init__(self, bench, path):
         self.bench, self.path, self.link, self.files = bench, path, ListLink(), ExitStack()
         self.now, self.import_wh, self.commands = SET_UP, 10_000, []
+        self.export_wh, self.failure, self.released = 0, None, 0
         self.restart()
 
-    def restart(self, key=None):
+    def restart(self, key=None, host=None, **changed):
         self.files.close()
         self.db = self.files.enter_context(database.writing(self.path, SCHEMA, "home 1"))
         settings = GatewaySettings(
@@ -44,9 +48,15 @@ class Rig:
             equipment=Equipment(battery=Battery(5000, 2000)),
         )
         key = key or self.bench.gateways[1]
-        home = Household(SimpleNamespace(read=lambda: Values(self.import_wh, 0)), {"devices": self})
-        host = rehearsed(lambda: self.now)
+        settings = msgspec.structs.replace(settings, **changed)
+        home = Household(SimpleNamespace(read=self.meter), {"devices": self})
+        host = host or rehearsed(lambda: self.now)
         self.gateway = Gateway(settings, self.bench.deployment, key, self.db, self.link, home, host)
+
+    def meter(self):
+        if self.failure:
+            raise PeerwattError(self.failure)
+        return Values(self.import_wh, self.export_wh)
 
     def read(self):
         return 0, DeviceState(0, 20, 10)
@@ -54,11 +64,19 @@ class Rig:
     def command(self, setpoints, seconds):
         if seconds:
             self.commands.append((setpoints, seconds))
+        else:
+            self.released += 1
 
     def step(self, *messages, at=None, used_wh=0):
         self.now, self.import_wh = at or self.now, self.import_wh + used_wh
         self.link.inbox += [(1, message) for message in messages]
         self.gateway.step()
+
+    def stored(self):
+        """The slot, energy and quality of each reading on disk."""
+        rows = self.db.execute("SELECT signed FROM readings ORDER BY slot")
+        readings = (msgspec.json.decode(signed, type=SignedReading).reading for (signed,) in rows)
+        return [(reading.slot, reading.energy_wh, reading.quality) for reading in readings]
 
     def states(self):
         return [entry.state for entry in statement.entries(self.db)]
