@@ -25,7 +25,7 @@ _SAVE_SECONDS = 24 * 3600  # Of the chain's time, to spare an SD card. A change 
 class Checkpoint(Section, frozen=True):
     """A block that the household has from a source that it trusts. Block 0 is the genesis."""
 
-    block: Annotated[int, Meta(ge=0, lt=2**63)]
+    block: Annotated[int, Meta(ge=0, le=2**63 - 1)]
     hash: Annotated[str, Meta(pattern=r"^(?:0x)[0-9a-fA-F]{64}\Z")]
 
 
