@@ -1,0 +1,114 @@
+"""`peerwatt history`."""
+
+from argparse import Namespace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from peerwatt_cli import arguments, output
+from peerwatt_runtime.errors import PeerwattError
+
+if TYPE_CHECKING:
+    from peerwatt_files.history import History
+
+_GAPS_SHOWN = 5
+_STAMPS = {
+    "start": "the start of each interval",
+    "end": "the end of each interval",
+    "cumulative": "when a counter was read",
+}
+
+
+def register(commands: arguments.Commands) -> None:
+    summary = "read a meter export, and say what was understood"
+    usage = "peerwatt history consumption.csv --timezone Europe/London"
+    parser = arguments.command(commands, "history", summary, usage, _run)
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="CSV, Excel, NEM12, Green Button, JSON, or one in a zip"
+    )
+    parser.add_argument("--timezone", metavar="ZONE", help="of the file's clock, where the file does not state it")
+    arguments.add_json(parser)
+    add = parser.add_argument_group("for a file that does not say enough").add_argument
+    add("--unit", metavar="UNIT", help="of the values: Wh, kWh or MWh, or a mean power in W, kW or MW")
+    add(
+        "--stamp", choices=("start", "end", "cumulative"), help="a time starts or ends its interval, or dates a counter"
+    )
+    add("--dates", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--encoding", metavar="NAME", help="of a file that is neither Unicode nor Western European, such as cp1250")
+    add("--import-column", metavar="TEXT", help="read the columns or labels with this text as import")
+    add("--export-column", metavar="TEXT", help="read the columns or labels with this text as export")
+    add("--meter", metavar="ID", help="in a file that holds several")
+
+
+def _run(given: Namespace) -> None:
+    from peerwatt_files.history import read_history
+    from peerwatt_files.options import Options
+
+    try:
+        options = Options(**{key: value for key, value in vars(given).items() if key in Options.__struct_fields__})
+    except ValueError as error:
+        raise PeerwattError(str(error)) from None
+    history = read_history(given.file, options)
+    if given.json:
+        output.print_json(_result(history))
+    else:
+        _describe(history)
+
+
+def _time(history: "History", seconds: int) -> datetime:
+    time = datetime.fromtimestamp(seconds, history.zone or UTC)
+    return time if history.zone else time.replace(tzinfo=None)
+
+
+def _result(history: "History") -> dict[str, object]:
+    start, end = (_time(history, seconds).isoformat() for seconds in history.span)
+    return {
+        "import_kwh": history.import_kwh,
+        "export_kwh": history.export_kwh,
+        "load_kwh": history.kwh("load"),
+        "generation_kwh": history.kwh("generation"),
+        "interval_minutes": history.interval_minutes,
+        "format": history.format,
+        "unit": history.unit,
+        "stamp": history.stamp,
+        "timezone": history.zone and str(history.zone),
+        "start": start,
+        "end": end,
+        "columns": history.sources,
+        "gaps": [
+            {"start": _time(history, start).isoformat(), "end": _time(history, end).isoformat()}
+            for start, end in history.gaps()
+        ],
+        "notes": history.notes,
+    }
+
+
+def _describe(history: "History") -> None:
+    from peerwatt_files.grid import listing
+
+    def span(start: int, end: int) -> str:
+        return f"{_time(history, start):%Y-%m-%d %H:%M} to {_time(history, end):%Y-%m-%d %H:%M}"
+
+    rows = []
+    for flow in ("import", "export", "load", "generation"):
+        if flow in history.flows:
+            names = listing(filter(None, history.sources[flow]))
+            rows.append((flow.capitalize(), f"{history.kwh(flow):,.3f} kWh" + (f", from {names}" if names else "")))
+        elif flow in ("import", "export"):
+            rows.append((flow.capitalize(), "not in the file"))
+    gaps = history.gaps()
+    hours = sum(end - start for start, end in gaps) / 3600
+    rows += [
+        ("Format", history.format),
+        ("Unit", history.unit + (" (mean power)" if history.unit.endswith("W") else "")),
+        ("Interval", f"{history.interval_minutes:g} minutes"),
+        ("Times", _STAMPS[history.stamp]),
+        ("Time zone", str(history.zone or "not stated; the totals need none, but slots need --timezone")),
+        ("Covers", span(*history.span)),
+        ("Gaps", f"{len(gaps)}, of {hours:,.2f} hours in all" if gaps else "none"),
+        *(("", span(*gap)) for gap in gaps[:_GAPS_SHOWN]),
+    ]
+    if len(gaps) > _GAPS_SHOWN:
+        rows.append(("", f"and {len(gaps) - _GAPS_SHOWN} more, which --json lists"))
+    output.print_table([*rows, *(("Note", note) for note in history.notes)], left=(0, 1))

@@ -1,0 +1,97 @@
+"""A file's bytes under the name that messages give it, unpacked and decoded within limits."""
+
+import io
+import zipfile
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+from peerwatt_files.options import Options
+from peerwatt_runtime import files
+from peerwatt_runtime.errors import PeerwattError
+
+MAX_ROWS = 2_000_000
+MAX_CELLS = 10_000_000
+MAX_COLUMNS = 2_000
+MAX_ELEMENTS = 2_000_000  # Of XML and JSON, where each costs far more memory than a cell.
+_MAX_MEMBERS = 1_000
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as .xlsx or CSV",
+    b"%PDF": "a PDF; download the data as CSV or Excel",
+    b"\x1f\x8b": "packed with gzip; unpack it",
+}
+
+
+@dataclass
+class Document:
+    name: str
+    data: bytes
+    options: Options
+    notes: list[str] = field(default_factory=list)
+    guessed_encoding: bool = False
+
+    def error(self, cause: str) -> PeerwattError:
+        return PeerwattError(f"{self.name}: {cause}")
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def limit(self, count: int, most: int, what: str) -> None:
+        if count > most:
+            raise self.error(f"it has more than the limit of {most:,} {what}")
+
+    @property
+    def is_zip(self) -> bool:
+        return self.data.startswith(b"PK\x03\x04")
+
+    def text(self) -> str:
+        for start, kind in _FOREIGN.items():
+            if self.data.startswith(start):
+                raise self.error(f"this is {kind}")
+        try:
+            text = files.decode(self.data, self.options.encoding)
+        except UnicodeError:
+            if self.options.encoding:
+                raise self.error(f"this is not {self.options.encoding}; give another with --encoding") from None
+            text = files.decode(self.data.removeprefix(b"\xef\xbb\xbf"), "cp1252", errors="replace")
+            self.guessed_encoding = True
+            self.note("It is not Unicode, so it was read as Windows-1252 (Latin-1); --encoding names another.")
+        if "\0" in text:
+            raise self.error("this is not text, or it is damaged: it holds zero bytes")
+        if not text or text.isspace():
+            raise self.error("it is empty")
+        return text
+
+    def members(self) -> dict[str, bytes]:
+        """What a zip archive holds. No more is unpacked than it declares, and that is checked first."""
+        self.limit(self.data.count(b"PK\x01\x02"), _MAX_MEMBERS, "packed files")
+        try:
+            with zipfile.ZipFile(io.BytesIO(self.data)) as archive:
+                entries = [entry for entry in archive.infolist() if not entry.filename.endswith("/")]
+                self.limit(sum(entry.file_size for entry in entries), files.MAX_BYTES, "bytes when unpacked")
+                if any(entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for entry in entries):
+                    raise self.error("it is packed in an unusual way; unpack it")
+                return {entry.filename: archive.open(entry).read(entry.file_size + 1) for entry in entries}
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError):
+            raise self.error("this Excel or zip file is damaged, cut short or password-protected") from None
+
+
+def open_document(path: Path, options: Options) -> Document:
+    """A file, or the one file in the zip archive that many utilities hand over."""
+    document = Document(str(path), files.read_bytes(path), options)
+    if not document.is_zip or b"[Content_Types].xml" in document.data:
+        return document
+    members = document.members()
+    if "content.xml" in members:
+        raise document.error("this is an OpenDocument file; save it as .xlsx or CSV")
+    names = [name for name in members if is_data_file(PurePosixPath(name).name)]
+    if len(names) != 1:
+        raise document.error(f"this archive holds {len(names)} data files; unpack it and name one")
+    return Document(f"{path} ({names[0]!r})", members[names[0]], options)
+
+
+def is_data_file(name: str) -> bool:
+    """Not the lock files, hidden files and descriptions that lie beside data."""
+    kinds = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".xml", ".json", ".zip", ".nem12")
+    return name.lower().endswith(kinds) and not name.lower().startswith((".", "~$", "readme", "licen"))

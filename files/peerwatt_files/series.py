@@ -1,0 +1,82 @@
+"""Values over intervals of time, and their resampling to slots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from peerwatt_market.slots import Calendar
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Intervals in Unix seconds, in order and without overlap. There is at least one. A gap has none."""
+
+    starts: Ints
+    ends: Ints
+    values: Floats
+
+    @property
+    def seconds(self) -> Ints:
+        return self.ends - self.starts
+
+    @property
+    def total(self) -> float:
+        return float(self.values.sum())
+
+    def with_values(self, values: Floats) -> Self:
+        return type(self)(self.starts, self.ends, values)
+
+    def slots(self, calendar: Calendar) -> range:
+        """From the first slot that it touches to the last."""
+        return range(calendar.slot_at(int(self.starts[0])), calendar.slot_at(int(self.ends[-1]) - 1) + 1)
+
+    def gaps(self) -> list[tuple[int, int]]:
+        before = np.flatnonzero(self.starts[1:] > self.ends[:-1])
+        return list(zip(self.ends[before].tolist(), self.starts[before + 1].tolist(), strict=True))
+
+    def accumulated(self, times: Ints) -> Floats:
+        """The sum of the values up to each time, with each value spread evenly over its interval."""
+        index = np.maximum(np.searchsorted(self.starts, times, side="right") - 1, 0)
+        share = np.clip((times - self.starts[index]) / self.seconds[index], 0, 1)
+        sums: Floats = np.cumsum(self.values)[index] - self.values[index] * (1 - share)
+        return sums
+
+    def covered(self, starts: Ints, ends: Ints) -> Floats:
+        """The seconds of each span for which there is a value."""
+        time = self.with_values(self.seconds.astype(np.float64))
+        return np.rint(time.accumulated(ends) - time.accumulated(starts))
+
+    def means(self, starts: Ints, seconds: int) -> Floats:
+        """Weighted by time, and NaN for a span that is not wholly covered."""
+        ends, weighted = starts + seconds, self.with_values(self.values * self.seconds)
+        means = (weighted.accumulated(ends) - weighted.accumulated(starts)) / seconds
+        return np.where(self.covered(starts, ends) == seconds, means, np.nan)
+
+
+def add(parts: Sequence[Series]) -> Series:
+    """The sum of amounts, wherever any of them has a value."""
+    if len(parts) == 1:
+        return parts[0]
+    edges = np.unique(np.concatenate([times for part in parts for times in (part.starts, part.ends)]))
+    values = np.sum([np.diff(part.accumulated(edges)) for part in parts], axis=0)
+    known = np.any([part.covered(edges[:-1], edges[1:]) > 0 for part in parts], axis=0)
+    return Series(edges[:-1][known], edges[1:][known], values[known])
+
+
+def slot_starts(calendar: Calendar, slots: range) -> Ints:
+    return np.arange(slots.start, slots.stop, dtype=np.int64) * calendar.slot_seconds
+
+
+def with_gaps(values: Floats) -> list[float | None]:
+    return [None if value != value else round(value, 6) + 0.0 for value in values.tolist()]
+
+
+def most_common(values: Ints) -> int:
+    distinct, counts = np.unique(values, return_counts=True)
+    return int(distinct[counts.argmax()])

@@ -1,0 +1,173 @@
+"""Outdoor temperature and sunshine, from a table, an EPW file or a service in Open-Meteo's format."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from peerwatt_files import numbers
+from peerwatt_files.document import Document, open_document
+from peerwatt_files.fetch import fetch
+from peerwatt_files.frame import Column, facts, main_columns, named, only, read_columns
+from peerwatt_files.grid import Grid, listing, quote, read_grids
+from peerwatt_files.options import NO_OPTIONS, Options, as_keys, as_settings
+from peerwatt_files.series import Floats, Ints, Series, slot_starts, with_gaps
+from peerwatt_files.timeline import place
+from peerwatt_files.words import Words, fold
+from peerwatt_market.slots import Calendar
+
+_TEMPERATURE = Words("*temp* t_?2_?m dry_bulb tair ta")
+_OTHER_TEMPERATURE = Words("dew* apparent feels* soil wet indoor sea ground max* min* cell module")
+_IRRADIANCE = Words("ghi g_h glbl* global* shortwave* irrad* *radiation *strahlung allsky*")
+_OTHER_IRRADIANCE = Words("direct diffuse beam dni dhi tilted clear* terrestrial long*")
+_TYPICAL_YEAR = np.datetime64("2001")  # Any year of 365 days.
+_YEAR = 365 * 86_400
+
+
+@dataclass(frozen=True)
+class Weather:
+    temperature: Series | None  # In °C, each reading at the middle of its interval.
+    irradiance: Series | None  # Global horizontal, in W/m².
+    typical: bool  # A typical year, which is laid over whichever year is asked for.
+    latitude: float | None
+    longitude: float | None
+    notes: list[str]
+
+    def outdoor_c(self, calendar: Calendar, slots: range) -> list[float | None]:
+        """Interpolated to the middle of each slot."""
+        if (series := self.temperature) is None:
+            return [None] * len(slots)
+        middles = self._starts(calendar, slots) + calendar.slot_seconds // 2
+        values = np.interp(middles, (series.starts + series.ends) / 2, series.values)
+        return with_gaps(np.where(series.covered(middles - 1, middles + 1) > 0, values, np.nan))
+
+    def irradiance_w_m2(self, calendar: Calendar, slots: range) -> list[float | None]:
+        if self.irradiance is None:
+            return [None] * len(slots)
+        return with_gaps(self.irradiance.means(self._starts(calendar, slots), calendar.slot_seconds))
+
+    def _starts(self, calendar: Calendar, slots: range) -> Ints:
+        starts = slot_starts(calendar, slots)
+        return _in_typical_year(starts) if self.typical else starts
+
+
+def read_weather(path: Path, options: Options = NO_OPTIONS) -> Weather:
+    return _weather(open_document(path, options))
+
+
+def fetch_weather(url: str, options: Options = NO_OPTIONS) -> Weather:
+    return _weather(fetch(url, options))
+
+
+def _weather(document: Document) -> Weather:
+    with as_settings():
+        is_epw = not document.is_zip and re.match(r'\s*"?LOCATION"?\s*[,;\t].*\n+"?DESIGN', document.text())
+        columns = read_columns(document, [_epw(read_grids(document)[0])])[0] if is_epw else main_columns(document)
+        typical = bool(is_epw) or _mixes_years(columns[0].axis.wall)
+        if typical and not is_epw:
+            columns = [replace(c, axis=replace(c.axis, wall=_in_typical_year(c.axis.wall))) for c in columns]
+        warmth = [c for c in columns if _TEMPERATURE(c.name) and not _OTHER_TEMPERATURE(c.name)]
+        if document.options.column:
+            warmth = named(columns, document.options.column, "--column")
+        sun = [c for c in columns if _IRRADIANCE(c.name) and not _OTHER_IRRADIANCE(c.name)]
+        if not warmth and not sun:
+            raise document.error(f"none of {listing(c.name for c in columns)} is a temperature or global irradiance")
+        temperature = _temperature(only(warmth, "temperature", "--column")) if warmth else None
+        irradiance = _irradiance(sun[0]) if sun else None
+    if len(sun) > 1:
+        document.note(f"{quote(sun[0].name)} was read as the irradiance.")
+    if typical:
+        document.note("This is a typical year, which is laid over any year.")
+        temperature, irradiance = (series and _wrapped(series) for series in (temperature, irradiance))
+    latitude, longitude = (_fact(columns[0], name) for name in ("latitude", "longitude"))
+    return Weather(temperature, irradiance, typical, latitude, longitude, list(map(as_keys, document.notes)))
+
+
+def _temperature(column: Column) -> Series:
+    series = place(column, default_edge="start", need_zone=True).intervals()
+    values, unit = series.values, fold(column.name).split()
+    if {"f", "degf", "fahrenheit"} & set(unit):
+        values = (values - 32) / 1.8
+    elif {"k", "kelvin"} & set(unit):
+        values = values - 273.15
+    _check_range(column, values, -70, 60, "°C")
+    shift = 0 if column.axis.lengths is not None else -(series.seconds // 2)
+    return Series(series.starts + shift, series.ends + shift, values)
+
+
+def _irradiance(column: Column) -> Series:
+    offset_hours = _fact(column, "irradiance time offset")
+    instant = offset_hours is not None or "instant" in fold(column.name)
+    series = place(column, default_edge="start" if instant else "end", need_zone=True).intervals()
+    if instant:
+        shift = round(float(np.clip(offset_hours or 0, -1, 1)) * 3600) - series.seconds // 2
+        series = Series(series.starts + shift, series.ends + shift, series.values)
+    elif not (column.axis.stamp or column.document.options.stamp):
+        column.document.note("Irradiance was taken as the mean up to its time, as is usual; --stamp says otherwise.")
+    unit = fold(column.name)
+    joules = {"j cm2": 10**4, "kj m2": 10**3, "mj m2": 10**6, "j m2": 1, "kwh m2": 3.6e6, "wh m2": 3600}
+    scale = next((each / series.seconds for name, each in joules.items() if f" {name}" in unit), 1)
+    values = series.values * scale * (1000 if " kw m2" in unit else 1)
+    _check_range(column, values, -50, 1600, "W/m²")
+    return series.with_values(np.maximum(values, 0))
+
+
+def _check_range(column: Column, values: Floats, least: int, most: int, unit: str) -> None:
+    if (wrong := values[(values < least) | (values > most)]).size:
+        cause = f"{quote(column.name)} reaches {wrong[0]:g} {unit}, which is no weather"
+        raise column.document.error(f"{cause}; put its unit in the heading, and leave missing values blank")
+
+
+def _fact(column: Column, name: str) -> float | None:
+    for key, value in facts(column.layout.titles):
+        if fold(key).startswith(name) and numbers.is_number(value):
+            return float(numbers.parse(value, "."))
+    return None
+
+
+def _epw(grid: Grid) -> Grid:
+    """An EPW file as a plain table. Its hour 1 ends at 01:00, in standard time."""
+    if len(grid.rows) < 10 or len(grid.rows[0]) < 14 or not numbers.is_number(grid.rows[0][8]):
+        raise grid.document.error("this EPW file lacks its location, its time zone or its hours")
+    latitude, longitude, hours = grid.rows[0][6:9]
+    titles = [f"latitude: {latitude}", f"longitude: {longitude}"]
+    if pvgis := re.search(r"Irradiance Time Offset \(h\): ?(-?[0-9]\.[0-9]+)", " ".join(grid.rows[6])):
+        # PVGIS writes its hours in UTC whatever zone it states, and says when in each its sample was taken.
+        titles += ["utc_offset_seconds: 0", f"irradiance time offset: {1 + float(pvgis[1]):.4f}"]
+    else:
+        titles.append(f"utc_offset_seconds: {round(numbers.parse(hours, '.') * 3600)}")
+    headings = ["time", "temperature", "global irradiance"]
+    rows = [*([title, "", ""] for title in titles), headings]
+    for row, cells in enumerate(grid.rows[8:], 8):
+        if not all(re.fullmatch("[0-9]{1,4}", cell) for cell in cells[:4]):
+            raise grid.error(row, None, "it does not start with a year, month, day and hour")
+        warmth, sun = ("" if re.match(missing, cells[i]) else cells[i] for i, missing in ((6, r"99\b"), (13, "9999")))
+        leap_day = (int(cells[1]), int(cells[2])) == (2, 29)
+        time = f"2001-{cells[1]}-{cells[2]} {int(cells[3]) - bool(pvgis)}:00"
+        rows.append(headings if leap_day else [time, warmth, sun])  # Repeated headings are passed over.
+    return Grid(grid.document, rows, [1] * (len(titles) + 1) + grid.numbers[8:], [3] * len(rows), grid.separator)
+
+
+def _mixes_years(wall: Ints) -> bool:
+    """Whether the months of one year's rows come from different years."""
+    months = wall.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
+    distinct = np.unique(months)
+    return len(distinct) == len(np.unique(distinct % 12)) == 12 and int(np.ptp(distinct)) > 11
+
+
+def _in_typical_year(times: Ints) -> Ints:
+    """The same date and time in a year of 365 days, where 29 February is the 28th again."""
+    exact = times.astype("datetime64[s]")
+    years = exact.astype("datetime64[Y]")
+    elapsed = (exact - years).astype(np.int64)
+    is_leap = ((years + 1).astype("datetime64[D]") - years.astype("datetime64[D]")).astype(np.int64) == 366
+    result: Ints = _TYPICAL_YEAR.astype("datetime64[s]").astype(np.int64) + elapsed
+    result -= 86_400 * (is_leap & (elapsed >= 59 * 86_400))
+    return result
+
+
+def _wrapped(series: Series) -> Series:
+    """With the year before and after it, for the hours that a time zone moves across New Year."""
+    starts, ends = (np.concatenate([t - _YEAR, t, t + _YEAR]) for t in (series.starts, series.ends))
+    return Series(starts, ends, np.tile(series.values, 3))
