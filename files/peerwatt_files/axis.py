@@ -10,7 +10,7 @@ import numpy as np
 from peerwatt_files import stamps, words
 from peerwatt_files.grid import quote
 from peerwatt_files.layout import Layout, time_parser
-from peerwatt_files.series import Ints, most_common
+from peerwatt_files.series import Ints, most_common, steps_between
 from peerwatt_files.stamps import DAY, Moment
 
 NO_OFFSET = 10**6
@@ -144,7 +144,7 @@ def _choose(axes: list[Axis]) -> Axis:
     axes = [axis for axis in axes if _variety(axis) >= 0.9 * most]
     axes.sort(key=lambda axis: (not axis.has_offsets, not words.Words("utc gmt")(axis.heading), _is_end(axis)))
     main = axes[0]
-    steps: Ints = np.diff(np.unique(main.wall))
+    steps = steps_between(main.wall)
     for other in axes[1:]:
         start, end = (other, main) if _is_end(main) and not _is_end(other) else (main, other)
         lengths = end.wall - start.wall

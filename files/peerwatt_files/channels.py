@@ -12,7 +12,7 @@ from peerwatt_files.energy import Energy, read_energies, stated_unit
 from peerwatt_files.frame import Column, named
 from peerwatt_files.grid import listing, quote
 from peerwatt_files.readings import Flow, History
-from peerwatt_files.series import Series, add, most_common
+from peerwatt_files.series import Series, add, most_common, steps_between
 from peerwatt_files.units import energy_unit
 from peerwatt_runtime.errors import PeerwattError
 
@@ -73,7 +73,7 @@ def _sheets_to_read(document: Document, sheets: list[list[Column]]) -> list[list
     """Sheets at the interval of the longest, as for each month or direction. The others are summaries."""
 
     def step(sheet: list[Column]) -> int:
-        steps = np.diff(np.unique(sheet[0].axis.wall))
+        steps = steps_between(sheet[0].axis.wall)
         return most_common(steps) if steps.size else 0
 
     kept = [sheet for sheet in sheets if step(sheet) == step(sheets[0])]
@@ -180,8 +180,8 @@ def _flows(document: Document, chosen: dict[_Role, list[Energy]]) -> tuple[dict[
         also("import", "export")
         del series["export"]
         document.note(
-            f"{listing(names['import'])} could mean either way. Much of it flows after dark, as solar export "
-            "does not, so it was taken as import; --export-column says otherwise."
+            f"{listing(names['import'])} could mean either way. It flows early and late and little at midday, "
+            "unlike solar export, so it was taken as import; --export-column says otherwise."
         )
     if "net" in series and "import" not in series:
         also("import", "net")
@@ -212,5 +212,5 @@ def _is_misnamed(energy: Energy) -> bool:
     short = energy.wh.seconds <= 3600
     zone = energy.timeline.zone or UTC
     hours = np.array([datetime.fromtimestamp(time, zone).hour for time in energy.wh.starts[short].tolist()])
-    values = energy.wh.values[short]
-    return bool(values[(hours < 5) | (hours >= 19)].sum() > 0.15 * values.sum())
+    by_hour = np.bincount(hours.astype(np.int64), energy.wh.values[short], minlength=24)
+    return bool(np.count_nonzero(by_hour) > 14 and by_hour[10:15].sum() < by_hour.sum() / 4)

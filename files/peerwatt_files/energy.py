@@ -50,15 +50,16 @@ def read_energies(columns: list[Column]) -> list[Energy]:
         series = _differences(timeline) if is_counter else timeline.intervals()
         energies.append((timeline, series, is_counter))
     busiest = max(abs(series.total) * 3600 / int(series.seconds.sum()) for _, series, _ in energies)
-    return [_in_wh(*energy, busiest) for energy in energies]
+    names_energy = any(words.ENERGY(column.name) for column in columns)
+    return [_in_wh(*energy, busiest, names_energy) for energy in energies]
 
 
-def _in_wh(timeline: Timeline, series: Series, is_counter: bool, per_hour: float) -> Energy:
+def _in_wh(timeline: Timeline, series: Series, is_counter: bool, per_hour: float, names_energy: bool) -> Energy:
     column = timeline.column
     unit = stated_unit(column)
     if unit is None:
         # Over an hour, kW and kWh are the same number. A value from one time to another is an amount.
-        is_energy = is_counter or words.ENERGY(column.name) or timeline.step == 3600 or timeline.lengths is not None
+        is_energy = is_counter or names_energy or timeline.step == 3600 or timeline.lengths is not None
         if not (is_energy and _HOME_W[0] <= per_hour * 1000 <= _HOME_W[1]):
             name = quote(column.name) if column.name else "the values"
             raise column.document.error(f"nothing states the unit of {name}; give kWh, Wh, kW or W with --unit")

@@ -177,10 +177,10 @@ def _identifies(heading: str) -> bool:
 
 def _holds_numbers(layout: Layout, column: int) -> bool:
     heading = layout.headings[column]
-    if words.UNIT(heading) and len(words.fold(heading).split()) == 1 and not layout.sample(column):
-        return False
     sample = layout.sample(column) or [cell for cell in set(layout.cells(column)) if not numbers.is_blank(cell)]
     count = sum(numbers.is_number(_UNIT_AFTER.sub("", cell)) for cell in sample)
+    if not energy_unit(heading) and all(len(cell) >= 10 and cell.isdigit() for cell in sample):
+        return False  # An id.
     if words.LABEL(heading) and not energy_unit(heading) and len(set(sample)) < min(9, len(sample) / 2):
         return False  # The number of a register.
     return count > 0 and count >= len(sample) * (0.1 if energy_unit(heading) else 0.5)

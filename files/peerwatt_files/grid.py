@@ -92,7 +92,8 @@ def _separator(text: str) -> str:
         return score * 0.6 if separator == "," else score
 
     best = max(_SEPARATORS, key=agreement)
-    return best if agreement(best) else " "
+    spaced = {len(line.split()) for line in lines}
+    return " " if not agreement(best) and len(spaced) == 1 and min(spaced) > 2 else best
 
 
 def _split(document: Document, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:

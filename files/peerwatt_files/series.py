@@ -77,6 +77,11 @@ def with_gaps(values: Floats) -> list[float | None]:
     return [None if value != value else round(value, 6) + 0.0 for value in values.tolist()]
 
 
+def steps_between(times: Ints) -> Ints:
+    """From each distinct time to the next."""
+    return np.diff(np.unique(times)).astype(np.int64)
+
+
 def most_common(values: Ints) -> int:
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])

@@ -1,0 +1,97 @@
+"""The same two days, written in layouts that imitate utilities and devices that are not among the samples."""
+
+# ruff: noqa: E501
+
+from datetime import datetime, timedelta
+from types import SimpleNamespace
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from peerwatt_files.history import read_history
+from peerwatt_files.options import Options
+from peerwatt_market.slots import Calendar
+
+ZONE = "Europe/Berlin"
+CALENDAR = Calendar(60, ZONE)
+FIRST = datetime(2024, 6, 13, tzinfo=ZoneInfo(ZONE))
+SLOTS = range(CALENDAR.slot_at(FIRST.timestamp()), CALENDAR.slot_at(FIRST.timestamp()) + 48)
+IMPORT = [200 + 4 * (hour * 37 % 101) for hour in range(48)]
+EXPORT = [4 * (hour * 53 % 89) * (8 < hour % 24 < 17) for hour in range(48)]
+
+
+def readings(minutes):
+    for n in range(48 * 60 // minutes):
+        start, hour, parts = FIRST + timedelta(minutes=n * minutes), n * minutes // 60, 60 // minutes
+        i, x = IMPORT[hour] / parts / 1000, EXPORT[hour] / parts / 1000
+        yield SimpleNamespace(
+            s=start, e=start + timedelta(minutes=minutes), last=start + timedelta(minutes=minutes - 1),
+            i=f"{i:.3f}", x=f"{x:.3f}", ic=f"{i:.3f}".replace(".", ","), xc=f"{x:.3f}".replace(".", ","),
+            iw=IMPORT[hour], xw=EXPORT[hour], net=f"{i - x:.3f}", half=f"{i / 2:.4f}", n=n % (24 * parts) + 1,
+            ci=f"{5000 + sum(IMPORT[:hour + 1]) / 1000:.3f}", unix=int(start.timestamp()),
+        )  # fmt: skip
+
+
+# Minutes, whether it has export, the lines above the data, and a row.
+LAYOUTS = {
+    "us-titles-and-cost": (15, 0, 'Name,A\nAddress,"1 Road, Town"\n\nTYPE,DATE,START TIME,END TIME,USAGE (kWh),COST,NOTES',
+                           "Electric usage,{s:%Y-%m-%d},{s:%H:%M},{last:%H:%M},{i},$0.05,"),
+    "us-am-pm": (15, 1, "Meter Number,Date,Start Time,Duration,Consumption,Generation,Net",
+                 "0512,{s:%m/%d/%Y},{s:%I:%M %p},15,{i},{x},{net}"),
+    "us-ranges": (60, 1, "Time period,Delivered (kWh),Received (kWh)",
+                  "{s:%Y-%m-%d %H:%M:%S} to {e:%Y-%m-%d %H:%M:%S},{i},{x}"),
+    "texas": (15, 1, "ESIID,USAGE_DATE,REVISION_DATE,USAGE_START_TIME,USAGE_END_TIME,USAGE_KWH,CONSUMPTION_SURPLUSGENERATION",
+              "'1044372,{s:%m/%d/%Y},06/20/2024 07:10:11,{s:%H:%M},{e:%H:%M},{i},Consumption\n"
+              "'1044372,{s:%m/%d/%Y},06/20/2024 07:10:11,{s:%H:%M},{e:%H:%M},{x},Surplus Generation"),
+    "octopus-with-costs": (30, 0, "Consumption (kwh), Estimated Cost Inc. Tax (p), Standing Charge Inc. Tax (p), Start, End",
+                           "{i}, 4.1, 1.2, {s:%Y-%m-%dT%H:%M:%S%z}, {e:%Y-%m-%dT%H:%M:%S%z}"),
+    "unix": (30, 0, "epochTimestamp,kWh", "{unix},{i}"),
+    "danish": (60, 0, "Målepunkt id;Fra dato;Til dato;Mængde;Måleenhed;Kvalitet;Type",
+               "571313100000000000;{s:%d-%m-%Y %H:%M:%S};{e:%d-%m-%Y %H:%M:%S};{ic};KWH;Målt;Tidsserie"),
+    "norwegian": (60, 0, "Fra;Til;KWH 60 Forbruk;Kvalitet", "{s:%d.%m.%Y %H:%M};{e:%d.%m.%Y %H:%M};{ic};Avlest"),
+    "finnish": (15, 0, "Mittauspisteen tunnus;Tuotteen tyyppi;Resoluutio;Yksikkötyyppi;Alkuaika;Määrä;Laatu",
+                "643000000000000000;8716867000030;PT15M;kWh;{s:%Y-%m-%dT%H:%M:%S%z};{ic};OK"),
+    "polish": (60, 1, "Data;Godzina;Wartość kWh;Rodzaj", "{s:%Y-%m-%d};{n};{ic};pobór\n{s:%Y-%m-%d};{n};{xc};oddanie"),
+    "czech-power": (15, 1, "Datum;+A/123 [W];Status;-A/123 [W];Status", "{e:%d.%m.%Y %H:%M:%S};{iw};OK;{xw};OK"),
+    "spanish": (60, 1, "CUPS;Fecha;Hora;AE_kWh;AS_KWh;AE_AUTOCONS_kWh;REAL/ESTIMADO",
+                "ES00;{s:%d/%m/%Y};{n};{ic};{xc};0,1;R"),
+    "portuguese": (15, 1, "Data;Hora;Consumo registado (W);Injeção registada (W)", "{e:%Y/%m/%d};{e:%H:%M};{iw};{xw}"),
+    "dutch": (60, 1, "Van;Levering normaal (kWh);Levering dal (kWh);Teruglevering (kWh);Gas (m3)",
+              "{s:%d-%m-%Y %H:%M};{half};{half};{x};0.2"),
+    "german-obis": (15, 1, "Datum;von;bis;1-1:1.29.0;1-1:2.29.0\n;;;kWh;kWh", "{s:%d.%m.%y};{s:%H:%M};{e:%H:%M};{ic};{xc}"),
+    "inverter": (15, 1, "Datum und Uhrzeit,PV Produktion,Energie vom Netz bezogen,Energie ins Netz eingespeist\n"
+                 "[dd.MM.yyyy HH:mm],[kWh],[kWh],[kWh]", "{s:%d.%m.%Y %H:%M},0.9,{i},{x}"),
+    "counter": (60, 0, "Zeit\tZählerstand Bezug (kWh)\n13.06.2024 00:00\t5000.000", "{e:%d.%m.%Y %H:%M}\t{ci}"),
+    "signed": (30, 1, "timestamp|net kWh", "{s:%d %b %Y %H:%M}|{net}"),
+    "date-parts": (60, 0, "Year,Month,Day,Hour,kWh", "{s.year},{s.month},{s.day},{s.hour},{i}"),
+    "settlement-periods": (30, 0, "Settlement Date,Settlement Period,Import kWh", "{s:%d-%b-%y},{n},{i}"),
+    "phases-and-total": (60, 0, "time,L1 kWh,L2 kWh,Total kWh", "{s:%Y%m%d%H%M},{half},{half},{i}"),
+    "japanese": (30, 0, "日時,使用量(kWh)", "{s:%Y年%m月%d日 %H:%M},{i}"),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("newest_first", [False, True])
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_a_layout_gives_the_same_energy_in_each_hour(saved, name, newest_first):
+    minutes, exports, top, row = LAYOUTS[name]
+    rows = [row.format(**vars(reading)) for reading in readings(minutes)]
+    history = read_history(saved("\n".join([top, *rows[:: -1 if newest_first else 1]])), Options(timezone=ZONE))
+    assert history.interval_minutes == minutes
+    assert history.net_wh(CALENDAR, SLOTS) == [i - x * exports for i, x in zip(IMPORT, EXPORT, strict=True)]
+
+
+@pytest.mark.parametrize("heading", ["{s:%H:%M}", "{e:%H:%M}", "{s:%I:%M %p}", "kWh {e:%H:%M}", "HH{n}"])
+def test_a_day_may_run_across_the_columns(saved, heading):
+    halves = list(readings(30))
+    lines = [["Date", *(heading.format(**vars(half)) for half in halves[:48]), "Total"]]
+    lines += [[f"{day[0].s:%d/%m/%Y}", *(half.i for half in day), "9.9"] for day in (halves[48:], halves[:48])]
+    history = read_history(saved("\n".join(map(",".join, lines))), Options(timezone=ZONE))
+    assert history.net_wh(CALENDAR, SLOTS) == IMPORT
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1"])
+def test_the_encoding_makes_no_difference(saved, encoding):
+    rows = [f"{r.s:%d.%m.%Y %H:%M};{r.ic}" for r in readings(60)]
+    path = saved("\r\n".join(["Début;Énergie soutirée (kWh)", *rows, "Total;99,9"]), encoding=encoding)
+    assert read_history(path).sources == {"import": ["Énergie soutirée (kWh)"]}
+    assert read_history(path).import_kwh == sum(IMPORT) / 1000
