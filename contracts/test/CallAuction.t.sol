@@ -83,6 +83,31 @@ contract CallAuctionTest is Harness {
         auction.clear(1, DAY, books(accepted, ranking));
     }
 
+    function test_ordersComeOnceForAPublishedDayAndCoverIt() public {
+        refused(orders(1, 2, DAY, 1000, 1), GatewaySigned.BadSignature.selector);
+        order(1, 1000, 1);
+        refused(orders(1, 1, DAY, 1000, 1), CallAuction.AlreadyOrdered.selector);
+        CallAuction.DayOrders[] memory batch = orders(1, 1, DAY + 48, 1000, 1);
+        vm.expectPartialRevert(CallAuction.UnknownDay.selector);
+        auction.submit(1, DAY + 48, batch);
+        tariffs.publish(DAY + 48, flat(46, 2, 1));
+        vm.expectPartialRevert(CallAuction.WrongOrderCount.selector);
+        auction.submit(1, DAY + 48, batch);
+    }
+
+    function test_anEmptyBookIsNotClearedAndNothingTradesWhenExportPaysAsMuchAsImport() public {
+        tariffs.publish(DAY + 48, flat(48, 100_000, 100_000));
+        auction.submit(1, DAY + 48, orders(1, 1, DAY + 48, -1000, 1));
+        vm.warp(tariffs.gateOf(DAY + 48));
+        Order[] memory one = new Order[](0);
+        vm.expectPartialRevert(CallAuction.WrongBook.selector);
+        auction.clear(1, DAY, books(one, new uint256[](0)));
+        (one = new Order[](1))[0] = Order.wrap(400 << 72).revised(-1000, 1);
+        vm.recordLogs();
+        auction.clear(1, DAY + 48, books(one, new uint256[](0)));
+        vm.assertEq(cleared(1)[0].energyWh(), 0);
+    }
+
     function refused(CallAuction.DayOrders[] memory batch, bytes4 reason) private {
         vm.expectPartialRevert(reason);
         auction.submit(1, DAY, batch);

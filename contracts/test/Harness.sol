@@ -32,6 +32,7 @@ interface Vm {
     function assertEq(address left, address right) external pure;
     function computeCreateAddress(address deployer, uint256 nonce) external pure returns (address);
     function expectPartialRevert(bytes4 selector) external;
+    function getBlockTimestamp() external view returns (uint256);
     function getCode(string calldata artifact) external view returns (bytes memory);
     function getNonce(address account) external view returns (uint64);
     function getRecordedLogs() external returns (Log[] memory);
@@ -140,11 +141,19 @@ abstract contract Harness {
 
     /// @dev From the artifact, since `new` would compile every contract into every test again.
     function create(string memory name, bytes memory arguments) internal returns (address created) {
+        created = tryCreate(name, arguments);
+        require(created != address(0), name);
+    }
+
+    function refusedAtCreation(string memory name, bytes memory arguments) internal {
+        vm.assertEq(tryCreate(name, arguments), address(0));
+    }
+
+    function tryCreate(string memory name, bytes memory arguments) private returns (address created) {
         bytes memory code = bytes.concat(vm.getCode(string.concat(name, ".sol:", name)), arguments);
         assembly ("memory-safe") {
             created := create(0, add(code, 32), mload(code))
         }
-        require(created != address(0), name);
     }
 
     function member(uint32 home) internal pure returns (address) {

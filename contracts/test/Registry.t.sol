@@ -45,6 +45,24 @@ contract RegistryTest is Harness {
         registry.enrol(1, member(4), address(4), DAY + 6);
     }
 
+    function test_noMemberOrKeyIsZeroAndAnEmptyZoneHasNoFirstSlot() public {
+        vm.expectPartialRevert(Registry.ZeroAddress.selector);
+        registry.enrol(1, address(0), address(4), DAY);
+        vm.expectPartialRevert(Registry.ZeroAddress.selector);
+        registry.replaceGateway(1, address(0));
+        vm.expectPartialRevert(Registry.UnknownZone.selector);
+        registry.firstSlotOf(2);
+    }
+
+    function test_theRostersCopyFollowsEveryChange() public {
+        registry.rosterForSettling(1, DAY);
+        registry.replaceGateway(2, address(22));
+        vm.assertEq(registry.rosterForSettling(1, DAY)[1].gateway(), address(22));
+        registry.enrol(1, member(4), address(4), DAY + 1);
+        vm.assertEq(registry.rosterForSettling(1, DAY).length, 3);
+        vm.assertEq(registry.rosterForSettling(1, DAY + 1)[3].gateway(), address(4));
+    }
+
     function test_aFullOrUnknownZoneTakesNoHome() public {
         vm.expectPartialRevert(Registry.UnknownZone.selector);
         registry.enrol(2, member(4), address(4), DAY);

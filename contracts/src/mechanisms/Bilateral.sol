@@ -14,7 +14,8 @@ import {Book} from "../rules/Book.sol";
 import {Lot, Lots} from "../rules/Lots.sol";
 import {IMechanism} from "./IMechanism.sol";
 
-/// @title Auctions of one home's lot among the homes of its zone: selling or buying, energy or allowance, open or sealed.
+/// @title Auctions of one home's lot among the homes of its zone: selling or buying, energy or allowance, open or
+/// sealed.
 /// @notice Open lots are the selling and buying contracts of Hua et al. 2022 and the auction of Hua et al. 2020.
 /// Sealed ones are the quotations of Guo et al. 2023. Money only ever moves between a home's balance and escrow, and
 /// anyone may close a lot or withdraw a losing bid, so no bidder can block an auction or strand money in it. A lot that
@@ -35,7 +36,8 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
         Cancelled
     }
 
-    /// @dev `amount` is an open bid's price, or a sealed bid's deposit. None can take effect twice, so none has a nonce.
+    /// @dev `amount` is an open bid's price, or a sealed bid's deposit. None can take effect twice, so none has a
+    /// nonce.
     struct Move {
         Action action;
         uint32 home;
