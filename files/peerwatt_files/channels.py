@@ -141,6 +141,8 @@ def _is_power(column: Column) -> bool:
 
 def _parts(document: Document, role: _Role, found: list[Energy]) -> list[Energy]:
     """Of the columns for one flow, those that add up to it."""
+    if len({energy.column.meter for energy in found}) == 1:  # Registers that are not in use.
+        found = [energy for energy in found if energy.wh.values.any()] or found[:1]
     found = [energy for energy in found if not energy.is_counter] or found
     if len(found) == 1:
         return found

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
@@ -24,7 +24,6 @@ _REGIONS = {
     "cet": "Europe/Brussels", "cest": "Europe/Brussels", "mesz": "Europe/Berlin", "eet": "Europe/Helsinki",
     "wet": "Europe/Lisbon", "bst": "Europe/London",
 }  # fmt: skip
-_UNIT_AFTER = re.compile(r"(?<=[0-9])\s*([kKM]?[wW][hH]?)$")
 
 
 @dataclass(eq=False)
@@ -164,7 +163,7 @@ def _columns(grid: Grid) -> list[Column]:
             continue
         for i in numeric:
             heading, cells = layout.headings[i], [row[i] for row in rows]
-            if unit := _UNIT_AFTER.search(next(filter(None, cells), "")):
+            if unit := numbers.UNIT_AFTER.search(next(filter(None, cells), "")):
                 heading, cells = f"{heading} ({unit[1]})", [cell.removesuffix(unit[1]).rstrip() for cell in cells]
             columns.append(Column(layout, heading, label, meter, cells, body[index], axis))
     return columns
@@ -178,7 +177,7 @@ def _identifies(heading: str) -> bool:
 def _holds_numbers(layout: Layout, column: int) -> bool:
     heading = layout.headings[column]
     sample = layout.sample(column) or [cell for cell in set(layout.cells(column)) if not numbers.is_blank(cell)]
-    count = sum(numbers.is_number(_UNIT_AFTER.sub("", cell)) for cell in sample)
+    count = sum(numbers.is_number(cell) for cell in sample)
     if not energy_unit(heading) and all(len(cell) >= 10 and cell.isdigit() for cell in sample):
         return False  # An id.
     if words.LABEL(heading) and not energy_unit(heading) and len(set(sample)) < min(9, len(sample) / 2):
@@ -204,9 +203,15 @@ def _groups(layout: Layout, texts: list[int], meters: list[int], wall: Ints) -> 
     meters = [i for i in meters if len(set(cells[i])) <= max(1, len(times) / 2)]  # Not an id of the row.
     meter = max(meters, key=lambda i: distinct([*labels, i]), default=None)
     groups: dict[tuple[str, str], list[int]] = {}
+    spellings: dict[str, str] = {}
+
+    @cache
+    def first_spelling(text: str) -> str:
+        return spellings.setdefault(words.fold(text) + re.sub("[^-+]", "", text), text)
+
     for row, parts in enumerate(zip(layout.sections, *(cells[i] for i in labels), strict=True)):
-        key = " ".join(filter(None, parts)), "" if meter is None else cells[meter][row]
-        groups.setdefault(key, []).append(row)
+        label = first_spelling(" ".join(filter(None, parts)))
+        groups.setdefault((label, "" if meter is None else first_spelling(cells[meter][row])), []).append(row)
     return groups
 
 

@@ -1,12 +1,13 @@
 """Rows of text cells, whether the file is delimited text, a workbook or JSON."""
 
 import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeVar
+from unicodedata import normalize
 
 from peerwatt_files import records, workbook
 from peerwatt_files.document import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Document
@@ -97,7 +98,8 @@ def _separator(text: str) -> str:
 
 
 def _split(document: Document, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text + "\n\0"), delimiter=separator, skipinitialspace=True)
+    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader = csv.reader(chain(lines, ["\0"]), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -116,8 +118,8 @@ def _grid(document: Document, rows: Iterable[tuple[int, list[str]]], separator: 
     grid = Grid(document, [], [], [], separator, sheet)
     for number, raw in rows:
         document.limit(len(raw), MAX_COLUMNS, "columns")
-        cells = [cell.strip(_PADDING) for cell in raw]
-        if any(cells):
+        cells = [normalize("NFC", cell.strip(_PADDING)) for cell in raw]
+        if any(cells) and not cells[0].startswith("```"):
             grid.rows.append([cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells])
             grid.numbers.append(number)
             grid.lengths.append(len(cells))

@@ -138,12 +138,16 @@ def _headings(grid: Grid, first: int, date_column: int) -> tuple[int, list[str]]
         cells = grid.rows[row]
         filled = sum(bool(cells[i]) for i in used)
         if not parts:
-            if not filled or (words.TOTAL(cells[date_column]) and not words.TIME(cells[date_column])):
+            if not (filled or (cells[date_column] and sum(map(bool, cells)) > 1)) or (
+                words.TOTAL(cells[date_column]) and not words.TIME(cells[date_column])
+            ):
                 continue  # A remark, or sums, between the headings and the data.
         else:
             # A row of units has the names above it; so have names that repeat, as one for each of several meters.
             names = [name for i in used if (name := " ".join(part[i] for part in parts).strip())]
-            only_units = all(_UNIT.fullmatch(name) for name in names) and not words.TIME(parts[0][date_column])
+            only_units = not words.TIME(" ".join(part[date_column] for part in parts)) and (
+                all(_UNIT.fullmatch(name) for name in names) or words.TIME(cells[date_column])
+            )
             if not only_units and len(set(names)) == len(names):
                 break
             if 2 * filled < len(used) or any(stamps.parse(cell) for cell in cells):

@@ -60,6 +60,8 @@ def _channels(grid: Grid) -> tuple[dict[tuple[str, str], _Days], list[str], list
         try:
             if cells[0] == "200":
                 details = cells[:9]
+            elif cells[0][:1].isdigit() and cells[0] not in ("100", "300", "400", "500", "900"):
+                raise ValueError(f"{cells[0]!r} is no kind of record")
             elif cells[0] == "400":
                 first, last = int(cells[1]), min(int(cells[2]), len(values))
                 if cells[3].startswith(_NULL) and 0 < first <= last:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from unicodedata import normalize
 
 from peerwatt_files.grid import Grid, quote
 
@@ -11,6 +12,7 @@ _BLANK = re.compile(
 )
 _NUMBER = re.compile(r"([-+]?)[$€£]?(-?)([0-9.,]{0,40}[0-9][.,]?)([eE][-+]?[0-9]{1,2})?(-?)[$€£]?")
 _SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f\u2009'\u2019](?=[0-9]{3}(?![0-9]))|(?<=[$€£])\s|\s(?=[$€£])|^'")
+UNIT_AFTER = re.compile(r"(?<=[0-9])\s*([kKM]?[wW][hH]?|°[CF]|W/m[2²]|%)$")
 _EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")  # A thousand, or a fraction.
 _WITH_MARK = {
     ".": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(,[0-9]{2,3})*,[0-9]{3})(\.[0-9]*)?"),
@@ -23,7 +25,8 @@ def is_blank(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    parts = _parts(cell)
+    """With or without a unit after it."""
+    parts = _parts(cell) or _parts(UNIT_AFTER.sub("", cell))
     return parts is not None and bool(_marks(parts[1]))
 
 
@@ -65,7 +68,11 @@ def decimal_mark(grid: Grid, *evidence: Iterable[str]) -> str | None:
 
 def _parts(cell: str) -> tuple[str, str, str] | None:
     found = _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(
-        re.sub(r"^\((.*)\)$", r"-\1", _SPACED.sub("", cell).replace("\u2212", "-").replace("\u2013", "-"))
+        re.sub(
+            r"^\((.*)\)$",
+            r"-\1",
+            _SPACED.sub("", normalize("NFKC", cell)).replace("\u2212", "-").replace("\u2013", "-"),
+        )
     )
     if not found or len(sign := found[1] + found[2] + found[5]) > 1:
         return None

@@ -20,6 +20,7 @@ from peerwatt_runtime.errors import PeerwattError
 log = logging.getLogger(__name__)
 
 _TITLE_ROWS = 100
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|Ã[^\x00-\x7f]|\ufffd")  # Another encoding, read as Windows-1252.
 _GUARD = re.compile(r"^'(?=[-+=@'0-9])")  # What keeps text from becoming a formula or a number.
 
 
@@ -27,6 +28,9 @@ class _Table:
     def __init__(self, grid: Grid, header: int, columns: dict[str, int]) -> None:
         self.grid, self.headings, self.columns = grid, grid.rows[header], columns
         self.body = [i for i in range(header + 1, len(grid.rows)) if self._holds_data(grid.rows[i])]
+        last = [cell for row in self.body[-1:] for cell in grid.rows[row] if cell and not numbers.is_number(cell)]
+        if len(last) == 1 and fold(last[0]) in ("total", "totals", "sum"):
+            log.warning("%s, row %d: left out as a row of totals", grid.document.name, grid.numbers[self.body.pop()])
         self._marks: dict[str, str | None] = {}
         self._days: dict[str, dict[str, int | None]] = {}
         width = max(i for i, heading in enumerate(self.headings) if heading) + 1
@@ -128,6 +132,8 @@ def read_table(
         sheets = listing(each.grid.sheet for each in (table, *others))
         raise document.error(f"the sheets {sheets} each hold such a table; save the one that is meant by itself")
     if document.guessed_encoding and not all(cell.isascii() for cell in table.cells(*table.columns)):
+        if any(_GARBLED.search(cell) for cell in table.cells(*table.columns)):
+            raise document.error("it is neither UTF-8 nor Western European text; save it as UTF-8")
         log.warning("%s is not Unicode, and was read as Windows-1252; if names look wrong, save it as UTF-8", path)
     return [Row(table, row) for row in table.body]
 

@@ -75,6 +75,8 @@ def _weather(document: Document) -> Weather:
             raise document.error(f"none of {listing(c.name for c in columns)} is a temperature or global irradiance")
         temperature = _temperature(only(warmth, "temperature", "--column")) if warmth else None
         irradiance = _irradiance(sun[0]) if sun else None
+    if not warmth or not sun:
+        document.note(f"No column was recognised as {'global irradiance' if warmth else 'the temperature'}.")
     if len(sun) > 1:
         document.note(f"{quote(sun[0].name)} was read as the irradiance.")
     if typical:

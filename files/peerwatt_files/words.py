@@ -4,13 +4,15 @@ import re
 import unicodedata
 from functools import lru_cache
 
+# Kept whole, since the k of "k Wh" taken for a word of its own would be a thousandfold mistake.
+_UNIT = re.compile(r"(?i:(?<![^\W_])[km][ _]?w(?:[ _]?h)?(?![^\W_]))|[kKM]W[hH]?|k[vV][aA][rR]?h?")
 _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d"})
 
 
 @lru_cache(maxsize=4096)
 def fold(text: str) -> str:
     """Lower-case words without accents or punctuation, so that `validFrom` and `VALID_FROM` are the same."""
-    text = re.sub(r"[kKM]Wh?|k[vV][aA][rR]?h?", lambda unit: f" {unit[0].lower()}", text[:1000])
+    text = _UNIT.sub(lambda unit: " " + re.sub("[ _]", "", unit[0].lower()), text[:1000])
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
     text = unicodedata.normalize("NFKD", text.casefold().translate(_LETTERS))
     return " ".join(re.findall(r"[^\W_]+|[$€£%¢]", "".join(c for c in text if not unicodedata.combining(c))))
@@ -42,7 +44,7 @@ END = Words("end ends ending ended end(time|date|e)* *ende to until till bis tot
 TAKEN = Words("messzeitpunkt ablesezeit* horodat* read_(date|time|at)")
 TIME = Words(
     "*time* date* *datum* *zeit* *tijd* tid* hora* heure* ora ore hour* hr he uur stunde* godz* unix* epoch* ts "
-    "period* interval* fecha data day dato slot* sp hh tunti aika cas czas timme klock* quart*"
+    "mtu horodat* period* interval* fecha data day dato slot* sp hh tunti aika cas czas timme klock* quart*"
 )
 YEAR = Words("year yr jahr annee an+o jaar ar rok")
 MONTH = Words("month mo monat mois mese? maand ma+ned manad")
@@ -53,7 +55,7 @@ STATUS = Words("*status* *qualit* calidad kwaliteit kvalit* estado etat stato va
                "comment* estimat* ersatz* bemerk* real")  # fmt: skip
 METER = Words(
     "id *lclid mprn mpan nmi ean cups pod prm pdl cpe esiid icp ppe customer* account* household* home serial* "
-    "za?e?hlpunkt* za?e?hlernummer messlokation metering_point* meter_(number|no) ^meter$ ma+lepunkt* contador"
+    "za?e?hlpunkt* za?e?hlernummer messlokation metering_point* (meter|device)_(number|no) ^meter$ ma+lepunkt* contador"
 )
 LABEL = Words("entity* statistic* register* *type typ tipo channel kanal categor* direction richtung obis* rodzaj")
 UNIT = Words("units? uom *einheit eenheid unite unidade? unita enhe[dt] yksikko jednost?ka jednotka")
@@ -74,7 +76,7 @@ IMPORT = Words(
     "preliev* prelev* pob[oi]* pobra* odber* vetelez* uttag* osto forward ae_kwh 1_(8|29)_[0-9] 買電* grid_in"
 )
 LOAD = Words(
-    "consum* conso consomm* *verbrauch* *verbruik* usage used use load *forbru* kulutus spotreba zuzycie fogyaszt* "
+    "consum* conso consomm* *verbrauch* *verbruik* *usage used use load *forbru* kulutus spotreba zuzycie fogyaszt* "
     "poraba tarbimine gc cl *使用量*"
 )
 NET = Words("net netto saldo")

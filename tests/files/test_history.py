@@ -132,3 +132,17 @@ def test_the_command_says_what_it_understood(saved):
     assert result["start"] == "2024-06-12T23:00:00+02:00"
     assert "kW (mean power)" in peerwatt("history", path).stdout
     assert "not a time zone" in one_message("history", path, "--timezone", "Paris")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        hourly("end,Usage k Wh", 2, 1),
+        hourly("end,usage", "2 kWh", "1 kWh"),
+        hourly("end,usage\n(local),[kWh]", 2, "\uff11"),
+        hourly("end,type,kWh", "Import,2", "IMPORT.,1"),
+    ],
+)
+def test_the_spelling_of_units_and_labels_makes_no_difference(saved, text):
+    history = read_history(saved(text))
+    assert (history.import_kwh, history.stamp) == (3, "end")

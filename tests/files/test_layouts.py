@@ -45,6 +45,10 @@ LAYOUTS = {
               "'1044372,{s:%m/%d/%Y},06/20/2024 07:10:11,{s:%H:%M},{e:%H:%M},{x},Surplus Generation"),
     "octopus-with-costs": (30, 0, "Consumption (kwh), Estimated Cost Inc. Tax (p), Standing Charge Inc. Tax (p), Start, End",
                            "{i}, 4.1, 1.2, {s:%Y-%m-%dT%H:%M:%S%z}, {e:%Y-%m-%dT%H:%M:%S%z}"),
+    "australian-retailer": (30, 1, "NMI,DeviceNumber,RateTypeDescription,StartDate,EndDate,ProfileReadValue,RegisterReadValue",
+                            "41,7,Generalusage,{s:%d/%m/%Y %I:%M:%S %p},{last:%d/%m/%Y %I:%M:59 %p},{i},0\n"
+                            "41,7,Solar,{s:%d/%m/%Y %I:%M:%S %p},{last:%d/%m/%Y %I:%M:59 %p},{x},0"),
+    "obis-rows": (15, 1, "Beginn;OBIS;Wert;Einheit", "{s:%F %T};1.29.0;{ic};kWh\n{s:%F %T};2.29.0;{xc};kWh"),
     "unix": (30, 0, "epochTimestamp,kWh", "{unix},{i}"),
     "danish": (60, 0, "Målepunkt id;Fra dato;Til dato;Mængde;Måleenhed;Kvalitet;Type",
                "571313100000000000;{s:%d-%m-%Y %H:%M:%S};{e:%d-%m-%Y %H:%M:%S};{ic};KWH;Målt;Tidsserie"),

@@ -71,3 +71,9 @@ def test_written_text_stays_text_and_reads_back(saved):
     text = to_csv([["name", "cost"], *([name, Decimal("-1.50")] for name in names)])
     assert text.splitlines()[1:3] == ["'=1+1,-1.50", "'+44 20,-1.50"]
     assert [row.text("name") for row in read_table(saved(text), ["name"])] == names
+
+
+def test_neither_a_row_of_totals_nor_a_garbled_name_becomes_a_member(saved):
+    assert [member.name for member in read_members(saved("name,deposit\nZoë,5\nTotal,5", encoding="cp1252"))] == ["Zoë"]
+    with pytest.raises(PeerwattError, match="save it as UTF-8"):
+        read_members(saved("name,deposit\nЖди,5", encoding="cp1251"))
