@@ -148,7 +148,7 @@ class _Checks:
         first = max(head - _LOG_BLOCKS + 1, 0)
         logs = self._node.call("eth_getLogs", {"address": [NO_ADDRESS], "fromBlock": hex(first), "toBlock": hex(head)})
         _require(logs == [], "the filter on addresses is ignored")
-        return f"{head - first + 1} blocks at once"
+        return f"blocks {first} to {head} at once"
 
     def _transaction(self) -> str:
         start = time.monotonic()

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 import rlp
+from msgspec import structs
 
 from peerwatt_chain.light import verify
 from peerwatt_chain.light.client import STALE_SECONDS, LightClient
@@ -118,6 +119,16 @@ def test_an_answer_that_is_too_long_or_not_json_is_refused(bench, proxy, raw, ca
     proxy.raw_answer = raw
     with pytest.raises(PeerwattError, match=cause):
         client_of(bench, proxy.url).account(2)
+
+
+@pytest.mark.parametrize("contract", ["settlement", "registry"])
+def test_a_contract_with_other_code_is_refused(bench, contract):
+    pins = bench.deployment.code_hashes
+    address = getattr(bench.deployment, contract)
+    assert pins[address] == tohex(keccak(bench.contracts.connection.code(address)))
+    other = structs.replace(bench.deployment, code_hashes=pins | {address: tohex(keccak(b"other"))})
+    with pytest.raises(Rejected, match=f"not the one that was deployed: {address}"):
+        LightClient(bench.community.rpc_url, other).account(2)
 
 
 def test_the_next_node_is_asked_when_one_is_down_or_lies(bench, proxy):

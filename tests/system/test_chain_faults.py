@@ -30,11 +30,12 @@ HOMES = 1, 2
 class Faults:
     """Strikes at the aggregator's transactions, by their place in the day. The second carries the orders."""
 
-    def __init__(self, proxy, start_aggregator):
-        self.proxy, self.start_aggregator, self.aggregator = proxy, start_aggregator, start_aggregator()
+    def __init__(self, first, second, start_aggregator):
+        self.first, self.second = first, second
+        self.start_aggregator, self.aggregator = start_aggregator, start_aggregator()
         self.due = {2: self.kill_after, 10: self.kill_after, 20: self.kill_before, 28: self.outage}
         self.seen, self.late, self.killed = set(), None, threading.Event()
-        proxy.rules["eth_sendRawTransaction"] = self.send
+        first.rules["eth_sendRawTransaction"] = self.send
 
     def send(self, forward, raw):
         self.seen.add(raw)
@@ -55,9 +56,10 @@ class Faults:
         self.kill()
 
     def outage(self, forward):
+        """Both nodes fail, the first with a transaction unanswered. Only the second comes back."""
         forward()
-        self.proxy.down = True
-        threading.Timer(3, setattr, (self.proxy, "down", False)).start()
+        self.first.down = self.second.down = True
+        threading.Timer(3, setattr, (self.second, "down", False)).start()
         raise HangUp
 
     def kill(self):
@@ -84,11 +86,11 @@ def test_nothing_is_paid_twice_or_lost(tmp_path):
 
         start("chain node", "node", node.port)
         assert peerwatt("chain", "deploy", tmp_path / "community.toml").returncode == 0
-        proxy, file = stack.enter_context(proxied(f"http://{node}")), tmp_path / "aggregator.toml"
-        file.write_text(tomli_w.dumps(tomllib.loads(file.read_text()) | {"rpc_url": proxy.url}))
+        proxies, file = [stack.enter_context(proxied(f"http://{node}")) for _ in range(2)], tmp_path / "aggregator.toml"
+        file.write_text(tomli_w.dumps(tomllib.loads(file.read_text()) | {"rpc_url": [each.url for each in proxies]}))
         gateways = [settings.load(tmp_path / f"gateway-{home}.toml", GatewaySettings) for home in HOMES]
         start("simulate", "simulator", gateways[0].broker.port)
-        faults = Faults(proxy, lambda: start("aggregator run", "aggregator"))
+        faults = Faults(*proxies, lambda: start("aggregator run", "aggregator"))
         api = settings.load(file, AggregatorSettings).api
         servers.until(lambda: demo.is_healthy(api))
         for home in HOMES:
@@ -107,6 +109,6 @@ def test_nothing_is_paid_twice_or_lost(tmp_path):
             assert [line.slot for line in lines] == list(DAY)
             assert Quality.MISSING not in {line.quality for line in lines}
             assert (account.lines, account.balance) == (48, 1000 * 10**9 - sum(line.cost for line in lines))
-            assert demo.checked_lines(gateway, 48, faults.supervise) == {"verified": 48}
+            assert [entry.state for entry in demo.checked_lines(gateway, 48, faults.supervise)] == ["verified"] * 48
             statement = peerwatt_json("gateway", "statement", tmp_path / f"gateway-{home}.toml")
             assert statement["cost"] == recorded[str(home)]["cost"] == sum(line.cost for line in lines) / 10**9

@@ -59,7 +59,7 @@ class LightClient:
         self._nodes = untrusted_nodes(rpc_url)  # The first is in use.
         self._deployment, self._allow_unsealed, self._clock = deployment, allow_unsealed, clock
         self._trust = Trust(deployment.validators, deployment.first_block, checkpoint, file)
-        self._code_hashes: dict[str, str] = getattr(deployment, "code_hashes", {})
+        self._code_hashes = deployment.code_hashes
         self._pinned = False
         self._followed: Node | None = None
         self._witnesses_asked = 0
