@@ -92,7 +92,7 @@ def run_a_day(folder: Path, stack: ExitStack) -> tuple[float, float]:
 
     with process("gateway", "run", file) as child:
         rehearsal.run(set_time, lambda: None, lambda _: None)
-        if demo.checked_lines(gateway, len(rehearsal.slots), lambda: None).keys() != {"verified"}:
+        if any(entry.state != "verified" for entry in demo.checked_lines(gateway, len(rehearsal.slots), lambda: None)):
             sys.exit("the gateway did not verify its statement")
         return peak_mb(child.pid), (counts[1] - counts[0]) / ((end - start) / 60)
 

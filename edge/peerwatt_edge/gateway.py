@@ -67,13 +67,13 @@ class Gateway:
         self._devices, self._override = Devices(home.drivers, self.problems), Override(settings.database)
         self._consent = Consent(db, settings, deployment, key)
         self._dealer = Dealer(db, settings.home, settings.limits, deployment, key, self._consent)
-        chain, trust_file = settings.chain, settings.database.with_suffix(".trust.json")
+        chain = settings.chain
         self._light = LightClient(
             chain.rpc_url,
             deployment,
             allow_unsealed=chain.allow_unsealed,
             checkpoint=chain.checkpoint,
-            file=trust_file,
+            file=settings.trust_file,
             clock=host.clock,
         )
         self._direct = Direct(

@@ -9,9 +9,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import msgspec
 
@@ -23,7 +24,7 @@ from peerwatt_edge.devices.drivers import Devices
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_edge.timekeeper import UNSYNCHRONISED
 from peerwatt_runtime import keyfile
-from peerwatt_runtime.clock import open_host_time
+from peerwatt_runtime.clock import open_clock, open_host_time
 from peerwatt_runtime.errors import PeerwattError, Problems
 from peerwatt_runtime.mqtt import MqttLink
 
@@ -70,9 +71,7 @@ def check(settings: GatewaySettings, progress: Callable[[str], None]) -> tuple[b
     found["broker"] = f"connected to {settings.broker}"
     progress("Asking the chain")
     with problems.watch("chain"):
-        light = LightClient(settings.chain.rpc_url, deployment, allow_unsealed=settings.chain.allow_unsealed)
-        proven = light.account(settings.home)
-        found["chain"] = f"block {proven.block}, {'sealed by the validators' if proven.sealed else 'not sealed'}"
+        found["chain"] = _try_chain(settings, deployment)
     with problems.watch("key"):
         found["key"] = keyfile.read_private(settings.key).address
 
@@ -121,6 +120,27 @@ def _try_broker(settings: GatewaySettings, deployment: Deployment) -> None:
             time.sleep(0.02)
         if link.problem:
             raise PeerwattError(f"no answer from the broker at {settings.broker}" if link.connecting else link.problem)
+
+
+def _try_chain(settings: GatewaySettings, deployment: Deployment) -> str:
+    """It starts from a copy of what the gateway knows of the validators, and leaves the gateway's file alone."""
+    chain, clock = settings.chain, open_clock(settings.clock_file)
+    with ExitStack() as stack:
+        copy = None
+        with suppress(OSError):
+            copy = Path(shutil.copy(settings.trust_file, stack.enter_context(TemporaryDirectory())))
+        light = LightClient(
+            chain.rpc_url,
+            deployment,
+            allow_unsealed=chain.allow_unsealed,
+            checkpoint=chain.checkpoint,
+            file=copy,
+            clock=clock,
+        )
+        proven = light.account(settings.home)
+        if stale := light.watch():
+            raise PeerwattError(stale)
+    return f"block {proven.block}, {'sealed by the validators' if proven.sealed else 'not sealed'}"
 
 
 def _address(database: Path) -> bytes:

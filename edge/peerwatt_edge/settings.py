@@ -163,6 +163,11 @@ class GatewaySettings(Section, frozen=True, kw_only=True):
         if (self.topics() or self.home_assistant) and self.home_broker is None:
             raise ValueError("topics and [home_assistant] need the home's own MQTT broker under [home_broker]")
 
+    @property
+    def trust_file(self) -> Path:
+        """Where the light client keeps what it has learnt of the validators."""
+        return self.database.with_suffix(".trust.json")
+
     def topics(self) -> list[str]:
         """What the gateway reads on the home's own broker."""
         found = [

@@ -6,7 +6,7 @@ The frames are pymodbus's. Its servers are not used, as they cannot be made to m
 import asyncio
 import os
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from typing import Any, Protocol, cast
 
 import serial
@@ -59,6 +59,7 @@ class _Server:
     def __init__(self, line: Line, units: Mapping[int, Unit], faults: Callable[[], set[Fault]]) -> None:
         self._is_rtu, self._units, self._faults = line.transport != "tcp", units, faults
         self._framer = (FramerRTU if self._is_rtu else FramerSocket)(DecodePDU(True))
+        self._bus = asyncio.Lock() if self._is_rtu else nullcontext()  # Behind a bridge, one unit speaks at a time.
         self.clients: list[asyncio.StreamWriter] = []
 
     async def connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -92,7 +93,8 @@ class _Server:
                 received = received[used:]
                 if request is None:
                     break
-                await self._reply(request, send)
+                async with self._bus:
+                    await self._reply(request, send)
 
     async def _reply(self, request: ModbusPDU, send: Callable[[bytes], object]) -> None:
         faults, unit = self._faults(), self._units.get(request.dev_id)

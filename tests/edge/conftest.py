@@ -72,11 +72,13 @@ class Rig:
         self.link.inbox += [(1, message) for message in messages]
         self.gateway.step()
 
+    def signed(self):
+        rows = self.db.execute("SELECT signed FROM readings ORDER BY slot")
+        return [msgspec.json.decode(signed, type=SignedReading) for (signed,) in rows]
+
     def stored(self):
         """The slot, energy and quality of each reading on disk."""
-        rows = self.db.execute("SELECT signed FROM readings ORDER BY slot")
-        readings = (msgspec.json.decode(signed, type=SignedReading).reading for (signed,) in rows)
-        return [(reading.slot, reading.energy_wh, reading.quality) for reading in readings]
+        return [(each.reading.slot, each.reading.energy_wh, each.reading.quality) for each in self.signed()]
 
     def states(self):
         return [entry.state for entry in statement.entries(self.db)]

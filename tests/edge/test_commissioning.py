@@ -102,7 +102,7 @@ def failures(file):
 
 
 def test_status_says_what_to_do_about_each_failure(tmp_path, monkeypatch):
-    with embedded(tmp_path) as bench, simulated(tmp_path) as home, servers.mosquitto(tmp_path) as port:
+    with embedded(tmp_path) as bench, simulated(tmp_path, start=SET_UP) as home, servers.mosquitto(tmp_path) as port:
         file = gateways.settings_file(tmp_path, bench, port, home.url)
         assert failures(file) == {}
     failed = failures(file)
@@ -119,7 +119,7 @@ def test_status_says_what_to_do_about_each_failure(tmp_path, monkeypatch):
 
 
 def test_status_asks_a_running_gateway_and_opens_no_second_connection(tmp_path):
-    with embedded(tmp_path) as bench, simulated(tmp_path) as home:
+    with embedded(tmp_path) as bench, simulated(tmp_path, start=SET_UP) as home:
         home.faults("one-connection")
         file = gateways.settings_file(tmp_path, bench, free_ports(1)[0], home.url)
         with servers.process([PEERWATT, "gateway", "run", file], stderr=subprocess.PIPE, text=True) as child:

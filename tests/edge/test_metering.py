@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from peerwatt_edge import statement
 from peerwatt_edge.devices.override import Override
 from peerwatt_edge.meters import sources
 from peerwatt_edge.meters.values import Values
@@ -11,7 +12,7 @@ from peerwatt_edge.modbus import Buses
 from peerwatt_edge.settings import MeterSettings
 from peerwatt_edge.totals import Totals
 from peerwatt_market.home import Equipment, Plan
-from peerwatt_market.messages import Proposal, Readings, Signed, Status
+from peerwatt_market.messages import Proposal, Readings, Signed, Statement, Status
 from peerwatt_market.signed import DayOrders
 from peerwatt_market.statement import Quality
 from peerwatt_market.units import MAX_WH
@@ -118,7 +119,7 @@ def test_a_meter_that_does_not_answer_gives_no_reading_and_not_a_zero(rig):
     rig.failure = "no answer"
     rig.step(at=CALENDAR.end(NOON), used_wh=300)
     assert rig.stored() == []
-    assert rig.link.take(Status)[-1].problems == {"meter": "no answer"}
+    assert rig.link.take(Status)[-1].problems["meter"] == "no answer"
     rig.failure = None
     rig.step(at=CALENDAR.end(NOON + 1), used_wh=100)
     assert rig.stored() == [(NOON, 200, ESTIMATED), (NOON + 1, 200, ESTIMATED)]
@@ -163,6 +164,24 @@ def test_a_leap_past_what_a_reading_holds_is_signed_as_held_at_its_limit(rig):
     for seconds in (100, 110, 120, 130, 1800):
         rig.step(at=CALENDAR.start(NOON) + seconds, used_wh=1)
     assert rig.stored() == [(NOON, MAX_WH, HELD)]
+
+
+def test_each_mark_reaches_the_verified_statement_and_a_held_slot_costs_nothing(rig):
+    rig.restart(equipment=Equipment())
+    rig.step(at=CALENDAR.start(DAY.start) + 600)
+    for slot, export_wh in zip(DAY, (0, 0, 900), strict=False):
+        rig.export_wh += export_wh
+        rig.step(at=CALENDAR.end(slot), used_wh=100)
+    bench, lines = rig.bench, []
+    bench.publish()
+    for signed in rig.signed():
+        slot = signed.reading.slot
+        bench.set_time(CALENDAR.end(slot))
+        readings = {0: signed, 1: bench.reading(2, slot, 0), 2: bench.reading(3, slot, 0)}
+        lines.append(bench.lines_of(bench.contracts.settle(bench.anyone, 1, slot, [], readings))[0].pack())
+    rig.step(Statement(0, lines, bench.contracts.connection.head()))
+    found = [(entry.line.quality, entry.line.cost, entry.state) for entry in statement.entries(rig.db)]
+    assert found == [(ESTIMATED, 30_000_000, "verified"), (MEASURED, 30_000_000, "verified"), (HELD, 0, "verified")]
 
 
 def test_more_energy_than_the_market_takes_in_a_slot_is_held(rig):

@@ -18,10 +18,10 @@ class Match:
     values: Values
 
     @property
-    def evidence(self) -> tuple[bool, int, bool, bool]:
+    def evidence(self) -> tuple[bool, bool, int, bool]:
         values = self.values
-        measured = (values.import_wh, values.export_wh, values.voltage_v, values.frequency_hz)
-        return values.model is not None, sum(map(bool, measured)), bool(values.power_w), values.serial is not None
+        measured = (values.import_wh, values.export_wh, values.voltage_v, values.frequency_hz, values.power_w)
+        return values.model is not None, not values.missing, sum(map(bool, measured)), values.serial is not None
 
 
 def scan(bus: Bus, units: Iterable[int], progress: Callable[[str], None]) -> Iterator[tuple[int, list[Match]]]:
