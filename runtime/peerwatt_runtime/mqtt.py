@@ -66,7 +66,7 @@ class Session:
 
     def __init__(
         self,
-        broker: Endpoint,
+        broker: Broker,
         client_id: str,
         topics: Sequence[str],
         wake: threading.Event,
@@ -79,9 +79,9 @@ class Session:
         self.problem: str | None = f"connecting to the broker at {broker}"
         self.connections = 0
         self._client = client = Client(CallbackAPIVersion.VERSION2, client_id=client_id)
-        if isinstance(broker, Broker) and broker.tls:
+        if broker.tls:
             client.tls_set_context(broker.tls.context())
-        if isinstance(broker, Broker) and broker.username:
+        if broker.username:
             password = files.read_text(broker.password_file).strip("\n") if broker.password_file else None
             client.username_pw_set(broker.username, password)
         if will:
@@ -169,7 +169,7 @@ class Link(Protocol):
 class MqttLink(Session):
     """A gateway's link if `home` is given, else the aggregator's."""
 
-    def __init__(self, broker: Endpoint, community: str, home: int | None, wake: threading.Event) -> None:
+    def __init__(self, broker: Broker, community: str, home: int | None, wake: threading.Event) -> None:
         inward, outward = ("up", "down") if home is None else ("down", "up")
         self._outward = f"peerwatt/{community}/{outward}"
         super().__init__(
