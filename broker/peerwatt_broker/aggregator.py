@@ -45,7 +45,7 @@ class Aggregator:
         key = keyfile.read(settings.key)
         self._follower = Follower(db, contracts)
         self._ingest = Ingest(db, contracts.deployment)
-        self._planning = Planning(db, contracts.deployment, link, settings)
+        self._planning = Planning(db, contracts.deployment, link, settings, self.problems)
         self._dealing = Dealing(db, contracts, self._follower, key, link) if contracts.bilateral else None
         self._trading = Trading(db, contracts, self._follower, key, self._dealing)
         self._clearing = Clearing(db, contracts, self._follower, key)
@@ -102,7 +102,7 @@ class Aggregator:
         listening = self._connected_at is not None and now >= self._connected_at + _GRACE_SECONDS
         if self._tariff:
             with self._attempt("tariff"):
-                self._trading.publish_tariff(*self._tariff, now)
+                self._trading.publish_tariff(*self._tariff, now, self._planning.tariffs)
         zones = [zone for (zone,) in self._db.execute("SELECT DISTINCT zone FROM homes").fetchall()]
         for zone in zones:
             with self._attempt(f"orders of zone {zone}"):

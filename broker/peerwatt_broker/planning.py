@@ -10,17 +10,19 @@ import numpy as np
 
 from peerwatt_broker import histories
 from peerwatt_broker.histories import Member
-from peerwatt_broker.settings import AggregatorSettings, TariffSettings
+from peerwatt_broker.settings import AggregatorSettings
+from peerwatt_broker.weather import WeatherSource
 from peerwatt_chain.deployment import Deployment
+from peerwatt_files.tariffs import TariffSource
 from peerwatt_market.book import Position
 from peerwatt_market.home import Plan
 from peerwatt_market.messages import Proposal, Replan
-from peerwatt_market.signed import DayOrders
-from peerwatt_market.tariff import Tariff, time_of_use
+from peerwatt_market.tariff import Tariff
 from peerwatt_optimizer import cycle, retailer
 from peerwatt_optimizer.linear import Array
 from peerwatt_optimizer.model import Task
 from peerwatt_optimizer.planner import Schedule
+from peerwatt_runtime.errors import Problems
 from peerwatt_runtime.mqtt import Link
 
 log = logging.getLogger(__name__)
@@ -31,32 +33,53 @@ _READINGS_SECONDS = 180  # How long a new plan waits for the readings of the slo
 
 class Planning:
     def __init__(
-        self, db: sqlite3.Connection, deployment: Deployment, link: Link, settings: AggregatorSettings
+        self,
+        db: sqlite3.Connection,
+        deployment: Deployment,
+        link: Link,
+        settings: AggregatorSettings,
+        problems: Problems,
     ) -> None:
         self._db, self._deployment, self._link, self._settings = db, deployment, link, settings
         self._calendar = deployment.calendar
-        self._policy = cycle.Policy(deployment.terms.adjustment, deployment.max_slot_wh, settings.coordinate)
+        self._policy = cycle.Policy(deployment.terms, deployment.max_slot_wh, settings.coordinate)
+        self._problems = problems
+        self._prices = TariffSource(settings.tariff, self._calendar) if settings.tariff else None
+        self._weather = WeatherSource(settings.weather, self._calendar, problems) if settings.weather else None
+        self._priced: tuple[range, list[Tariff]] = range(0), []
         self._resend_at = 0.0
 
     def step(self, now: float) -> bool:
         """Plans at most one zone, so that readings are not kept waiting. Returns whether it did."""
+        if self._weather:
+            self._weather.refresh(now)
         return self._day_ahead(now) or self._replan(now)
 
-    def tariffs(self, settings: TariffSettings, day: range, now: float) -> list[Tariff]:
-        """The prices to publish. Under a game, the periods' export prices are the wholesale prices."""
-        fixed = time_of_use(settings.periods, self._calendar, day)
-        if settings.game is None:
-            return fixed
-        zones = self._db.execute("SELECT DISTINCT zone FROM homes ORDER BY zone").fetchall()
-        tasks = [self._tasks(histories.members(self._db, zone, day.start), day, now) for (zone,) in zones]
-        if not any(tasks):
-            return fixed
-        wholesale = [tariff.export for tariff in fixed]
-        return retailer.play(tasks, wholesale, settings.game, trading=self._policy.coordinate).tariffs
+    def tariffs(self, day: range, now: float) -> list[Tariff] | None:
+        """The prices to publish. None while a feed's are awaited, which is until the day must be planned."""
+        if self._priced[0] == day:
+            return self._priced[1]
+        if self._prices is None or self._settings.tariff is None:
+            return None
+        found = self._prices.day(day, now, self._planned_at(day))
+        self._problems.set("prices", (found and found.fallback) or self._prices.problem)
+        if found is None:
+            return None
+        tariffs = found.tariffs
+        if bounds := self._settings.tariff.game:
+            zones = self._db.execute("SELECT DISTINCT zone FROM homes ORDER BY zone").fetchall()
+            tasks = [self._tasks(histories.members(self._db, zone, day.start), day, now) for (zone,) in zones]
+            wholesale = [tariff.export for tariff in tariffs]
+            tariffs = retailer.play(tasks, wholesale, bounds, trading=self._policy.coordinate).tariffs
+        self._priced = day, tariffs
+        return tariffs
+
+    def _planned_at(self, day: range) -> int:
+        return self._deployment.gate(day.start) - self._settings.plan_minutes * 60
 
     def _day_ahead(self, now: float) -> bool:
         day = self._deployment.next_open_day(now)
-        if now < self._deployment.gate(day.start) - self._settings.plan_minutes * 60:
+        if now < self._planned_at(day):
             return False
         if not (tariffs := self._published(day)):
             return False
@@ -77,16 +100,16 @@ class Planning:
             return False
         zone = min(waiting)[0]
         homes = [member for member in histories.members(self._db, zone, day.start) if (zone, member.home) in waiting]
-        limits = [member.status.limits for member in homes]
-        offers = cycle.day_ahead(self._tasks(homes, day, now), limits, tariffs, self._policy)
+        limits = {member.home: member.status.limits for member in homes}
+        offers = cycle.day_ahead(self._tasks(homes, day, now), limits, day.start, tariffs, self._policy)
         proposals = []
         # On disk before it is sent: a gateway signs only one proposal for a day.
         with self._db:
-            for (home, _, _), (schedule, orders) in zip(homes, offers, strict=True):
-                proposals.append(Proposal(DayOrders(home, day.start, orders), schedule.plan))
-                row = day.start, home, msgspec.json.encode(proposals[-1])
+            for schedule, orders in offers:
+                proposals.append(Proposal(orders, schedule.plan))
+                row = day.start, orders.home, msgspec.json.encode(proposals[-1])
                 self._db.execute("INSERT INTO proposals VALUES (?, ?, ?, 'proposed', NULL, NULL)", row)
-                self._record(home, day, schedule.plan, schedule)
+                self._record(orders.home, day, schedule.plan, schedule)
         for proposal in proposals:
             self._link.send(proposal.orders.home, proposal)
         return True
@@ -133,7 +156,8 @@ class Planning:
 
     def _tasks(self, homes: list[Member], slots: range, now: float) -> list[Task]:
         now_slot = self._calendar.slot_at(now)
-        return histories.tasks(self._db, self._calendar, homes, now_slot, slots, None)
+        weather = self._weather.over(range(now_slot, slots.stop)) if self._weather else None
+        return histories.tasks(self._db, self._calendar, homes, now_slot, slots, weather)
 
     def _published(self, day: range) -> list[Tariff]:
         query = "SELECT retail, export FROM tariffs WHERE slot >= ? AND slot < ? ORDER BY slot"

@@ -1,6 +1,5 @@
 """An aggregator's settings file."""
 
-from collections import Counter
 from datetime import date
 from pathlib import Path
 from typing import Annotated
@@ -8,25 +7,35 @@ from typing import Annotated
 from msgspec import Meta
 
 from peerwatt_chain.jsonrpc import Urls
-from peerwatt_market.tariff import Period
+from peerwatt_files import tariffs
+from peerwatt_files.options import Options
 from peerwatt_optimizer import cycle
 from peerwatt_optimizer.retailer import Bounds
 from peerwatt_runtime.mqtt import Broker
-from peerwatt_runtime.settings import Endpoint, Section
+from peerwatt_runtime.settings import Endpoint, Section, Url
 
 
-class TariffSettings(Section, frozen=True):
+class TariffSettings(tariffs.TariffSettings, frozen=True, kw_only=True):
     """The retailer's prices, for an aggregator that publishes them on its behalf."""
 
     key: Path
-    periods: Annotated[list[Period], Meta(min_length=1)]
     last_day: date | None = None
     game: Bounds | None = None  # The retail prices are then chosen each day, within these.
 
     def __post_init__(self) -> None:
-        start, uses = Counter(period.start for period in self.periods).most_common(1)[0]
-        if uses > 1:
-            raise ValueError(f"{uses} periods start at {start}")
+        super().__post_init__()
+        if self.game and self.retail:
+            raise ValueError("the game chooses the retail prices, so there can be no feed of them")
+
+
+class WeatherSettings(Options, frozen=True, kw_only=True):
+    file: Path | None = None
+    url: Url | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (self.file is None) == (self.url is None):
+            raise ValueError("give either `file` or `url`")
 
 
 class AggregatorSettings(Section, frozen=True, kw_only=True):
@@ -37,6 +46,7 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     broker: Broker
     api: Endpoint
     tariff: TariffSettings | None = None
+    weather: WeatherSettings | None = None
     plan_minutes: Annotated[int, Meta(ge=5, le=12 * 60)] = cycle.PLAN_MINUTES  # Before the gate.
     replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES  # 0: never.
     coordinate: bool = True  # False: each home is planned for its own bill alone.

@@ -2,6 +2,7 @@
 
 import logging
 import sqlite3
+from collections.abc import Callable
 
 import msgspec
 
@@ -12,7 +13,7 @@ from peerwatt_chain.contracts import Contracts
 from peerwatt_chain.reverts import Reverted
 from peerwatt_market.crypto import Key
 from peerwatt_market.messages import Proposal, Signed
-from peerwatt_market.tariff import time_of_use
+from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism
 
 log = logging.getLogger(__name__)
@@ -30,14 +31,17 @@ class Trading:
         self._deployment = contracts.deployment
         self._waiting_since: dict[int, float] = {}
 
-    def publish_tariff(self, settings: TariffSettings, key: Key, now: float) -> None:
+    def publish_tariff(
+        self, settings: TariffSettings, key: Key, now: float, prices: Callable[[range, float], list[Tariff] | None]
+    ) -> None:
         day, calendar = self._deployment.next_open_day(now), self._deployment.calendar
         if settings.last_day and calendar.local(day.start).date() > settings.last_day:
             return
         query = "SELECT (SELECT max(slot) FROM tariffs), (SELECT min(first_slot) FROM homes)"
         published, first_slot = self._db.execute(query).fetchone()
-        if first_slot is not None and first_slot < day.stop and (published or 0) < day.start:
-            self._contracts.publish_day(key, day.start, time_of_use(settings.periods, calendar, day))
+        due = first_slot is not None and first_slot < day.stop and (published or 0) < day.start
+        if due and (tariffs := prices(day, now)):
+            self._contracts.publish_day(key, day.start, tariffs)
             self._follower.catch_up()
 
     def submit(self, zone: int, now: float) -> None:

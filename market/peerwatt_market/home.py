@@ -216,8 +216,17 @@ class Limits(Struct, frozen=True, forbid_unknown_fields=True):
     min_sell_price: Decimal
     max_order_kwh: Decimal
     max_day_cost: Decimal
+    elasticity: Decimal = Decimal(4)  # The higher, the more slowly the home gives way in a negotiation.
+
+    @property
+    def hundredths(self) -> int:
+        return int(self.elasticity * 100)
 
     def __post_init__(self) -> None:
+        if not (
+            self.elasticity.is_finite() and 1 <= self.elasticity <= 100 and self.hundredths == self.elasticity * 100
+        ):
+            raise ValueError("elasticity must be from 1 to 100, with at most two decimal places")
         to_price(self.max_buy_price)
         to_price(self.min_sell_price)
         if to_wh(self.max_order_kwh) < 0 or to_money(self.max_day_cost) < 0:
@@ -225,6 +234,8 @@ class Limits(Struct, frozen=True, forbid_unknown_fields=True):
 
     def breach(self, day: DayOrders) -> str | None:
         """The first limit that these orders go past, in words; None if they keep to all."""
+        if day.elasticity != self.hundredths:
+            return f"the orders have an elasticity of {day.elasticity / 100}; the household's is {self.elasticity}"
         for slot, (energy_wh, price) in enumerate(day.orders, day.first_slot):
             if abs(energy_wh) > to_wh(self.max_order_kwh):
                 return f"slot {slot} orders {kwh(abs(energy_wh))} kWh; the limit is {self.max_order_kwh}"

@@ -35,7 +35,7 @@ def plan(tasks: Sequence[Task], prices: Prices, others_wh: Array | float = 0.0) 
     """`others_wh` is what the rest of the zone takes. A home that cannot be planned is left to itself."""
     solver, tradable = Solver(), prices.tradable
     schedules = {i: planner.follow(task, Plan())[0] for i, task in enumerate(tasks) if not task.equipment.controllable}
-    models = {i: Model(task, prices) for i, task in enumerate(tasks) if i not in schedules}
+    models = {i: Model(task, prices, sharing=True) for i, task in enumerate(tasks) if i not in schedules}
     for i, model in list(models.items()):
         try:
             _answer(model, prices.retail, solver)

@@ -3,16 +3,17 @@
 The aggregator and the studies both plan through here, so from the same readings they get the same plans.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from peerwatt_market.home import DeviceState, Equipment, Limits, Plan
+from peerwatt_market.signed import DayOrders
 from peerwatt_market.slots import Calendar
 from peerwatt_market.tariff import Tariff
-from peerwatt_market.terms import Rule
+from peerwatt_market.terms import Mechanism, Rule, Terms
 from peerwatt_market.units import per_kwh
 from peerwatt_optimizer import community, devices, orders, planner
 from peerwatt_optimizer.forecast import Forecaster, History
@@ -23,18 +24,20 @@ from peerwatt_optimizer.planner import Schedule
 PLAN_MINUTES = 55  # Before the gate.
 REPLAN_MINUTES = 360
 
+# Under the mechanisms of Cui et al. 2024, a home with a battery prices its orders by its state of charge.
+_PRICED_BY_CHARGE = Mechanism.D_CPA, Mechanism.S_CPA, Mechanism.CPA, Mechanism.VCG
+
 
 @dataclass(frozen=True)
 class Policy:
-    adjustment: Rule
+    terms: Terms
     max_slot_wh: int
     coordinate: bool = True
-    prices_follow_charge: bool = False
 
 
 class Offer(NamedTuple):
     schedule: Schedule
-    orders: tuple[tuple[int, int], ...]
+    orders: DayOrders
 
 
 def task(forecaster: Forecaster, equipment: Equipment, state: DeviceState, history: History, peak_wh: int) -> Task:
@@ -67,15 +70,19 @@ def schedules(tasks: Sequence[Task], given: Prices, *, coordinate: bool) -> list
     return [planner.plan(each, given, solver=solver) for each in tasks]
 
 
-def day_ahead(tasks: Sequence[Task], limits: Sequence[Limits], day: Sequence[Tariff], policy: Policy) -> list[Offer]:
+def day_ahead(
+    tasks: Sequence[Task], limits: Mapping[int, Limits], first_slot: int, day: Sequence[Tariff], policy: Policy
+) -> list[Offer]:
+    """`limits` are by home, in the order of the tasks."""
     offers = []
     planned = schedules(tasks, prices(day), coordinate=policy.coordinate)
-    for each, schedule, own_limits in zip(tasks, planned, limits, strict=True):
+    for each, schedule, (home, own) in zip(tasks, planned, limits.items(), strict=True):
         charge = None
-        if policy.prices_follow_charge and (battery := each.equipment.battery):
+        if policy.terms.mechanism in _PRICED_BY_CHARGE and (battery := each.equipment.battery):
             charge = [wh / battery.capacity_wh for wh in (each.start.stored_wh, *schedule.stored_wh[:-1].tolist())]
         expected_wh = np.nan_to_num(schedule.metered_wh).tolist()
-        offers.append(Offer(schedule, orders.for_day(expected_wh, day, own_limits, policy.max_slot_wh, charge)))
+        proposed = orders.for_day(expected_wh, day, own, policy.max_slot_wh, charge)
+        offers.append(Offer(schedule, DayOrders(home, first_slot, proposed, own.hundredths)))
     return offers
 
 
@@ -90,7 +97,7 @@ def replan(
     if not tasks:
         return []
     given = prices(day, len(day) - len(tasks[0].minutes))
-    if policy.coordinate and policy.adjustment is Rule.POOLED:
+    if policy.coordinate and policy.terms.adjustment is Rule.POOLED:
         others_wh = sum((planner.follow(other, Plan())[0].metered_wh for other in others), np.zeros(len(given.retail)))
         return community.plan(tasks, given, others_wh)
     solver = Solver()

@@ -77,7 +77,7 @@ class Forecaster:
     def _load_and_solar(self, net_wh: Array, solar_wp: int) -> tuple[Array, Array]:
         """A meter shows only their difference. The sun's part is told by the irradiance, or else by the night."""
         past, ahead, full_wh = self._past, self._time[self._past :], solar_wp * self.hours
-        if solar_wp and self._weather and np.isfinite(self._weather.irradiance[past:]).all():
+        if solar_wp and self._weather and self._covers(self._weather.irradiance, net_wh):
             solar_wh = self._solar(net_wh, self._weather.irradiance, full_wh)
             load_wh = self._expected(net_wh + solar_wh[:past], self._typical_load_wh)
             return np.maximum(load_wh, 0), solar_wh[past:]
@@ -87,6 +87,12 @@ class Forecaster:
         night_wh = self._profile(net_wh, self._load_weights, typical_wh)[self._night].min()
         solar_wh = np.clip(night_wh - expected_wh, 0, full_wh) * ~self._night[ahead]
         return expected_wh + solar_wh, solar_wh
+
+    def _covers(self, irradiance: Array, net_wh: Array) -> bool:
+        """Whether it is known for all that is to come, and for a third of the readings."""
+        known = np.isfinite(irradiance)
+        read = np.isfinite(net_wh)
+        return bool(known[self._past :].all() and 3 * known[: self._past][read].sum() >= read.sum())
 
     def _solar(self, net_wh: Array, irradiance: Array, full_wh: float) -> Array:
         """Regresses the meter on the irradiance for each time of day, which learns the roof's aspect and shade."""

@@ -20,6 +20,10 @@ _PENALTY_PER_UNMET_KWH = 10
 _PENALTY_PER_KWH_OVER_LIMIT = 1000
 _TIE_BREAK = 1e-6  # For each kWh and slot of delay: of equal plans, the one that acts early copes best with surprises.
 _LEFT_OVER_WORTH = 0.9  # Of what it would cost to replace, so that nothing is bought only to be left over.
+# A zone pays the same whoever imports. These two keep a battery from serving neighbours now and leaving its own home
+# to buy later, which only its owner would pay for.
+_OWN_NIGHT_HOURS, _OWN_NIGHT_WORTH = 6, 0.99
+_SHARING_FRICTION = 0.02  # On what the home exports, as a share of the later price.
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Prices:
 class Model:
     """The meter reads the position plus `bought` minus `sold`."""
 
-    def __init__(self, task: Task, prices: Prices) -> None:
+    def __init__(self, task: Task, prices: Prices, *, sharing: bool = False) -> None:
         self.task, self.program = task, Program(len(task.minutes))
         program, equipment = self.program, task.equipment
         self._later = max(prices.later, 0.0)
@@ -76,6 +80,10 @@ class Model:
             program.variable("curtailed", high=task.solar_wh / 1000, cost=100 * _TIE_BREAK)
             self._uses.append(Term("curtailed", 1))
         self._grid(equipment.grid)
+        self.friction = _SHARING_FRICTION * self._later if sharing and equipment.battery else 0.0
+        if self.friction:
+            program.variable("exported", cost=self.friction)
+            program.constrain(-self._base_kwh, [*self._uses, Term("exported", 1)], np.inf)
         program.variable("bought")
         program.variable("sold")
         self._balance = program.equate([*self._uses, Term("bought", -1), Term("sold", 1)], -self._base_kwh)
@@ -98,13 +106,17 @@ class Model:
         program, most = self.program, self._kwh(battery.power_w)
         charging, discharging = devices.efficiencies(battery)
         kept = devices.retained(battery, self.task.hours)
-        worth = _LEFT_OVER_WORTH * max(0.0, self._later - battery.wear_per_kwh) * discharging
+        worth = self._at(-1, max(0.0, self._later - battery.wear_per_kwh) * discharging)
+        night_wh = _OWN_NIGHT_HOURS * self.task.load_wh.mean() / self.task.hours
+        night = self._at(-1, min(max(night_wh, 0), battery.capacity_wh) / 1000)
         program.variable("charge", high=most, cost=self._delay)
         program.variable("discharge", high=most, cost=battery.wear_per_kwh + self._delay)
-        program.variable("stored", high=battery.capacity_wh / 1000, cost=self._at(-1, -worth))
+        program.variable("stored", high=battery.capacity_wh / 1000 - night, cost=-_LEFT_OVER_WORTH * worth)
+        program.variable("reserved", high=night, cost=-_OWN_NIGHT_WORTH * worth)  # Stored too, after the last slot.
         program.equate(
             [
                 Term("stored", 1),
+                Term("reserved", 1),
                 Term("stored", -kept, 1),
                 Term("charge", -charging),
                 Term("discharge", 1 / discharging),

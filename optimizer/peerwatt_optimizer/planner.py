@@ -58,7 +58,7 @@ def schedule(model: Model, prices: Prices, position_kwh: Array, solver: Solver) 
         solution = _cheapest(model, prices, position_kwh, solver)
     except SolverFailure as failure:
         return replace(follow(model.task, Plan())[0], failure=f"the solver failed: {failure}")
-    return _read(model.task, solution, prices, position_kwh)
+    return _read(model, solution, prices, position_kwh)
 
 
 def follow(task: Task, wanted: Plan) -> tuple[Schedule, State]:
@@ -171,8 +171,9 @@ def _restoring(program: Program) -> Iterator[None]:
         program.low[:], program.high[:] = low, high
 
 
-def _read(task: Task, solution: Solution, prices: Prices, position_kwh: Array) -> Schedule:
-    equipment, values, to_w = task.equipment, solution.values, 1000 / task.hours
+def _read(model: Model, solution: Solution, prices: Prices, position_kwh: Array) -> Schedule:
+    task, values = model.task, solution.values
+    equipment, to_w = task.equipment, 1000 / task.hours
     traded_kwh = values["bought"] - values["sold"]
     metered_kwh = position_kwh + traded_kwh
 
@@ -183,10 +184,10 @@ def _read(task: Task, solution: Solution, prices: Prices, position_kwh: Array) -
     def total(name: str) -> float:
         return float(values[name].sum()) if name in values else 0.0
 
-    powers = {}
+    powers, stored = {}, np.zeros(len(metered_kwh))
     if battery := equipment.battery:
         # Where the plan is what the battery would do alone, it is left to: it then follows the real load.
-        flow, stored = values["charge"] - values["discharge"], values["stored"]
+        flow, stored = values["charge"] - values["discharge"], values["stored"] + values["reserved"]
         balancing = np.abs(metered_kwh) < _ZERO_KWH
         empty = (metered_kwh > 0) & (stored < _ZERO_KWH) & (flow < _ZERO_KWH)
         full = (metered_kwh < 0) & (stored > battery.capacity_wh / 1000 - _ZERO_KWH) & (flow > -_ZERO_KWH)
@@ -202,9 +203,8 @@ def _read(task: Task, solution: Solution, prices: Prices, position_kwh: Array) -
 
     over_kwh = total("over_import") + total("over_export")
     shortfall = Shortfall(total("cold") * task.hours, total("unmet") * 1000, over_kwh * 1000)
-    own_cost = solution.cost - float(prices.cost(traded_kwh).sum())
+    own_cost = solution.cost - float(prices.cost(traded_kwh).sum()) - model.friction * total("exported")
     gap = 0.0
     if solution.cost > solution.bound:
         gap = (solution.cost - solution.bound) / max(abs(own_cost + float(prices.cost(metered_kwh).sum())), 0.01)
-    stored_wh = values["stored"] * 1000 if battery else np.zeros(len(metered_kwh))
-    return Schedule(Plan(**powers), metered_kwh * 1000, stored_wh, shortfall, own_cost, gap)
+    return Schedule(Plan(**powers), metered_kwh * 1000, stored * 1000, shortfall, own_cost, gap)

@@ -33,7 +33,7 @@ class Rig:
             rpc_url=bench.community.rpc_url,
             broker=Endpoint(port=1),
             api=Endpoint(port=1),
-            tariff=TariffSettings(key, [Period("00:00", Decimal("0.3"), Decimal("0.1"))]),
+            tariff=TariffSettings(key=key, periods=[Period("00:00", Decimal("0.3"), Decimal("0.1"))]),
         )
         self.restart()
         app = api.create(

@@ -4,6 +4,7 @@ import pytest
 from benchmarks.planning_cases import central_cost
 from peerwatt_market.home import Battery, Plan
 from peerwatt_optimizer import community, planner
+from peerwatt_optimizer.devices import State
 from tests.optimizer.homes import CHEAP_THEN_DEAR, PUMP, prices, random_prices, random_task, replay, task
 
 
@@ -15,6 +16,13 @@ def test_a_neighbours_battery_takes_the_solar_that_homes_alone_would_export():
 
     assert exported_wh([planner.plan(each, flat) for each in tasks]) > 1000
     assert exported_wh(community.plan(tasks, flat)) == pytest.approx(0, abs=1)
+
+
+def test_a_battery_serves_its_own_home_and_night_before_its_neighbours():
+    owner = task(State(stored_wh=9000), slots=12, battery=Battery(10_000, 3000, 1))
+    schedule, _ = community.plan([owner, task(load_wh=1000, slots=12)], prices(0.3, slots=12))
+    assert schedule.metered_wh.max() < 1
+    assert (schedule.metered_wh.sum(), schedule.stored_wh[-1]) == pytest.approx((-1800, 3600))
 
 
 @pytest.mark.parametrize("homes", [8, 50])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from peerwatt_market.home import Battery, Limits
 from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import Tariff
-from peerwatt_market.terms import Rule
+from peerwatt_market.terms import Mechanism, Rule, Terms
 from peerwatt_optimizer import cycle, orders
 from peerwatt_optimizer.devices import State
 from tests.optimizer.homes import task
@@ -31,15 +31,25 @@ def test_reservation_prices_fall_from_retail_to_export_as_the_battery_fills():
     assert [price for _, price in proposed] == [300_000, 250_000, 100_000] * 2
 
 
-def test_only_homes_with_a_battery_price_by_its_charge():
+@pytest.mark.parametrize(("mechanism", "price"), [(Mechanism.D_CPA, 200_000), (Mechanism.UNIFORM, 300_000)])
+def test_under_cuis_mechanisms_homes_with_a_battery_price_by_its_charge(mechanism, price):
     tasks = [task(State(stored_wh=2000), load_wh=900, battery=Battery(4000, 500)), task()]
-    offers = cycle.day_ahead(tasks, [WIDE] * 2, FLAT, cycle.Policy(Rule.POOLED, 50_000, prices_follow_charge=True))
-    assert [offer.orders[0][1] for offer in offers] == [200_000, 300_000]
+    offers = cycle.day_ahead(tasks, {1: WIDE, 2: WIDE}, 0, FLAT, cycle.Policy(Terms(mechanism=mechanism), 50_000))
+    assert [offer.orders.orders[0][1] for offer in offers] == [price, 300_000]
+
+
+def test_orders_carry_the_households_elasticity_and_no_other_is_accepted():
+    patient = Limits(Decimal(1), Decimal(0), Decimal(10), Decimal(100), Decimal("7.5"))
+    (offer,) = cycle.day_ahead([task()], {1: patient}, 0, FLAT, cycle.Policy(Terms(), 50_000))
+    assert (offer.orders.elasticity, patient.breach(offer.orders)) == (750, None)
+    assert "elasticity of 7.5" in WIDE.breach(offer.orders)
 
 
 @pytest.mark.parametrize(("rule", "delivered_wh"), [(Rule.RETAILER, 800), (Rule.POOLED, 0)])
 def test_a_new_plan_delivers_a_sale_that_the_buyer_no_longer_needs_only_under_the_retailers_rule(rule, delivered_wh):
     seller, position_wh = task(State(stored_wh=1000), load_wh=0, slots=10, battery=Battery(4000, 2000)), np.zeros(10)
     position_wh[3] = -800
-    (schedule,) = cycle.replan([seller], [position_wh], [task(load_wh=0, slots=10)], FLAT, cycle.Policy(rule, 50_000))
+    (schedule,) = cycle.replan(
+        [seller], [position_wh], [task(load_wh=0, slots=10)], FLAT, cycle.Policy(Terms(adjustment=rule), 50_000)
+    )
     assert -schedule.metered_wh.sum() == pytest.approx(delivered_wh)
