@@ -83,7 +83,7 @@ def test_a_london_file_reads_the_same_however_it_was_saved(tmp_path, content):
 
 def test_a_bad_cell_is_named_by_its_line(tmp_path):
     (tmp_path / "a.csv").write_text("LCLid,tstp,energy(kWh/hh)\nA,2013-02-01 00:30,lots\n")
-    with pytest.raises(PeerwattError, match="line 2: 'lots' is not a number"):
+    with pytest.raises(PeerwattError, match=r"row 2, column .*: 'lots' is not a number"):
         measured.read(tmp_path / "a.csv")
 
 

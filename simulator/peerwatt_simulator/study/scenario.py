@@ -1,0 +1,100 @@
+"""A study's scenario file."""
+
+from datetime import date, timedelta
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta, field
+
+from peerwatt_files.options import Options
+from peerwatt_market.home import Equipment, Limits
+from peerwatt_market.slots import Calendar, SlotMinutes
+from peerwatt_market.tariff import Period, check_periods
+from peerwatt_market.terms import Terms
+from peerwatt_optimizer import cycle, forecast
+from peerwatt_optimizer.retailer import Bounds
+from peerwatt_runtime.settings import Section
+
+_GATE_MINUTES = 60
+
+_Count = Annotated[int, Meta(ge=1, le=10_000)]
+
+
+class Source(Options, frozen=True, kw_only=True):
+    """A file, or for meters a folder, with whatever must be said to read it."""
+
+    path: Path
+    year: Annotated[int, Meta(ge=1971, le=2099)] | None = None  # Whose data stand in for the study's first year.
+
+
+class WeatherSource(Source, frozen=True, kw_only=True):
+    known_ahead: bool = False  # Lets the planner see it as a forecast, which flatters the result.
+
+
+class Retail(Section, frozen=True, kw_only=True):
+    """A file of prices takes the place of that side of the periods."""
+
+    periods: list[Period] = field(default_factory=list)
+    retail: Source | None = None
+    export: Source | None = None
+    game: Bounds | None = None
+
+    def __post_init__(self) -> None:
+        if not self.periods and not (self.export and (self.retail or self.game)):
+            raise ValueError("a tariff needs `periods`, or files under both `retail` and `export`")
+        if self.game and self.retail:
+            raise ValueError("the game chooses the retail prices, so there can be no file of them")
+        if self.periods:
+            check_periods(self.periods)
+
+
+class Group(Section, frozen=True, kw_only=True):
+    count: _Count = 1
+    equipment: Equipment = field(default_factory=Equipment)
+    limits: Limits = Limits(Decimal(2000), Decimal(-2000), Decimal(50), Decimal(10**6))
+
+
+class Scenario(Section, frozen=True, kw_only=True):
+    name: str
+    first_day: date
+    days: Annotated[int, Meta(ge=1, le=3 * 366)]
+    tariff: Retail
+    note: str = ""
+    timezone: str = "Europe/London"
+    slot_minutes: SlotMinutes = 30
+    seed: int = 1
+    history_days: Annotated[int, Meta(ge=0, le=forecast.HISTORY_DAYS)] = 7  # Of readings before the first plan.
+    retailers: _Count = 1
+    zones: _Count = 1  # Of each retailer.
+    coordinate: bool = True
+    replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES
+    markets: list[Terms] = field(default_factory=lambda: [Terms()])
+    homes: list[Group] = field(default_factory=list)
+    meters: Source | None = None
+    weather: WeatherSource | None = None
+
+    def __post_init__(self) -> None:
+        Calendar(self.slot_minutes, self.timezone)
+        if not 1971 <= self.first_day.year <= 2099:
+            raise ValueError("first_day must be in a year from 1971 to 2099")
+        if not self.homes and not self.meters:
+            raise ValueError("a scenario needs [[homes]], or a folder under [meters]")
+        if any(terms.carbon for terms in self.markets):
+            raise ValueError("a study does not run the carbon market")
+
+    @property
+    def calendar(self) -> Calendar:
+        return Calendar(self.slot_minutes, self.timezone)
+
+    def market_days(self) -> list[range]:
+        return [self.calendar.day(self.first_day + timedelta(day)) for day in range(self.days)]
+
+    def planning_slot(self, day: range) -> int:
+        """The slot during which an aggregator with the default settings plans that day."""
+        return self.calendar.slot_at(self.calendar.start(day.start) - (_GATE_MINUTES + cycle.PLAN_MINUTES) * 60)
+
+    def slots(self) -> range:
+        """All that are simulated, with the history."""
+        days = self.market_days()
+        return range(self.planning_slot(days[0]) - self.history_days * 24 * 60 // self.slot_minutes, days[-1].stop)

@@ -1,0 +1,89 @@
+"""Simulated homes, each with the readings that its gateway would have sent."""
+
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from peerwatt_edge.devices.controller import decode
+from peerwatt_market.home import DeviceState, Equipment, Plan
+from peerwatt_market.slots import Calendar
+from peerwatt_optimizer import cycle, devices, forecast
+from peerwatt_optimizer.devices import Conditions
+from peerwatt_optimizer.forecast import Forecaster, History
+from peerwatt_optimizer.model import Task
+from peerwatt_simulator import controller
+from peerwatt_simulator.home import TICK_SECONDS, Home
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A home's surroundings, tick by tick."""
+
+    first_tick: int
+    load_w: list[float]
+    solar_w: list[float]
+    outdoor_c: list[float]
+    minute: list[int]
+
+    def at(self, tick: int, zone: ZoneInfo, solar_wp: int) -> Conditions:
+        i = tick - self.first_tick
+        return Conditions(self.load_w[i], self.solar_w[i], self.outdoor_c[i], self.minute[i])
+
+
+class MeteredHome:
+    """It is read through its meter's counters and its controller's registers, so with their rounding."""
+
+    def __init__(self, equipment: Equipment, recording: Recording, calendar: Calendar, slots: range) -> None:
+        self.equipment, self._recording, self._calendar = equipment, recording, calendar
+        self.home = Home(equipment, recording, calendar.timezone, calendar.start(slots.start))
+        self.controllable = equipment.controllable
+        self.plans: dict[int, Plan] = {}  # By the first slot of their day.
+        self._history_slots = forecast.history_slots(calendar)
+        self._first = slots.start - self._history_slots
+        self._metered_wh = np.zeros(slots.stop - self._first, np.int32)
+        self._history = History(*np.full((2, len(self._metered_wh)), np.nan))
+        self._net_wh = self._devices_wh = 0
+        self._state = DeviceState()
+
+    def run(self, slot: int, day: range) -> int:
+        """Follows the day's plan through a slot, and returns its reading."""
+        home, i, devices_wh = self.home, slot - self._first, 0
+        if self.controllable and day.start in self.plans:
+            home.command(self.plans[day.start].at(slot - day.start), 2 * self._calendar.slot_seconds)
+        home.advance(self._calendar.end(slot))
+        if self.controllable:
+            devices_wh, self._state = decode(controller.telemetry(home))
+            self._history.outdoor_c[i] = self._state.outdoor_c
+        net_wh = home.import_wh - home.export_wh
+        self._metered_wh[i] = reading_wh = net_wh - self._net_wh
+        self._history.net_wh[i] = reading_wh - (devices_wh - self._devices_wh)
+        self._net_wh, self._devices_wh = net_wh, devices_wh
+        return reading_wh
+
+    def expected(self, forecaster: Forecaster, slots: range, today: range) -> Task:
+        """As the aggregator makes it: from the readings so far, with today's plan followed until `slots`."""
+        now = forecaster.slots.start
+        past = slice(now - self._first - self._history_slots, now - self._first)
+        history = History(self._history.net_wh[past], self._history.outdoor_c[past])
+        whole = cycle.task(forecaster, self.equipment, self._state, history, self._peak_wh(slots, now))
+        return cycle.skip(whole, slots.start - now, self.plans.get(today.start, Plan()).since(now - today.start))
+
+    def foreseen(self, slots: range) -> Task:
+        """What will really happen in the slots that begin now."""
+        recording, hours = self._recording, self._calendar.slot_hours
+        each = self._calendar.slot_seconds // TICK_SECONDS
+        ticks = slice(slots.start * each - recording.first_tick, slots.stop * each - recording.first_tick)
+        load_w, solar_w, outdoor_c = (
+            np.reshape(series[ticks], (-1, each)).mean(axis=1)
+            for series in (recording.load_w, recording.solar_w, recording.outdoor_c)
+        )
+        state, minutes = devices.state_of(self.equipment, self._state), np.array(recording.minute[ticks][::each])
+        peak_wh = self._peak_wh(slots, slots.start)
+        return Task(self.equipment, state, hours, minutes, load_w * hours, solar_w * hours, outdoor_c, peak_wh)
+
+    def _peak_wh(self, slots: range, now: int) -> int:
+        if not self.equipment.grid.peak_per_kw:
+            return 0
+        month = max(cycle.month_start(self._calendar, slots.start) - self._first, 0)
+        return int(self._metered_wh[month : now - self._first].max(initial=0))
