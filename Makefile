@@ -4,6 +4,10 @@ BIN := $(VENV)/bin
 NODE_MODULES := contracts/node_modules
 # npm's own `forge` wrapper exits 0 when tests fail, so call the binary that it wraps.
 FORGE = cd contracts && node_modules/@foundry-rs/forge-*/bin/forge
+# slither needs an older web3 than Peerwatt, so it has an environment of its own.
+SLITHER := $(VENV)/slither/bin/slither
+TOOLS := chromium:chromium git:git influxdb:influxd mbpoll:mbpoll mosquitto:mosquitto openssl:openssl socat:socat \
+	util-linux:unshare
 # Debian puts mosquitto here.
 export PATH := $(PATH):/usr/sbin
 
@@ -22,13 +26,19 @@ lint: $(VENV)/.dev $(NODE_MODULES)/.installed
 	cd contracts && npx --no-install solhint --disc --noPoster --max-warnings 0 'src/**/*.sol'
 	$(FORGE) fmt --check
 
-test-contracts: $(VENV)/.dev $(NODE_MODULES)/.installed
+# slither empties forge's output, and coverage compiles without the optimiser, so the true build comes last.
+test-contracts: $(VENV)/.dev $(SLITHER) $(NODE_MODULES)/.installed
+	cd contracts && PATH="$$(echo $$PWD/node_modules/@foundry-rs/forge-*/bin):$$PATH" \
+		../$(SLITHER) . --filter-paths 'node_modules|test' --fail-none --json - | ../$(BIN)/python scripts/findings.py
+	$(FORGE) coverage --ir-minimum --no-match-contract Invariants --no-match-coverage test/ --fuzz-runs 8 \
+		--report lcov --report-file cache/lcov.info
+	$(BIN)/python contracts/scripts/branches.py contracts/cache/lcov.info
 	$(FORGE) test --force
 	$(BIN)/python contracts/scripts/artifacts.py --check
 
 test-python: $(VENV)/.dev $(NODE_MODULES)/.installed
-	@scripts/apt-install mosquitto:mosquitto mbpoll:mbpoll socat:socat git:git
-	$(BIN)/pytest -n 2 --dist worksteal
+	@scripts/apt-install $(TOOLS)
+	$(BIN)/pytest -n 3 --dist loadfile
 
 # After a change to the Solidity: compile it into the Python package.
 contracts: $(NODE_MODULES)/.installed
@@ -44,6 +54,8 @@ lock:
 		pyproject.toml --extra dev -o requirements/dev.txt
 	uv pip compile -q --universal --python-version 3.11 --generate-hashes --no-header --no-annotate \
 		pyproject.toml -c requirements/dev.txt -o requirements/run.txt
+	echo slither-analyzer | uv pip compile -q --universal --python-version 3.11 --generate-hashes --no-header \
+		--no-annotate - -o requirements/slither.txt
 
 clean:
 	rm -rf $(VENV) $(NODE_MODULES) contracts/cache contracts/out dist
@@ -60,6 +72,11 @@ $(VENV)/.run: requirements/run.txt pyproject.toml | $(BIN)/pip
 
 $(VENV)/.dev: requirements/dev.txt $(VENV)/.run
 	$(BIN)/pip install -q --require-hashes -r requirements/dev.txt
+	@touch $@
+
+$(SLITHER): requirements/slither.txt | $(BIN)/pip
+	$(PYTHON) -m venv $(VENV)/slither
+	$(VENV)/slither/bin/pip install -q --require-hashes -r requirements/slither.txt
 	@touch $@
 
 $(NODE_MODULES)/.installed: contracts/package-lock.json

@@ -48,8 +48,8 @@ class Solver:
                         raise
 
 
-def staked_contracts(settings: SolverSettings) -> Contracts:
-    contracts = Contracts(Connection(settings.rpc_url), deployments.load(settings.deployment))
+def staked_contracts(settings: SolverSettings, journal: Path) -> Contracts:
+    contracts = Contracts(Connection(settings.rpc_url, journal), deployments.load(settings.deployment))
     if contracts.staking is None:
         raise PeerwattError(f"the community in {settings.deployment} has no stake; its aggregator clears")
     return contracts
@@ -57,6 +57,6 @@ def staked_contracts(settings: SolverSettings) -> Contracts:
 
 @contextmanager
 def running(settings: SolverSettings) -> Iterator[Solver]:
-    contracts, key = staked_contracts(settings), keyfile.read(settings.key)
+    contracts, key = staked_contracts(settings, settings.key.with_suffix(".sending.json")), keyfile.read(settings.key)
     with database.writing(settings.database, SCHEMA, f"a solver of {contracts.deployment.name}") as db:
         yield Solver(db, contracts, key, open_clock(settings.clock_file))

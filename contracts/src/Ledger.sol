@@ -40,7 +40,7 @@ abstract contract Ledger is Accounts, Ownable2Step {
     /// @dev `payee` is zero for the retailer.
     event Funded(address indexed payee, uint64 amount);
     event FundsWithdrawn(address indexed payee, uint64 amount);
-    event MoveAnnounced(address successor, uint32 closingSlot);
+    event MoveAnnounced(address indexed successor, uint32 closingSlot);
     event BalanceMoved(uint32 indexed home, int256 change);
 
     error NotMember(uint32 home, address caller);

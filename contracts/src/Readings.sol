@@ -43,7 +43,8 @@ abstract contract Readings is GatewaySigned {
     error NothingToCorrect(uint32 home, uint32 slot);
 
     constructor(Registry registry_, uint32 deadlineSeconds_) {
-        (deadlineSeconds, _slotSeconds, _maxSlotWh) = (deadlineSeconds_, registry_.slotSeconds(), registry_.maxSlotWh());
+        deadlineSeconds = deadlineSeconds_;
+        (_slotSeconds, _maxSlotWh) = (registry_.slotSeconds(), registry_.maxSlotWh());
     }
 
     function _confirm(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings) internal {

@@ -41,6 +41,16 @@ contract IncentivesTest is Harness {
         vm.assertEq(good, uint256(1));
     }
 
+    function test_aHomeThatTradesNothingPaysNoFee() public {
+        Order[] memory one = new Order[](1);
+        one[0] = order(1, 1000, 1);
+        vm.warp(tariffs.gateOf(DAY));
+        Position[] memory positions = clear(one, new uint256[](1));
+        endOf(DAY, 0);
+        settlement.settle(1, DAY, positions, readings(DAY, [int24(0), 0, 0], 3));
+        vm.assertEq(balanceOf(1), 100e9);
+    }
+
     function test_onlySettlementCallsAnAddOnAndOnlyAnAddOnPosts() public {
         vm.expectPartialRevert(AddOn.NotSettlement.selector);
         incentives.deliver(DAY, new Seat[](0), new Position[](0), new int256[](0));
@@ -86,6 +96,16 @@ contract TraderTest is Harness {
         vm.prank(NETWORK);
         settlement.withdrawFunds(0.04e9);
         assertSolvent();
+    }
+
+    function test_aZoneWithoutOrdersClearsWithTheOthers() public {
+        CallAuction.ZoneBook[] memory both = new CallAuction.ZoneBook[](2);
+        both[1] = CallAuction.ZoneBook(new Order[](1), new uint256[](1));
+        both[1].orders[0] = order(3, -2000, 100_000);
+        vm.warp(tariffs.gateOf(DAY));
+        auction.clear(1, DAY, both);
+        vm.assertEq(auction.requireOutcome(1, DAY, new Position[](0)), address(0));
+        refusedAtCreation("Trader", abi.encode(settlement, 0, 0, 0, true));
     }
 
     function test_restsPoolOnceEveryZoneHasSettledAndOnlyOnce() public {
@@ -156,7 +176,7 @@ contract CarbonTest is BilateralHarness {
     }
 
     function test_aShortageIsBoughtFromWhatIsSpareAndThenBoughtOut() public {
-        settlePeriod([int24(-1000), -2000, 0]);
+        settlePeriod([int24(-1000), -2000, -700]);
         int256 before = balanceOf(2);
         carbon.closePeriod();
         vm.assertEq(before - balanceOf(2), 400 * 50_000 + 510 * 100_000);

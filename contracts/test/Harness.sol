@@ -36,6 +36,7 @@ interface Vm {
     function getCode(string calldata artifact) external view returns (bytes memory);
     function getNonce(address account) external view returns (uint64);
     function getRecordedLogs() external returns (Log[] memory);
+    function mockCall(address callee, bytes calldata data, bytes calldata returned) external;
     function prank(address sender) external;
     function recordLogs() external;
     function signCompact(uint256 key, bytes32 digest) external pure returns (bytes32 r, bytes32 vs);

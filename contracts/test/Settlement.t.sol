@@ -7,7 +7,7 @@ import {Ownable} from "@openzeppelin/contracts/access/Ownable.sol";
 import {IMechanism} from "../src/mechanisms/IMechanism.sol";
 import {Readings} from "../src/Readings.sol";
 import {Settlement} from "../src/Settlement.sol";
-import {Position, Signature} from "../src/Types.sol";
+import {Position, Positions, Signature} from "../src/Types.sol";
 import {Harness} from "./Harness.sol";
 
 contract SettlementTest is Harness {
@@ -38,6 +38,15 @@ contract SettlementTest is Harness {
         (positions[0], positions[1]) = (positions[1], positions[0]);
         vm.expectPartialRevert(IMechanism.WrongPositions.selector);
         settlement.settle(1, DAY, positions, all);
+    }
+
+    function test_evenItsOwnMechanismCannotSettleADeficit() public {
+        Position[] memory positions = new Position[](1);
+        positions[0] = Positions.fill(0, -1);
+        vm.mockCall(address(auction), abi.encodePacked(auction.requireOutcome.selector), abi.encode(0));
+        endOf(DAY, DEADLINE);
+        vm.expectPartialRevert(Settlement.UnbalancedPositions.selector);
+        settlement.settle(1, DAY, positions, new Readings.Reading[](0));
     }
 
     function test_aSlotWithOrdersWaitsForItsClearing() public {

@@ -3,6 +3,7 @@
 import threading
 import time
 import urllib.request
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -37,9 +38,15 @@ class HomeOutcome:
     equipment: Equipment
     totals: results.Totals
     lines: int
-    # As the gateway's own records have it: slots, and lines of any kind.
-    verified: int
-    lines_verified: int
+    verified_by_kind: Counter[Kind]  # As the gateway's own records have it.
+
+    @property
+    def verified(self) -> int:
+        return self.verified_by_kind[Kind.SLOT]
+
+    @property
+    def lines_verified(self) -> int:
+        return self.verified_by_kind.total()
 
 
 @dataclass(frozen=True)
@@ -90,9 +97,7 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[Ou
                 entry.line.kind for entry in checked_lines(gateway, home.lines, watch) if entry.state == "verified"
             ]
             totals = settled.homes[home.home]
-            homes.append(
-                HomeOutcome(home.home, gateway.equipment, totals, home.lines, kinds.count(Kind.SLOT), len(kinds))
-            )
+            homes.append(HomeOutcome(home.home, gateway.equipment, totals, home.lines, Counter(kinds)))
         yield Outcome(data, len(rehearsal.slots), settled.total, homes, _gas_since(connection, set_up), aggregator.api)
 
 

@@ -1,7 +1,8 @@
 """What a dishonest aggregator might send. Each is mined, fails, and leaves the contracts' storage as it was."""
 
+from functools import partial
+
 import pytest
-from eth_account import Account
 from msgspec.structs import replace
 
 from peerwatt_chain.abi import CONTRACTS, interface
@@ -9,7 +10,7 @@ from peerwatt_chain.reverts import SENTENCES, Reverted
 from peerwatt_market.crypto import Key
 from peerwatt_market.signed import Domain
 from peerwatt_market.statement import Quality
-from tests.support.community import CALENDAR, DAY, book_of
+from tests.support.community import CALENDAR, DAY, book_of, force
 
 SLOT = DAY.start
 BID = [(2000, 300_000)]
@@ -30,11 +31,6 @@ def refused(bench, monkeypatch):
         contracts = bench.deployment.settlement, bench.deployment.auction, bench.deployment.token
         return [web3.eth.get_proof(web3.to_checksum_address(each), [])["storageHash"] for each in contracts]
 
-    def force(key, to, data):
-        fields = {"chainId": connection.chain_id, "nonce": connection.nonce(key.address), "gas": 10**7, "gasPrice": 0}
-        signed = Account.sign_transaction({"to": web3.to_checksum_address(to), "data": data, **fields}, key.secret)
-        return web3.eth.wait_for_transaction_receipt(web3.eth.send_raw_transaction(signed.raw_transaction))
-
     def check(error, send):
         before = storage()
         with pytest.raises(Reverted) as refusal:
@@ -42,7 +38,7 @@ def refused(bench, monkeypatch):
         assert refusal.value.name == error
         # The client does not send what would fail; a dishonest one would.
         with monkeypatch.context() as patch:
-            patch.setattr(connection, "transact", force)
+            patch.setattr(connection, "transact", partial(force, connection))
             assert send()["status"] == 0
         assert storage() == before
 

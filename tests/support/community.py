@@ -4,6 +4,8 @@ from contextlib import contextmanager
 from datetime import date
 from decimal import Decimal
 
+from eth_account import Account
+
 from peerwatt_chain.community import Community, Market, Member, Retailer
 from peerwatt_chain.contracts import Books
 from peerwatt_chain.deploy import deploy
@@ -138,6 +140,15 @@ class Bench:
 
     def balances(self):
         return [self.contracts.account(home).balance for home in self.gateways]
+
+
+def force(connection, key, to, data):
+    """Mines a transaction without first trying it, as a dishonest client would. Returns its receipt."""
+    web3 = connection.web3
+    nonce = web3.eth.get_transaction_count(web3.to_checksum_address(key.address))
+    fields = {"chainId": connection.chain_id, "nonce": nonce, "gas": 5 * 10**7, "gasPrice": 0}
+    signed = Account.sign_transaction({"to": web3.to_checksum_address(to), "data": data, **fields}, key.secret)
+    return web3.eth.wait_for_transaction_receipt(web3.eth.send_raw_transaction(signed.raw_transaction))
 
 
 def book_of(signed, slot):

@@ -39,7 +39,9 @@ def _open(given: Namespace) -> "Contracts":
     from peerwatt_chain.connection import Connection
     from peerwatt_chain.contracts import Contracts
 
-    contracts = Contracts(Connection(given.rpc_url), deployment.load(given.deployment))
+    contracts = Contracts(
+        Connection(given.rpc_url, given.key.with_suffix(".sending.json")), deployment.load(given.deployment)
+    )
     contracts.require_deployed()
     return contracts
 

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import ArgumentTypeError, Namespace
+from collections import Counter
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from datetime import date, timedelta
@@ -64,6 +65,9 @@ def _summary(outcome: "Outcome") -> dict[str, object]:
         "statements_verified": sum(home.verified for home in outcome.homes),
         "lines": sum(home.lines for home in outcome.homes),
         "lines_verified": sum(home.lines_verified for home in outcome.homes),
+        "lines_by_kind": Counter(
+            kind.name.lower() for home in outcome.homes for kind in home.verified_by_kind.elements()
+        ),
         "traded_kwh": outcome.total.bought_kwh,
         "cost": outcome.total.cost,
         "grid_only_cost": outcome.total.grid_only_cost,

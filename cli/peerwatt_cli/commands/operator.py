@@ -74,7 +74,10 @@ def _open(given: Namespace) -> tuple["Contracts", "Key"]:
     from peerwatt_runtime import keyfile, settings
 
     community = settings.load(given.settings, Community)
-    contracts = Contracts(Connection(community.rpc_url), deployment.load(community.deployment))
+    contracts = Contracts(
+        Connection(community.rpc_url, community.deployment.with_suffix(".sending.json")),
+        deployment.load(community.deployment),
+    )
     contracts.require_deployed()
     return contracts, keyfile.read(getattr(given, "key", None) or community.operator_key)
 

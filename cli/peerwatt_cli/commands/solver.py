@@ -41,7 +41,7 @@ def _stake(given: Namespace) -> None:
     from peerwatt_runtime import keyfile, settings
 
     loaded, member = settings.load(given.settings, solver.SolverSettings), keyfile.read(given.member_key)
-    contracts = solver.staked_contracts(loaded)
+    contracts = solver.staked_contracts(loaded, given.member_key.with_suffix(".sending.json"))
     staking, key = (
         present(contracts.staking),
         keyfile.read(loaded.key) if loaded.key.exists() else keyfile.create(loaded.key),
@@ -61,7 +61,8 @@ def _unstake(given: Namespace) -> None:
     from peerwatt_runtime import keyfile, settings
 
     member = keyfile.read(given.member_key)
-    staking = present(solver.staked_contracts(settings.load(given.settings, solver.SolverSettings)).staking)
+    loaded = settings.load(given.settings, solver.SolverSettings)
+    staking = present(solver.staked_contracts(loaded, given.member_key.with_suffix(".sending.json")).staking)
     if staking.read("stakeOf", member.address):
         staking.send(member, "unstake")
         amount, free_at = staking.read("leaving", member.address)

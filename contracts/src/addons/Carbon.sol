@@ -92,8 +92,9 @@ contract Carbon is AddOn {
         tallies[buyer].boughtG += int64(grams);
         tallies[seller].boughtG -= int64(grams);
         (uint32[] memory homes, bytes32[] memory lines) = (new uint32[](2), new bytes32[](2));
-        (homes[0], lines[0]) = (buyer, Statement.line(slot, Statement.Kind.Allowance, grams, 0, 0, grams * price, 0));
-        (homes[1], lines[1]) = (seller, Statement.line(slot, Statement.Kind.Allowance, -grams, 0, 0, -grams * price, 0));
+        (homes[0], homes[1]) = (buyer, seller);
+        lines[0] = Statement.line(slot, Statement.Kind.Allowance, grams, 0, 0, grams * price, 0);
+        lines[1] = Statement.line(slot, Statement.Kind.Allowance, -grams, 0, 0, -grams * price, 0);
         settlement.post(homes, lines, address(this));
     }
 
@@ -148,7 +149,8 @@ contract Carbon is AddOn {
         int256 intensity = int256(uint256(_registered[home].upperLookupRecent(period) >> 32));
         if (intensity == 0) return;
         Tally storage tally = _tallies[period][home];
-        tally.emittedMg = uint128(uint256(SignedMath.max(int256(uint256(tally.emittedMg)) + exportedWh * intensity, 0)));
+        int256 emittedMg = int256(uint256(tally.emittedMg)) + exportedWh * intensity;
+        tally.emittedMg = uint128(uint256(SignedMath.max(emittedMg, 0)));
     }
 
     function _payments(Terms memory t, int256[] memory held, int256[] memory short, int256[] memory bought, uint32 slot)

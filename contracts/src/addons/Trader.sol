@@ -3,6 +3,7 @@ pragma solidity ^0.8.28;
 
 import {Multicall} from "@openzeppelin/contracts/utils/Multicall.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
+import {Registry} from "../Registry.sol";
 import {Seat, Seats} from "../Seat.sol";
 import {Settlement} from "../Settlement.sol";
 import {Position, Tariff} from "../Types.sol";
@@ -38,6 +39,7 @@ contract Trader is AddOn, Multicall {
     constructor(Settlement settlement_, address networkOperator_, uint32 zoneFee_, uint32 betweenZonesFee_, bool pools_)
         AddOn(settlement_)
     {
+        if (networkOperator_ == address(0)) revert Registry.ZeroAddress();
         (networkOperator, zoneFee, betweenZonesFee, pools) = (networkOperator_, zoneFee_, betweenZonesFee_, pools_);
     }
 

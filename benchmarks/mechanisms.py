@@ -1,0 +1,104 @@
+"""Welfare, surplus and gas of each mechanism on random books, through the contracts on anvil."""
+
+import random
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from peerwatt_chain.contracts import Books
+from peerwatt_market import auction
+from peerwatt_market.book import Order, Position
+from peerwatt_market.mechanisms import sealed
+from peerwatt_market.signed import Action
+from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Mechanism, Terms
+from tests.support import servers
+from tests.support.community import CALENDAR, DAY, SET_UP, Bench, anvil_clock
+
+TARIFF = Tariff(130_000, 41_000)  # The ranges of Cui et al. 2024.
+BOOKS = 500
+SLOTS_ON_CHAIN = 8
+
+
+def book(homes: int, slot: int) -> list[Order]:
+    draw = random.Random(f"{homes}/{slot}")
+    return [
+        Order(seat, draw.choice((-1, 1)) * draw.randint(300, 11_300), draw.randint(TARIFF.export, TARIFF.retail))
+        for seat in range(homes)
+    ]
+
+
+def clear(mechanism: Mechanism, orders: list[Order], slot: int) -> list[Position]:
+    return auction.clear(Terms(mechanism=mechanism), orders, TARIFF, slot, range(1, len(orders) + 1)).positions
+
+
+def economics(mechanism: Mechanism, homes: int) -> tuple[int, int]:
+    welfare = surplus = 0
+    for slot in range(BOOKS):
+        orders = book(homes, slot)
+        for order, position in zip(orders, clear(mechanism, orders, slot), strict=True):
+            welfare, surplus = welfare + position.energy_wh * order.limit_price, surplus + position.payment
+    return welfare, surplus
+
+
+def gas(mechanism: Mechanism, homes: int, slots: int = SLOTS_ON_CHAIN) -> int:
+    """For each home and slot: a day's tariff and orders, and `slots` of its clearing and settlement."""
+    with servers.anvil(SET_UP) as url, tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder), url, anvil_clock(url), [10_000] * homes, mechanism=mechanism)
+        eth, books = bench.contracts.connection.web3.eth, {slot: book(homes, slot) for slot in DAY}
+
+        def spent() -> int:
+            return sum(eth.get_block(number)["gasUsed"] for number in range(eth.block_number + 1))
+
+        set_up = spent()
+        bench.publish([TARIFF] * len(DAY))
+        if mechanism.is_call_auction:
+            signed = [bench.orders(home, [books[slot][home - 1][1:3] for slot in DAY]) for home in bench.gateways]
+            for start in range(0, homes, 100):
+                bench.submit(*signed[start : start + 100])
+        ordered = spent()
+        if mechanism is Mechanism.SEALED:
+            gate = bench.deployment.gate(DAY.start)
+            placed = [item for s in DAY[:slots] for item in sealed.quote(books[s], bench.zones[0], s, gate).items()]
+            for lot, bids in placed:
+                bench.move(Action.OPEN, lot.home, lot)
+                for bid in bids:
+                    bench.commit(lot, bid)
+            bench.close_gate()
+            for lot, bids in placed:
+                bench.finish(lot, bids)
+        elif mechanism.takes_orders:
+            bench.close_gate()
+            bench.contracts.clear(bench.anyone, 1, [Books(slot, TARIFF, [books[slot]]) for slot in DAY[:slots]])
+        # The copy of the roster is made once for as long as nobody joins, so it is set-up.
+        copying = bench.contracts.registry.send(bench.anyone, "rosterForSettling", 1, DAY.start).gas_used
+        for slot in DAY[:slots]:
+            bench.set_time(CALENDAR.end(slot))
+            held = clear(mechanism, books[slot], slot) if mechanism.is_call_auction else []
+            held = bench.positions(slot) if mechanism is Mechanism.SEALED else held
+            readings = {o.seat: bench.reading(o.seat + 1, slot, o.energy_wh * 9 // 10) for o in books[slot]}
+            bench.contracts.settle(bench.anyone, 1, slot, held, readings)
+        return int(((ordered - set_up) / len(DAY) + (spent() - ordered - copying) / slots) / homes)
+
+
+def main() -> None:
+    print("Welfare and surplus in % of the best welfare, and gas for each home and slot")
+    print("| Mechanism | " + " | ".join(f"{homes} homes" for homes in (7, 20, 100)) + " |")
+    best = {homes: economics(Mechanism.VCG, homes)[0] for homes in (7, 20, 100)}
+    for mechanism in Mechanism:
+        cells = []
+        for homes, most in best.items():
+            shares = (
+                [f"{100 * value / most:.1f}" for value in economics(mechanism, homes)]
+                if mechanism.takes_orders
+                else ["-", "-"]
+            )
+            cells.append(" / ".join([*shares, "-" if mechanism is Mechanism.VCG else f"{gas(mechanism, homes):,}"]))
+        print(f"| `{mechanism}` | " + " | ".join(cells) + " |", flush=True)
+    print(f"uniform in a zone of 200, a whole day: {gas(Mechanism.UNIFORM, 200, len(DAY)):,} gas. Target: 20,000.")
+
+
+if __name__ == "__main__":
+    main()
