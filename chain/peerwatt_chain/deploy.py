@@ -38,7 +38,9 @@ def deploy(community: Community, now: float, progress: Callable[[str], None]) ->
     _describe_homes(contracts, operator, community)
     _admit(contracts, old, operator, community)
     if old and not old.settlement.read("closingSlot"):
-        old.settlement.send(operator, "announceMove", contracts.settlement.address, contracts.deployment.first_slot)
+        opens_at = contracts.deployment.calendar.start(contracts.deployment.first_slot)
+        closing_slot = old.deployment.calendar.slot_at(opens_at)  # Its slots may have another length.
+        old.settlement.send(operator, "announceMove", contracts.settlement.address, closing_slot)
     _pay_in(contracts, operator, community, progress)
     return contracts
 
@@ -89,7 +91,8 @@ def _describe_homes(contracts: Contracts, operator: Key, community: Community) -
 
 def _admit(contracts: Contracts, old: Contracts | None, operator: Key, community: Community) -> None:
     """Lets those who are not members, but have to be paid, hold the community's credit."""
-    accounts = operator.address, contracts.settlement.address, community.retailer.account, community.treasury
+    accounts = [operator.address, contracts.settlement.address, community.retailer.account, community.treasury]
+    accounts += [home.member for home in community.homes] if old else []  # An older credit knows only its own.
     for credit in filter(None, (contracts.credit, old.credit if old else None)):
         for account in filter(None, accounts):
             if not credit.read("mayHold", account.lower()):
