@@ -45,11 +45,11 @@ class Aggregator:
         key = keyfile.read(settings.key)
         self._follower = Follower(db, contracts)
         self._ingest = Ingest(db, contracts.deployment)
-        self._planning = Planning(db, contracts.deployment, link, settings, self.problems)
         self._dealing = Dealing(db, contracts, self._follower, key, link) if contracts.bilateral else None
         self._trading = Trading(db, contracts, self._follower, key, self._dealing)
         self._clearing = Clearing(db, contracts, self._follower, key)
         self._settling = Settling(db, contracts, self._follower, key)
+        self._planning = Planning(db, contracts.deployment, link, settings, self.problems, self._settling.positions)
         self._statements = Statements(db, link)
         self._follow_at = 0.0
         self._rehearsal = settings.clock_file is not None
@@ -65,7 +65,9 @@ class Aggregator:
                 self._follower.catch_up()
                 self._follow_at = now + _FOLLOW_SECONDS
         self._receive(now)
-        busy = self._planning.step(now)
+        busy = False
+        with self.problems.watch("planning"):
+            busy = self._planning.step(now)
         if "chain" not in self.problems.current():
             busy |= self._transact(now)
         self._statements.send()

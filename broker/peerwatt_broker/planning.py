@@ -1,9 +1,9 @@
 """Proposes each home's plan and orders for the next open day, and plans again as the day goes."""
 
-import json
 import logging
 import sqlite3
 from collections import defaultdict
+from collections.abc import Callable
 
 import msgspec
 import numpy as np
@@ -39,11 +39,12 @@ class Planning:
         link: Link,
         settings: AggregatorSettings,
         problems: Problems,
+        positions: Callable[[int, int], list[Position]],  # By zone and slot.
     ) -> None:
         self._db, self._deployment, self._link, self._settings = db, deployment, link, settings
         self._calendar = deployment.calendar
         self._policy = cycle.Policy(deployment.terms, deployment.max_slot_wh, settings.coordinate)
-        self._problems = problems
+        self._problems, self._positions_of = problems, positions
         self._prices = TariffSource(settings.tariff, self._calendar) if settings.tariff else None
         self._weather = WeatherSource(settings.weather, self._calendar, problems) if settings.weather else None
         self._priced: tuple[range, list[Tariff]] = range(0), []
@@ -65,6 +66,8 @@ class Planning:
         self._problems.set("prices", (found and found.fallback) or self._prices.problem)
         if found is None:
             return None
+        for note in found.notes:
+            log.info("prices: %s", note)
         tariffs = found.tariffs
         if bounds := self._settings.tariff.game:
             zones = self._db.execute("SELECT DISTINCT zone FROM homes ORDER BY zone").fetchall()
@@ -137,8 +140,8 @@ class Planning:
         }
         schedules = []
         if agreed:
-            tasks = {member.home: task for member, task in zip(homes, self._tasks(homes, rest, now), strict=True)}
             positions_wh = self._positions(zone, rest)
+            tasks = {member.home: task for member, task in zip(homes, self._tasks(homes, rest, now), strict=True)}
             schedules = cycle.replan(
                 [tasks[home] for home in agreed],
                 [positions_wh[member.seat] for member in homes if member.home in agreed],
@@ -166,10 +169,9 @@ class Planning:
 
     def _positions(self, zone: int, slots: range) -> dict[int, Array]:
         by_seat: dict[int, Array] = defaultdict(lambda: np.zeros(len(slots)))
-        query = "SELECT slot, positions FROM cleared WHERE zone = ? AND slot >= ? AND slot < ?"
-        for slot, words in self._db.execute(query, (zone, slots.start, slots.stop)):
-            for seat, word in enumerate(json.loads(words)):
-                by_seat[seat][slot - slots.start] = Position.unpack(word).energy_wh
+        for i, slot in enumerate(slots):
+            for seat, position in enumerate(self._positions_of(zone, slot)):
+                by_seat[seat][i] = position.energy_wh
         return by_seat
 
     def _record(self, home: int, day: range, plan: Plan, schedule: Schedule) -> None:

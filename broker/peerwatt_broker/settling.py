@@ -49,7 +49,7 @@ class Settling:
             if awaited and not (listening and now >= self._deployment.deadline(slot)):
                 self._confirm_stalled(zone, slot, now)
                 return False
-            self._contracts.settle(self._key, zone, slot, self._positions(zone, slot), readings)
+            self._contracts.settle(self._key, zone, slot, self.positions(zone, slot), readings)
             self._follower.catch_up()
         return True
 
@@ -91,7 +91,7 @@ class Settling:
         self._follower.catch_up()
         return True
 
-    def _positions(self, zone: int, slot: int) -> list[Position]:
+    def positions(self, zone: int, slot: int) -> list[Position]:
         if self._contracts.bilateral and self._deployment.terms.mechanism is Mechanism.SEALED:
             words = self._contracts.bilateral.read("positionsOf", zone, slot)
         else:

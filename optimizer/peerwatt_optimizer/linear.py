@@ -11,7 +11,7 @@ Array: TypeAlias = NDArray[Any]  # Of floats.
 Mask: TypeAlias = NDArray[np.bool_]
 Values: TypeAlias = float | Array  # One for all slots, or one for each.
 
-_MOST_VARIABLES, _MOST_ROWS, _MOST_TERMS = 24, 16, 96
+_MOST_VARIABLES, _MOST_ROWS, _MOST_TERMS = 32, 24, 160
 _INTEGER_GAP = 0.02
 _INTEGER_SECONDS = 0.6
 

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
-from peerwatt_market.home import Battery, Limits
+from peerwatt_market.home import Battery, Fee, Generator, Grid, Limits, OnOff, ThermalStore
 from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism, Rule, Terms
 from peerwatt_optimizer import cycle, orders
 from peerwatt_optimizer.devices import State
-from tests.optimizer.homes import task
+from tests.optimizer.homes import CAR, PUMP, task
 from tests.support.cases import energies, tariffs
 
 FLAT = [Tariff(300_000, 100_000)] * 48
@@ -24,6 +25,24 @@ def test_proposed_orders_keep_to_the_households_limits(slots, budget, charge):
     charges = None if charge is None else [charge] * len(slots)
     proposed = orders.for_day([wh for wh, _ in slots], [tariff for _, tariff in slots], limits, 50_000, charges)
     assert limits.breach(DayOrders(1, 0, proposed)) is None
+
+
+@pytest.mark.parametrize("slots", [1, 100])
+def test_a_home_with_every_device_and_grid_term_gets_a_plan_for_any_horizon(slots):
+    given = task(
+        slots=slots,
+        hours=0.25,
+        solar_wp=6000,
+        curtailable=True,
+        battery=Battery(5000, 3000),
+        heat_pump=replace(PUMP, on_off=OnOff(240, 240), store=ThermalStore(7000, 6000)),
+        shiftable=CAR,
+        generator=Generator(2000, 0.3),
+        grid=Grid(8000, 3000, (Fee("07:00", 0.05),), 3),
+    )
+    (offer,) = cycle.day_ahead([given], {1: WIDE}, 0, FLAT[:1] * slots, cycle.Policy(Terms(), 50_000))
+    assert offer.schedule.failure is None
+    assert offer.schedule.plan.breach(given.equipment, slots) is None
 
 
 def test_reservation_prices_fall_from_retail_to_export_as_the_battery_fills():
