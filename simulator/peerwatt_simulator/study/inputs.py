@@ -96,6 +96,7 @@ class _Reader:
         self._ticks = self._calendar.slot_seconds // TICK_SECONDS
         ticks, zone = range(self._slots.start * self._ticks, self._slots.stop * self._ticks + 1), scenario.timezone
         self._times = [datetime.fromtimestamp(tick * TICK_SECONDS, ZoneInfo(zone)) for tick in ticks]
+        self._first_slot = self._calendar.day(scenario.first_day).start
         self.notes: list[str] = []
         self.outdoor_c: Array | None = None  # Where the meters bring their own.
 
@@ -156,12 +157,12 @@ class _Reader:
         else:
             net_wh, filled = self._filled(history.net_wh(calendar, window))
             wh, solar_wh = np.maximum(net_wh, 0), np.maximum(-net_wh, 0)
-            if solar_wh.any():
-                self.notes.append(f"{name}: its export counts as its solar; what it used of its own is not known.")
         if np.isnan(wh + solar_wh).any():
             self.notes.append(f"{name} is left out: some of the study is over {_GAP_DAYS} days from its readings.")
             return None
-        if filled > 0.02 * len(self._slots):
+        if not gross and solar_wh.any():
+            self.notes.append(f"{name}: its export counts as its solar; what it used of its own is not known.")
+        if filled > 0.01 * (self._slots.stop - self._first_slot):
             self.notes.append(f"{name}: {filled} slots without a reading took that of the nearest day.")
         return _Meter(name, wh / calendar.slot_hours, solar_wh / calendar.slot_hours)
 
@@ -201,11 +202,11 @@ class _Reader:
         return range(self._slots.start + shift - margin, self._slots.stop + shift + margin + 1)
 
     def _filled(self, window: Sequence[float | None]) -> tuple[Array, int]:
-        """By tick, with each gap taken from the nearest day, the earlier first. Also counts the gaps."""
+        """By tick, with each gap taken from the nearest day, the earlier first. Also counts the market days' gaps."""
         day, count = 24 * 60 // self._calendar.slot_minutes, len(self._slots) + 1
         known = np.array(window, dtype=float)
         values = known[_GAP_DAYS * day :][:count]
-        gaps = int(np.isnan(values).sum())
+        gaps = int(np.isnan(values[self._first_slot - self._slots.start : -1]).sum())
         for days in sorted(range(-_GAP_DAYS, _GAP_DAYS + 1), key=abs):
             values = np.where(np.isnan(values), known[(_GAP_DAYS + days) * day :][:count], values)
         return np.repeat(values, self._ticks)[: len(self._times)], gaps

@@ -82,7 +82,7 @@ def test_a_short_gap_is_filled_and_a_meter_that_misses_the_study_is_left_out(str
     found = study(street, HEAD + FLAT + METERS)
     assert found.cases[0].cost == pytest.approx(48 * 0.3)
     assert any(note.startswith("old is left out") for note in found.notes)
-    assert any(note.startswith("flat: 97 slots without a reading") for note in found.notes)
+    assert any(note.startswith("flat: 96 slots without a reading") for note in found.notes)
 
 
 def test_nothing_that_happens_later_changes_what_a_home_does_now(tmp_path):
