@@ -51,14 +51,16 @@ def peak_mb(pid: int) -> float:
     return int(line.split()[1]) * 1024 / 10**6
 
 
-def seconds_to_ready(file: Path) -> float:
+def seconds_to_ready(file: Path) -> tuple[float, float]:
+    """By the clock, and of processor time, which a busy machine disturbs less."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind("")
         systemd.settimeout(30)
         began = time.perf_counter()
-        with process("gateway", "run", file, NOTIFY_SOCKET="@" + systemd.getsockname()[1:].decode()):
+        with process("gateway", "run", file, NOTIFY_SOCKET="@" + systemd.getsockname()[1:].decode()) as child:
             systemd.recv(100)
-            return time.perf_counter() - began
+            ticks = Path(f"/proc/{child.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+            return time.perf_counter() - began, sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
 
 
 def run_a_day(folder: Path, stack: ExitStack) -> tuple[float, float]:
@@ -101,10 +103,11 @@ def main() -> None:
     with TemporaryDirectory() as name, ExitStack() as stack:
         trial.write(trial.Trial(homes=1, days=(DAY, DAY)), Path(name))
         memory_mb, commits_a_minute = run_a_day(Path(name), stack)
-        ready = statistics.median(seconds_to_ready(Path(name) / "gateway-1.toml") for _ in range(STARTS))
+        starts = [seconds_to_ready(Path(name) / "gateway-1.toml") for _ in range(STARTS)]
+    ready, processor = map(statistics.median, zip(*starts, strict=True))
     for what, figure, target in (
         ("Peak resident memory, MB", memory_mb, 60),
-        (f"Seconds until ready, median of {STARTS}", ready, 1),
+        (f"Seconds until ready, median of {STARTS} ({processor:.2f} of processor time)", ready, 1),
         ("Commits a minute", commits_a_minute, 1),
     ):
         print(f"{what}: {figure:.2f}. Target: at most {target}, {'met' if figure <= target else 'MISSED'}.")
