@@ -43,7 +43,7 @@ class Aggregator:
         self._tariff = (settings.tariff, keyfile.read(settings.tariff.key)) if settings.tariff else None
         self.problems = Problems(log)
         key = keyfile.read(settings.key)
-        self._follower = Follower(db, contracts)
+        self._follower = Follower(db, contracts, settings.zones)
         self._ingest = Ingest(db, contracts.deployment)
         self._dealing = Dealing(db, contracts, self._follower, key, link) if contracts.bilateral else None
         self._trading = Trading(db, contracts, self._follower, key, self._dealing)
@@ -51,6 +51,7 @@ class Aggregator:
         self._settling = Settling(db, contracts, self._follower, key)
         self._planning = Planning(db, contracts.deployment, link, settings, self.problems, self._settling.positions)
         self._statements = Statements(db, link)
+        self._zones = settings.zones
         self._follow_at = 0.0
         self._rehearsal = settings.clock_file is not None
         self._connected_at: float | None = None
@@ -64,6 +65,8 @@ class Aggregator:
             with self.problems.watch("chain"):
                 self._follower.catch_up()
                 self._follow_at = now + _FOLLOW_SECONDS
+            if self._zones:
+                self._link.listen_to([home for (home,) in self._db.execute("SELECT home FROM homes")])
         self._receive(now)
         busy = False
         with self.problems.watch("planning"):
@@ -117,7 +120,7 @@ class Aggregator:
                     self._dealing.propose_allowances(zone, next_slot(self._db, zone) or 0, now)
                     self._dealing.step(zone, now)
         with self._attempt("corrections"):
-            busy |= self._settling.correct(zones)
+            busy |= self._settling.correct()
         with self._attempt("between zones"):
             busy |= self._settling.finish(zones)
         return busy

@@ -7,7 +7,7 @@ from itertools import zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from peerwatt_broker.follower import Follower, followed_block
+from peerwatt_broker.follower import Follower, followed_block, served_zones
 from peerwatt_broker.schema import SCHEMA
 from peerwatt_chain.contracts import Contracts
 from peerwatt_market.statement import EMPTY_DIGEST, Line, Quality, extend
@@ -30,7 +30,7 @@ def audit(contracts: Contracts, records: Path, progress: Callable[[str], None]) 
         TemporaryDirectory(prefix="peerwatt-") as folder,
         database.writing(Path(folder) / "audit.db", SCHEMA, "an audit") as ours,
     ):
-        follower, block = Follower(ours, contracts), followed_block(theirs)
+        follower, block = Follower(ours, contracts, served_zones(theirs)), followed_block(theirs)
         if block is None:
             raise PeerwattError(f"{records} holds nothing from the chain yet")
         progress("Reading the chain")

@@ -59,7 +59,7 @@ class Clearing:
 
     def _accepted(self, zone: int, first_slot: int) -> _Accepted:
         query = """
-            SELECT seat, tier, home, packed, elasticity FROM orders JOIN homes USING (home)
+            SELECT seat, tier, home, packed, elasticity FROM orders JOIN seats USING (home)
             WHERE orders.zone = ? AND orders.first_slot = ? ORDER BY accepted
         """
         rows = self._db.execute(query, (zone, first_slot))

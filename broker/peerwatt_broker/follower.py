@@ -6,17 +6,23 @@ send to the contracts is handled like its own.
 
 import json
 import sqlite3
+from collections.abc import Collection
 
 from peerwatt_chain.contracts import Contracts, Event
 from peerwatt_market.crypto import NO_ADDRESS, unhex
 from peerwatt_market.mechanisms.lots import Lot
 from peerwatt_market.signed import Action, DayOrders
 from peerwatt_market.statement import Kind, Line, Quality
+from peerwatt_runtime.errors import PeerwattError
 
 
 def followed_block(db: sqlite3.Connection) -> int | None:
     block: int | None = db.execute("SELECT max(block) FROM followed").fetchone()[0]
     return block
+
+
+def served_zones(db: sqlite3.Connection) -> set[int]:
+    return {zone for (zone,) in db.execute("SELECT zone FROM served")}
 
 
 def lot_key(lot: Lot) -> bytes:
@@ -28,8 +34,15 @@ def lot_of(key: bytes) -> Lot:
 
 
 class Follower:
-    def __init__(self, db: sqlite3.Connection, contracts: Contracts) -> None:
-        self._db, self._contracts = db, contracts
+    def __init__(self, db: sqlite3.Connection, contracts: Contracts, zones: Collection[int] = ()) -> None:
+        """It keeps the homes of `zones`, or if none are given, of all."""
+        self._db, self._contracts, self._zones = db, contracts, set(zones)
+        if followed_block(db) is None:
+            with db:
+                db.execute("DELETE FROM served")
+                db.executemany("INSERT INTO served VALUES (?)", [(zone,) for zone in self._zones])
+        elif served_zones(db) != self._zones:
+            raise PeerwattError("the database was filled for other zones; give the aggregator a new one to fill")
         self._checked = False
 
     def catch_up(self, until: int | None = None) -> None:
@@ -49,7 +62,9 @@ class Follower:
         match event.name, event.values:
             case "Enrolled", {"home": home, "zone": zone, "seat": seat, "firstSlot": first, **keys}:
                 row = home, zone, seat, keys["member"].lower(), keys["gateway"].lower(), first
-                db.execute("INSERT INTO homes VALUES (?, ?, ?, ?, ?, ?, 0, 0, 0)", row)
+                db.execute("INSERT INTO seats VALUES (?, ?, ?, ?)", (home, zone, seat, first))
+                if zone in self._zones or not self._zones:
+                    db.execute("INSERT INTO homes VALUES (?, ?, ?, ?, ?, ?, 0, 0, 0)", row)
             case "GatewayChanged", {"home": home, "gateway": gateway}:
                 db.execute(
                     "UPDATE homes SET gateway = nullif(?, ?) WHERE home = ?",
@@ -132,7 +147,9 @@ class Follower:
             "INSERT INTO lines SELECT home, lines, ?, ?, ? FROM homes WHERE home = ?",
             (line.slot, word, unhex(transaction), home),
         )
-        db.execute("UPDATE homes SET lines = lines + 1, funds = funds - ? WHERE home = ?", (line.cost, home))
+        query = "UPDATE homes SET lines = lines + 1, funds = funds - ? WHERE home = ?"
+        if not db.execute(query, (line.cost, home)).rowcount:
+            return
         if line.kind in (Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT):
             db.execute("DELETE FROM missing WHERE home = ? AND slot = ?", (home, line.slot))
             db.execute("DELETE FROM held WHERE home = ? AND slot = ?", (home, line.slot))

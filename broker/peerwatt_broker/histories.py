@@ -1,11 +1,13 @@
 """Turns the readings on record into what the planner needs to know of each home."""
 
 import sqlite3
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
+from peerwatt_broker.imported import Imported
 from peerwatt_market.home import DeviceState, Equipment, Plan
 from peerwatt_market.messages import Status
 from peerwatt_market.slots import Calendar
@@ -52,6 +54,7 @@ def tasks(
     now_slot: int,
     slots: range,
     weather: Weather | None,
+    imported: Mapping[int, Imported],
 ) -> list[Task]:
     """For `slots`, from the readings before `now_slot`, and with today's plans followed in between."""
     forecaster, today = Forecaster(calendar, range(now_slot, slots.stop), weather), calendar.day_of(now_slot)
@@ -59,6 +62,8 @@ def tasks(
     found = []
     for home, _, status in homes:
         history, state = _history(db, calendar, home, status.equipment, now_slot)
+        if home in imported:
+            imported[home].fill(history.net_wh, now_slot)
         peak_wh = 0
         if status.equipment.grid.peak_per_kw:
             query = "SELECT max(energy_wh) FROM readings WHERE home = ? AND slot >= ? AND slot < ? AND quality != 2"

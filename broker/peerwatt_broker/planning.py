@@ -8,7 +8,7 @@ from collections.abc import Callable
 import msgspec
 import numpy as np
 
-from peerwatt_broker import histories
+from peerwatt_broker import histories, imported
 from peerwatt_broker.histories import Member
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_broker.weather import WeatherSource
@@ -47,6 +47,7 @@ class Planning:
         self._problems, self._positions_of = problems, positions
         self._prices = TariffSource(settings.tariff, self._calendar) if settings.tariff else None
         self._weather = WeatherSource(settings.weather, self._calendar, problems) if settings.weather else None
+        self._imported = imported.read(settings.history, self._calendar) if settings.history else {}
         self._priced: tuple[range, list[Tariff]] = range(0), []
         self._resend_at = 0.0
 
@@ -160,7 +161,7 @@ class Planning:
     def _tasks(self, homes: list[Member], slots: range, now: float) -> list[Task]:
         now_slot = self._calendar.slot_at(now)
         weather = self._weather.over(range(now_slot, slots.stop)) if self._weather else None
-        return histories.tasks(self._db, self._calendar, homes, now_slot, slots, weather)
+        return histories.tasks(self._db, self._calendar, homes, now_slot, slots, weather, self._imported)
 
     def _published(self, day: range) -> list[Tariff]:
         query = "SELECT retail, export FROM tariffs WHERE slot >= ? AND slot < ? ORDER BY slot"

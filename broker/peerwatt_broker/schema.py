@@ -55,6 +55,14 @@ SCHEMA = Schema(
 
         -- What the chain's events say. All of it can be read from the chain again.
         CREATE TABLE followed (id INTEGER PRIMARY KEY CHECK (id = 1), block INTEGER NOT NULL);
+        CREATE TABLE seats (  -- Of every zone. The other tables of homes have only those that this aggregator serves.
+            home INTEGER PRIMARY KEY,
+            zone INTEGER NOT NULL,
+            seat INTEGER NOT NULL,
+            first_slot INTEGER NOT NULL,
+            UNIQUE (zone, seat)
+        );
+        CREATE TABLE served (zone INTEGER PRIMARY KEY);  -- Empty for all.
         CREATE TABLE homes (
             home INTEGER PRIMARY KEY,
             zone INTEGER NOT NULL,

@@ -25,7 +25,7 @@ def running(settings: AggregatorSettings, wake: threading.Event) -> Iterator[Agg
     """`wake` is set when the aggregator has a message to handle."""
     deployment, clock = deployments.load(settings.deployment), open_clock(settings.clock_file)
     contracts = Contracts(Connection(settings.rpc_url, settings.database.with_suffix(".sending.json")), deployment)
-    link = MqttLink(settings.broker, deployment.name, None, wake)
+    link = MqttLink(settings.broker, deployment.name, None, wake, settings.zones)
     with (
         ports.listen(settings.api, "the API") as listener,
         database.writing(settings.database, SCHEMA, deployment.name) as db,

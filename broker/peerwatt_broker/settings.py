@@ -45,6 +45,8 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     rpc_url: Urls
     broker: Broker
     api: Endpoint
+    zones: tuple[Annotated[int, Meta(ge=1)], ...] = ()  # Those that this aggregator serves. Left out: all.
+    history: Path | None = None  # A folder of meter exports named by home, such as 3.csv, for the first forecasts.
     tariff: TariffSettings | None = None
     weather: WeatherSettings | None = None
     plan_minutes: Annotated[int, Meta(ge=5, le=12 * 60)] = cycle.PLAN_MINUTES  # Before the gate.

@@ -24,7 +24,7 @@ def next_slot(db: sqlite3.Connection, zone: int) -> int | None:
     query = """
         SELECT coalesce(
             (SELECT max(slot) + 1 FROM settled WHERE zone = :zone),
-            max((SELECT min(first_slot) FROM homes WHERE zone = :zone), (SELECT min(slot) FROM tariffs))
+            max((SELECT first_slot FROM seats WHERE zone = :zone AND seat = 0), (SELECT min(slot) FROM tariffs))
         )
     """
     slot: int | None = db.execute(query, {"zone": zone}).fetchone()[0]
@@ -53,19 +53,13 @@ class Settling:
             self._follower.catch_up()
         return True
 
-    def correct(self, zones: list[int]) -> bool:
+    def correct(self) -> bool:
         """Settles late readings, and returns whether more may be waiting."""
         query = f"""
             SELECT homes.home, missing.slot, energy_wh, quality, signature FROM missing
-            CROSS JOIN homes USING (home) JOIN readings ON readings.slot = missing.slot AND {_USABLE}
-            WHERE zone IN (SELECT value FROM json_each(:zones)) LIMIT :limit
+            CROSS JOIN homes USING (home) JOIN readings ON readings.slot = missing.slot AND {_USABLE} LIMIT :limit
         """
-        given = {
-            "max_wh": self._deployment.max_slot_wh,
-            "zones": json.dumps(zones),
-            "limit": _CORRECTIONS_A_TRANSACTION,
-        }
-        rows = self._db.execute(query, given)
+        rows = self._db.execute(query, {"max_wh": self._deployment.max_slot_wh, "limit": _CORRECTIONS_A_TRANSACTION})
         if late := [_signed(*row) for row in rows]:
             self._contracts.correct(self._key, late)
             self._follower.catch_up()
@@ -76,7 +70,7 @@ class Settling:
         trader, carbon = self._contracts.trader, self._contracts.carbon
         if not trader and not carbon:
             return False
-        everywhere = [zone for (zone,) in self._db.execute("SELECT DISTINCT zone FROM homes").fetchall()]
+        everywhere = [zone for (zone,) in self._db.execute("SELECT DISTINCT zone FROM seats").fetchall()]
         settled_until = min((next_slot(self._db, zone) or 0 for zone in everywhere), default=0)
         rests = self._db.execute("SELECT zone, slot, grid_wh FROM rests WHERE slot < ? ORDER BY slot", (settled_until,))
         calls = [("pool", zone, slot, json.loads(grid_wh)) for zone, slot, grid_wh in rests if zone in zones]

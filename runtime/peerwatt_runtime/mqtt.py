@@ -160,6 +160,8 @@ class Link(Protocol):
     def connecting(self) -> bool:
         """Whether the first attempt is still under way, which is no fault."""
 
+    def listen_to(self, homes: Sequence[int]) -> None: ...
+
     def send(self, home: int, message: messages.Message) -> None: ...
 
     def receive(self) -> Iterator[tuple[int, messages.Up | messages.Down]]:
@@ -167,18 +169,25 @@ class Link(Protocol):
 
 
 class MqttLink(Session):
-    """A gateway's link if `home` is given, else the aggregator's."""
+    """A gateway's link if `home` is given, else an aggregator's. One with `zones` hears only whom it listens to."""
 
-    def __init__(self, broker: Broker, community: str, home: int | None, wake: threading.Event) -> None:
+    def __init__(
+        self, broker: Broker, community: str, home: int | None, wake: threading.Event, zones: Sequence[int] = ()
+    ) -> None:
         inward, outward = ("up", "down") if home is None else ("down", "up")
-        self._outward = f"peerwatt/{community}/{outward}"
+        self._inward, self._outward = f"peerwatt/{community}/{inward}", f"peerwatt/{community}/{outward}"
         super().__init__(
             broker,
-            f"peerwatt-{community}-{home or 'all'}",
-            [f"peerwatt/{community}/{inward}/{home or '+'}"],
+            f"peerwatt-{community}-{home or (f'zone-{min(zones)}' if zones else 'all')}",
+            [f"{self._inward}/{home or (0 if zones else '+')}"],
             wake,
             most_waiting=_MAX_WAITING if home is None else _MAX_WAITING_AT_HOME,
         )
+
+    def listen_to(self, homes: Sequence[int]) -> None:
+        if new := sorted({f"{self._inward}/{home}" for home in homes}.difference(self._topics)):
+            self._topics = [*self._topics, *new]
+            self._client.subscribe([(topic, 1) for topic in new])  # If offline, connecting does it.
 
     def send(self, home: int, message: messages.Message) -> None:
         self.publish(f"{self._outward}/{home}", messages.encode(message))

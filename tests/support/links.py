@@ -10,6 +10,9 @@ class ListLink:
     def __init__(self):
         self.inbox, self.sent = [], []
 
+    def listen_to(self, homes):
+        self.homes = homes
+
     def send(self, home, message):
         if self.problem is None:
             self.sent.append((home, messages.decode(messages.encode(message))))

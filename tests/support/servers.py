@@ -67,6 +67,8 @@ def mosquitto(folder, port=None):
     """Yields its port."""
     port = port or free_ports(1)[0]
     config = folder / "mosquitto.conf"
-    config.write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type error\nset_tcp_nodelay true\n")
+    config.write_text(
+        f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type error\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
+    )
     with process([tool("mosquitto"), "-c", config], port):
         yield port
