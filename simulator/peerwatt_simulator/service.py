@@ -82,7 +82,8 @@ async def _start(settings: SimulatorSettings, servers: AsyncExitStack) -> None:
         faults, around = Faults(entry.faults), surroundings(settings.seed, number, entry.measured)
         fittings = registers.Fittings(entry.profile, entry.solar_profile, entry.start_kwh * 1000, faults)
         units = registers.units(entry.equipment, around, settings.timezone, fittings, f"home {number}", clock)
-        await servers.enter_async_context(transports.serving(entry.line, units, faults, f"the meter of home {number}"))
+        server = transports.serving(entry.line, units, faults if entry.faults else None, f"the meter of home {number}")
+        await servers.enter_async_context(server)
     if settings.broker:
         ports.listen(settings.broker, "the MQTT broker").close()  # amqtt would not name the cause.
         broker = _broker(settings.broker)

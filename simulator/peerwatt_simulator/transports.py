@@ -1,6 +1,7 @@
 """Serves Modbus units over TCP, RTU over TCP or a serial port.
 
-The frames are pymodbus's. Its servers are not used, as they cannot be made to misbehave on the wire.
+Plain Modbus TCP is pymodbus's own server. That cannot be made to misbehave on the wire, so for faults and for
+RTU a small server here uses only its frames.
 """
 
 import asyncio
@@ -13,7 +14,9 @@ import serial
 from pymodbus import ModbusException
 from pymodbus.constants import ExcCodes
 from pymodbus.framer import FramerRTU, FramerSocket
-from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
+from pymodbus.pdu import DecodePDU, ModbusPDU
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import SimData, SimDevice
 
 from peerwatt_edge.modbus import Line
 from peerwatt_runtime import ports
@@ -25,6 +28,7 @@ LATE_SECONDS = 3.0  # Half as long again as a gateway waits.
 
 _PIECE_BYTES, _PIECE_SECONDS = 3, 0.02
 _FRAME_GAP_SECONDS = 0.2
+_WRITE_ONE = 5, 6  # Their answer is an echo.
 
 
 class Refusal(Exception):
@@ -41,18 +45,30 @@ class Unit(Protocol):
 
 
 class _Store:
-    """A unit in the shape that pymodbus's requests act on."""
+    """Units in the shape that pymodbus's requests act on."""
 
-    def __init__(self, unit: Unit) -> None:
-        self._unit = unit
-        self._written: list[int] | None = None
+    def __init__(self, units: Mapping[int, Unit]) -> None:
+        self._units = units
+        self._written: list[int] = []
 
-    async def async_getValues(self, _id: int, function: int, address: int, count: int = 1) -> list[int]:
-        return self._written or self._unit.read(function, address, count)  # A write's answer is its echo.
+    async def async_getValues(self, unit: int, function: int, address: int, count: int = 1) -> list[int] | ExcCodes:
+        try:
+            return self._written if function in _WRITE_ONE else self._unit(unit).read(function, address, count)
+        except Refusal as refusal:
+            return refusal.code
 
-    async def async_setValues(self, _id: int, function: int, address: int, values: list[int]) -> None:
-        self._unit.write(function, address, values)
+    async def async_setValues(self, unit: int, function: int, address: int, values: list[int]) -> ExcCodes | None:
+        try:
+            self._unit(unit).write(function, address, values)
+        except Refusal as refusal:
+            return refusal.code
         self._written = values
+        return None
+
+    def _unit(self, number: int) -> Unit:
+        if number not in self._units:
+            raise Refusal(ExcCodes.GATEWAY_NO_RESPONSE)
+        return self._units[number]
 
 
 class _Server:
@@ -97,15 +113,10 @@ class _Server:
                     await self._reply(request, send)
 
     async def _reply(self, request: ModbusPDU, send: Callable[[bytes], object]) -> None:
-        faults, unit = self._faults(), self._units.get(request.dev_id)
-        if Fault.SILENT in faults or (unit is None and self._is_rtu):
+        faults = self._faults()
+        if Fault.SILENT in faults or (request.dev_id not in self._units and self._is_rtu):
             return
-        try:
-            if unit is None:
-                raise Refusal(ExcCodes.GATEWAY_NO_RESPONSE)
-            answer = await request.datastore_update(cast(Any, _Store(unit)), request.dev_id)
-        except Refusal as refusal:
-            answer = ExceptionResponse(request.function_code, refusal.code)
+        answer = await request.datastore_update(cast(Any, _Store(self._units)), request.dev_id)
         answer.dev_id, answer.transaction_id = request.dev_id, request.transaction_id
         frame = self._framer.buildFrame(answer)
         if Fault.CORRUPT in faults:
@@ -122,9 +133,13 @@ class _Server:
 
 @asynccontextmanager
 async def serving(
-    line: Line, units: Mapping[int, Unit], faults: Callable[[], set[Fault]], purpose: str
+    line: Line, units: Mapping[int, Unit], faults: Callable[[], set[Fault]] | None, purpose: str
 ) -> AsyncIterator[None]:
-    server = _Server(line, units, faults)
+    if faults is None and line.transport == "tcp":
+        async with _plain(line, units, purpose):
+            yield
+        return
+    server = _Server(line, units, faults or set)
     if line.transport == "serial":
         async with _on_serial(line, server, purpose):
             yield
@@ -137,6 +152,18 @@ async def serving(
         listening.close()
         for client in server.clients:
             client.close()
+
+
+@asynccontextmanager
+async def _plain(line: Line, units: Mapping[int, Unit], purpose: str) -> AsyncIterator[None]:
+    ports.listen(Endpoint(host=line.place, port=line.port), purpose).close()  # pymodbus would not name the cause.
+    server = ModbusTcpServer(SimDevice(0, [SimData(0)]), address=(line.place, line.port))
+    server.context = cast(Any, _Store(units))  # Its own devices hold fixed blocks of registers.
+    await server.serve_forever(background=True)
+    try:
+        yield
+    finally:
+        await server.shutdown()
 
 
 @asynccontextmanager

@@ -46,5 +46,6 @@ def test_a_meter_export_from_weeks_ago_gives_the_first_forecast(rig, tmp_path):
     rig.settings = replace(rig.settings, history=tmp_path / "history")
     rig.restart()
     proposed = rig.propose()
-    assert {energy_wh for energy_wh, _ in proposed[2].orders} == {777}
-    assert 777 not in {energy_wh for energy_wh, _ in proposed[3].orders}
+    # The cold start keeps a hundredth of the weight.
+    assert [energy_wh for energy_wh, _ in proposed[2].orders] == pytest.approx([777] * 48, rel=0.01)
+    assert max(energy_wh for energy_wh, _ in proposed[3].orders) == 300

@@ -67,8 +67,7 @@ def mosquitto(folder, port=None):
     """Yields its port."""
     port = port or free_ports(1)[0]
     config = folder / "mosquitto.conf"
-    config.write_text(
-        f"listener {port} 127.0.0.1\nallow_anonymous true\nlog_type error\nset_tcp_nodelay true\nmax_queued_messages 100000\n"
-    )
+    options = "allow_anonymous true", "log_type error", "set_tcp_nodelay true", "max_queued_messages 100000"
+    config.write_text("\n".join([f"listener {port} 127.0.0.1", *options, ""]))
     with process([tool("mosquitto"), "-c", config], port):
         yield port
