@@ -36,9 +36,10 @@ def plan(tasks: Sequence[Task], prices: Prices, others_wh: Array | float = 0.0) 
     solver, tradable = Solver(), prices.tradable
     schedules = {i: planner.follow(task, Plan())[0] for i, task in enumerate(tasks) if not task.equipment.controllable}
     models = {i: Model(task, prices, sharing=True) for i, task in enumerate(tasks) if i not in schedules}
+    alone = []
     for i, model in list(models.items()):
         try:
-            _answer(model, prices.retail, solver)
+            alone.append(_answer(model, prices.retail, np.minimum(prices.export, prices.retail), solver))
         except SolverFailure:
             schedules[i] = planner.schedule(models.pop(i), prices, np.zeros(len(tradable)), solver)
     fixed_wh = sum((np.nan_to_num(schedule.metered_wh) for schedule in schedules.values()), np.zeros(len(tradable)))
@@ -47,7 +48,7 @@ def plan(tasks: Sequence[Task], prices: Prices, others_wh: Array | float = 0.0) 
     shares_kwh = np.zeros((len(models), len(tradable)))
     if len(models) > 1 and tradable.any():
         with suppress(SolverFailure):  # The pass below still gives each home a sound plan.
-            shares_kwh = _decompose(list(models.values()), fixed_kwh, prices, solver)
+            shares_kwh = _decompose(list(models.values()), alone, fixed_kwh, prices, solver)
 
     # A mix of plans need not be one that a home can run. So each in turn takes the zone's cheapest real plan, given
     # the others': its position is whatever they leave.
@@ -65,20 +66,29 @@ def cost(schedules: Sequence[Schedule], prices: Prices) -> float:
     return float(energy.sum()) + sum(schedule.own_cost for schedule in schedules)
 
 
-def _answer(model: Model, price: Array, solver: Solver) -> tuple[Array, float]:
-    model.face(price, price)
+def _answer(model: Model, buy: Array, sell: Array, solver: Solver) -> tuple[Array, float]:
+    model.face(buy, sell)
     solution = solver.solve(model.program)
     return solution.values["bought"] - solution.values["sold"], solution.cost
 
 
-def _decompose(models: list[Model], fixed_kwh: Array, prices: Prices, solver: Solver) -> Array:
-    """What each home's meter reads in the zone's cheapest mix of answers."""
+def _decompose(
+    models: list[Model], alone: list[tuple[Array, float]], fixed_kwh: Array, prices: Prices, solver: Solver
+) -> Array:
+    """What each home's meter reads in the zone's cheapest mix of answers.
+
+    The first are the homes' plans when `alone`, so that stopping short of the optimum is never worse than those.
+    """
     tradable = prices.tradable
     master = _Master(len(models), fixed_kwh, prices)
+    metered_kwh, costs = map(np.array, zip(*alone, strict=True))
+    master.add(_Answers(metered_kwh, costs - prices.cost(metered_kwh) @ tradable))
     best_price = price = np.where(tradable & (fixed_kwh < 0), prices.export, prices.retail)
     bound = -np.inf
     for _ in range(_MOST_ROUNDS):
-        metered_kwh, costs = map(np.array, zip(*(_answer(model, price, solver) for model in models), strict=True))
+        metered_kwh, costs = map(
+            np.array, zip(*(_answer(model, price, price, solver) for model in models), strict=True)
+        )
         local = price * tradable
         if (found := costs.sum() + local @ fixed_kwh) > bound:
             bound, best_price = found, price

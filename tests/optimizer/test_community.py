@@ -25,6 +25,12 @@ def test_a_battery_serves_its_own_home_and_night_before_its_neighbours():
     assert (schedule.metered_wh.sum(), schedule.stored_wh[-1]) == pytest.approx((-1800, 3600))
 
 
+def test_a_zone_with_nothing_to_share_pays_no_more_than_its_homes_alone():
+    tasks = [task(heat_pump=PUMP, outdoor_c=outdoor_c, solar_wp=1500) for outdoor_c in range(6)]
+    alone = community.cost([planner.plan(each, CHEAP_THEN_DEAR) for each in tasks], CHEAP_THEN_DEAR)
+    assert community.cost(community.plan(tasks, CHEAP_THEN_DEAR), CHEAP_THEN_DEAR) <= alone + 1e-6
+
+
 @pytest.mark.parametrize("homes", [8, 50])
 def test_the_coordinated_plan_costs_within_one_percent_of_one_central_optimisation(homes):
     tasks = [random_task(seed) for seed in range(homes)]

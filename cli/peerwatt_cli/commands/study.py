@@ -45,6 +45,7 @@ def _print(found: "Results") -> None:
         (
             case.case,
             f"{case.cost:,.2f}",
+            f"{case.market_surplus:,.2f}",
             f"{case.traded_kwh:,.1f}",
             f"{case.self_sufficiency:.1%}",
             f"{case.peak_import_kw:,.1f}",
@@ -52,7 +53,8 @@ def _print(found: "Results") -> None:
         )
         for case in found.cases
     ]
-    output.print_table([("Case", "Cost", "Traded kWh", "Self-sufficiency", "Peak kW", "Worse off"), *rows], left=[0])
+    headings = "Case", "Cost", "Market kept", "Traded kWh", "Self-sufficiency", "Peak kW", "Worse off"
+    output.print_table([headings, *rows], left=[0])
     saved = found.savings
     print(f"\nSaved by solar {saved.solar:,.2f}, by flexibility {saved.flexibility:,.2f}", end="")
     print(f", by trading {saved.trading:,.2f} ({found.headline}).")

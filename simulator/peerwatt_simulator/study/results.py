@@ -45,6 +45,7 @@ class CaseResult:
     case: str
     cost: float  # The bills, wear, fuel, and the grid operator's charges.
     bills: float
+    market_surplus: float  # What the market kept of the bills. If negative, someone outside must pay it.
     traded_kwh: float
     self_sufficiency: float
     peak_import_kw: float
@@ -164,6 +165,7 @@ class _Study:
             case=case.name,
             cost=cost,
             bills=currency(sum(int(record.bills.sum()) for record in records)),
+            market_surplus=currency(sum(record.surplus for record in records)),
             traded_kwh=sum(int(_traded_wh(record).sum()) for record in records) / 1000,
             self_sufficiency=max(0.0, 1 - import_kwh / used_kwh) if used_kwh > 0 else 0.0,
             peak_import_kw=max(0.0, float(net_kw.max())),

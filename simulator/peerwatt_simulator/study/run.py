@@ -44,6 +44,7 @@ class Record:
     bills: Array  # By day, in the market's unit of money.
     tariffs: list[Tariff]
     totals: list[Totals] = field(default_factory=list)
+    surplus: int = 0  # What buyers paid beyond what sellers got, with the fees.
     fallbacks: int = 0
     largest_gap: float = 0.0
     games: list[tuple[float, float]] = field(default_factory=list)  # Each day's expected profit, and that when flat.
@@ -174,4 +175,5 @@ class _Run:
         meters = dict(zip(self._homes, map(Metered, readings_wh), strict=True))
         lines = self._market.settle(slot, tariff, self._positions.pop(slot), meters)
         record.bills[day_number] += [sum(line.cost for line in lines[home]) for home in self._homes]
+        record.surplus += sum(line.payment for own in lines.values() for line in own)
         record.local_wh[i] = [sum(line.local_wh for line in lines[home]) for home in self._homes]

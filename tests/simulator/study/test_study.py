@@ -69,6 +69,13 @@ def test_a_home_that_sold_what_it_then_lacked_is_named_as_worse_off(street):
     assert (found.cases[4].worse_off, found.cases[4].indices.participation_willingness) == ([1], 0.5)
 
 
+def test_a_mechanism_that_needs_a_subsidy_shows_it_as_a_negative_surplus(street):
+    found = study(street, HEAD + 'markets = [{}, { mechanism = "vcg" }]\n' + FLAT + METERS)
+    uniform, vcg = found.cases[4:6]
+    assert vcg.market_surplus < 0 == uniform.market_surplus
+    assert vcg.cost - vcg.market_surplus == pytest.approx(uniform.cost)
+
+
 def test_the_grid_operators_fees_and_each_months_peak_are_in_the_cost(tmp_path):
     export(tmp_path / "meters/flat.csv", lambda _: 0.5, days=20)
     grid = '{ peak_per_kw = 3, fees = [{ start = "06:00", per_kwh = 0.1 }, { start = "18:00", per_kwh = 0 }] }'
