@@ -1,6 +1,9 @@
 """One slot's orders, and the positions that a mechanism makes of them."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
+from itertools import compress
+from operator import eq, itemgetter
 from typing import NamedTuple, Self
 
 DEFAULT_ELASTICITY = 400
@@ -24,6 +27,9 @@ class Order(NamedTuple):
     def pack(self) -> int:
         head = self.tier << 32 | self.elasticity << 16 | self.seat
         return head << 56 | self.energy_wh % 2**24 << 32 | self.limit_price % 2**32
+
+
+limit_price_of = itemgetter(Order._fields.index("limit_price"))
 
 
 class Fill(NamedTuple):
@@ -69,9 +75,17 @@ def sides(orders: Sequence[Order], slot: int) -> tuple[list[Order], list[Order]]
     """The bids and the offers: best price first, then the highest tier, then by the slot's lottery."""
     bids = [order for order in orders if order.energy_wh > 0]
     offers = [order for order in orders if order.energy_wh < 0]
-    bids.sort(key=lambda o: (-o.limit_price * 256 - o.tier) << 64 | lottery(slot, o.seat))
-    offers.sort(key=lambda o: (o.limit_price * 256 - o.tier) << 64 | lottery(slot, o.seat))
-    return bids, offers
+    return _cheapest_first(bids, slot, -1)[::-1], _cheapest_first(offers, slot, 1)
+
+
+def _cheapest_first(side: list[Order], slot: int, sign: int) -> list[Order]:
+    """The lottery is the slow part, so only orders with equal prices draw. A `sign` of -1 puts its winners last."""
+    side.sort(key=limit_price_of)
+    prices = list(map(limit_price_of, side))
+    for price in set(compress(prices, map(eq, prices, prices[1:]))):
+        tied = slice(bisect_left(prices, price), bisect_right(prices, price))
+        side[tied] = sorted(side[tied], key=lambda order: sign * (-order.tier << 64 | lottery(slot, order.seat)))
+    return side
 
 
 def ranking(orders: Sequence[Order], slot: int) -> list[int]:

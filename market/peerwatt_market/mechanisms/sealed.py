@@ -1,6 +1,5 @@
 """A slot's orders as the quotations and sealed bids of Guo et al. 2023."""
 
-import heapq
 from collections import Counter
 from collections.abc import Sequence
 
@@ -10,26 +9,28 @@ from peerwatt_market.mechanisms.lots import Bid, Commodity, Lot
 
 
 def quote(orders: Sequence[Order], homes: Sequence[int], slot: int, ends_at: int) -> dict[Lot, list[Bid]]:
-    """Each offer becomes a quotation. Each buyer bids for the one with the most energy not yet bid for.
+    """Each offer becomes a quotation, and buyers bid for the cheapest that others have not bid for in full.
 
-    Winners pay what they bid, so a buyer bids halfway between the seller's price and its own limit.
-    `homes` are by seat.
+    Those who are left then contest the last one. Winners pay what they bid, so a buyer bids halfway between the
+    seller's price and its own limit. `homes` are by seat.
     """
     bids, offers = sides(orders, slot)
-    quotations = [Lot(homes[o.seat], slot, ends_at, Commodity.ENERGY, True, o.energy_wh, o.limit_price) for o in offers]
-    placed: dict[Lot, list[Bid]] = {lot: [] for lot in quotations}
-    # Buyers come from the lowest limit up, so the quotations that they can afford only grow.
-    affordable: list[tuple[int, int]] = []
-    for order in reversed(bids):
-        while len(affordable) < len(offers) and offers[len(affordable)].limit_price <= order.limit_price:
-            heapq.heappush(affordable, (offers[len(affordable)].energy_wh, len(affordable)))
-        if affordable:
-            unclaimed, place = affordable[0]
-            lot = quotations[place]
-            quantity = min(order.energy_wh, -lot.quantity)
-            placed[lot].append(Bid(homes[order.seat], quantity, (order.limit_price + lot.limit_price) // 2, order.tier))
-            heapq.heapreplace(affordable, (unclaimed + quantity, place))
-    return {lot: its_bids for lot, its_bids in placed.items() if its_bids}
+    placed: dict[Lot, list[Bid]] = {}
+    waiting, unclaimed_wh = iter(offers), 0
+    lot = None
+    for order in bids:
+        wanted_wh = order.energy_wh
+        while wanted_wh:
+            if not unclaimed_wh and (offer := next(waiting, None)) and offer.limit_price <= order.limit_price:
+                lot = Lot(homes[offer.seat], slot, ends_at, Commodity.ENERGY, True, offer.energy_wh, offer.limit_price)
+                placed[lot], unclaimed_wh = [], -lot.quantity
+            home = homes[order.seat]
+            if lot is None or lot.limit_price > order.limit_price or (placed[lot] and placed[lot][-1].home == home):
+                break
+            quantity = min(wanted_wh, unclaimed_wh or -lot.quantity)
+            placed[lot].append(Bid(home, quantity, (order.limit_price + lot.limit_price) // 2, order.tier))
+            wanted_wh, unclaimed_wh = wanted_wh - quantity, max(unclaimed_wh - quantity, 0)
+    return placed
 
 
 def clear(orders: Sequence[Order], homes: Sequence[int], slot: int) -> dict[int, Fill]:

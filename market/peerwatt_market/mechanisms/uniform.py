@@ -1,9 +1,11 @@
 """The uniform-price double auction."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
+from itertools import accumulate
 
 from peerwatt_market import prorata
-from peerwatt_market.book import Fill, Order, sides
+from peerwatt_market.book import Fill, Order, limit_price_of, sides
 
 
 def clear(orders: Sequence[Order], slot: int) -> dict[int, Fill]:
@@ -17,31 +19,35 @@ def clear(orders: Sequence[Order], slot: int) -> dict[int, Fill]:
     if volume_wh == 0:
         return {}
     price = (bids[last_bid].limit_price + offers[last_offer].limit_price) // 2
-    filled = _fill(bids, last_bid, volume_wh, slot) | _fill(offers, last_offer, volume_wh, slot)
-    return {seat: Fill(energy_wh, energy_wh * price) for seat, energy_wh in filled.items() if energy_wh}
+    return _fill(bids, last_bid, volume_wh, price, slot) | _fill(offers, last_offer, -volume_wh, price, slot)
 
 
 def cross(bids: list[Order], offers: list[Order]) -> tuple[int, int, int]:
     """The volume that can trade, and the places of the marginal bid and offer."""
-    volume_wh = last_bid = last_offer = 0
-    b = o = demand_before = supply_before = 0
-    while b < len(bids) and o < len(offers) and bids[b].limit_price >= offers[o].limit_price:
-        last_bid, last_offer = b, o
-        demand, supply = demand_before + bids[b].energy_wh, supply_before - offers[o].energy_wh
-        volume_wh = min(demand, supply)
-        if demand == volume_wh:
-            b, demand_before = b + 1, demand
-        if supply == volume_wh:
-            o, supply_before = o + 1, supply
-    return volume_wh, last_bid, last_offer
+    demand = [0, *accumulate([order.energy_wh for order in bids])]
+    supply = [0, *accumulate([-order.energy_wh for order in offers])]
+
+    def affordable_wh(place: int) -> int:
+        return supply[bisect_right(offers, bids[place].limit_price, key=limit_price_of)]
+
+    # A bid trades if the bids before it leave any of the supply that it can afford.
+    trading = bisect_left(range(len(bids)), True, key=lambda place: demand[place] >= affordable_wh(place))
+    if trading == 0:
+        return 0, 0, 0
+    volume_wh = min(demand[trading], affordable_wh(trading - 1))
+    return volume_wh, trading - 1, bisect_left(supply, volume_wh) - 1
 
 
-def _fill(side: list[Order], marginal: int, volume_wh: int, slot: int) -> dict[int, int]:
-    price, tier = side[marginal].limit_price, side[marginal].tier
-    tied = [order for order in side if order.limit_price == price and order.tier == tier]
-    filled = {order.seat: order.energy_wh for order in side[: side.index(tied[0])]}
-    left_wh = volume_wh - abs(sum(filled.values()))
-    shares = prorata.split(left_wh, [abs(order.energy_wh) for order in tied], slot)
-    for order, share in zip(tied, shares, strict=True):
-        filled[order.seat] = share if order.energy_wh > 0 else -share
-    return filled
+def _fill(side: list[Order], marginal: int, volume_wh: int, price: int, slot: int) -> dict[int, Fill]:
+    """`volume_wh` has the side's sign."""
+
+    def ties(place: int) -> bool:
+        return (side[place].limit_price, side[place].tier) == (side[marginal].limit_price, side[marginal].tier)
+
+    first = bisect_left(range(marginal), True, key=ties)
+    end = bisect_left(range(len(side)), True, marginal, key=lambda place: not ties(place))
+    filled = [order.energy_wh for order in side[:first]]
+    left_wh = volume_wh - sum(filled)
+    filled += prorata.share_out([order.energy_wh for order in side[first:end]], max(left_wh, 0), max(-left_wh, 0), slot)
+    # Fill's own constructor would double the time of the whole clearing.
+    return {order.seat: tuple.__new__(Fill, (wh, wh * price)) for order, wh in zip(side, filled, strict=False) if wh}

@@ -1,0 +1,95 @@
+"""Clearing and planning beside ASSUME, PyMarket and EMHASS: the same inputs, in CPU time, in one run.
+
+Each peer is installed into an environment of its own, under this one's folder.
+"""
+
+import json
+import random
+import statistics
+import subprocess
+import sys
+import time
+import timeit
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from planning_cases import PRICES, equipped, task
+
+from peerwatt_market.book import Fill, Order
+from peerwatt_market.mechanisms import padding, uniform
+from peerwatt_optimizer import planner
+from peerwatt_optimizer.linear import Solver
+
+PEERS = {
+    "assume": ["assume-framework==0.6.0"],
+    "pymarket": ["pymarket==0.7.6", "pandas<3"],
+    "emhass": ["emhass==0.18.7"],
+}
+
+
+def peer(name: str, given: object) -> Any:
+    home = Path(sys.prefix) / "peers" / name
+    if not (home / ".installed").exists():
+        subprocess.run([sys.executable, "-m", "venv", home], check=True)
+        subprocess.run([home / "bin/pip", "install", "-q", *PEERS[name]], check=True)
+        (home / ".installed").touch()
+    command: list[str | Path] = [
+        home / "bin/python",
+        "-W",
+        "ignore",
+        Path(__file__).resolve().parent / "peers" / f"run_{name}.py",
+    ]
+    # In its own folder, as some peers leave a log behind.
+    done = subprocess.run(command, input=json.dumps(given), stdout=subprocess.PIPE, text=True, check=True, cwd=home)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def report(what: str, ours: float, name: str, theirs: float, target: int) -> None:
+    verdict = "met" if theirs >= target * ours else "MISSED"
+    print(
+        f"{what}: {ours * 1000:.2f} ms against {theirs * 1000:,.0f} ms for {name}, {theirs / ours:,.0f} times faster. "
+        f"Target: {target}, {verdict}.",
+        flush=True,
+    )
+
+
+def clearing(what: str, clear: Callable[[list[Order]], dict[int, Fill]], name: str, target: int) -> None:
+    draw = random.Random(1)
+    given = [(draw.choice((-1, 1)) * draw.randint(300, 11_300), draw.randint(41_000, 130_000)) for _ in range(10_000)]
+    book = [Order(seat, *order) for seat, order in enumerate(given)]
+    ours = min(timeit.repeat(lambda: clear(book), "import gc; gc.enable()", time.process_time, repeat=3, number=1))
+    theirs, volume_wh = peer(name, given), sum(fill.energy_wh for fill in clear(book).values() if fill.energy_wh > 0)
+    if abs(theirs["wh"] / volume_wh - 1) > 0.01:
+        sys.exit(f"{name} traded {theirs['wh']} Wh and Peerwatt {volume_wh}, so they did not do the same work")
+    report(what, ours, name, theirs["seconds"], target)
+
+
+def planning() -> None:
+    """One home with a battery and a heat pump, for one load after another."""
+    equipment, solver, times = equipped(1), Solver(), []
+    tasks = [task(home, equipment) for home in range(1, 21)]
+    for each in tasks:
+        began = time.process_time()
+        planner.plan(each, PRICES, solver=solver)
+        times.append(time.process_time() - began)
+    prices = {"retail": PRICES.retail.tolist(), "export": PRICES.export.tolist()}
+    days = [
+        prices
+        | {"load_w": (2 * each.load_wh).tolist(), "solar_w": (2 * each.solar_wh).tolist()}
+        | {"outdoor_temperature_forecast": each.outdoor_c.tolist()}
+        for each in tasks
+    ]
+    theirs = peer("emhass", msgspec.to_builtins(equipment) | {"days": days})
+    report("Planning one home", statistics.median(times[1:]), "emhass", theirs["seconds"], 50)
+
+
+def main() -> None:
+    clearing("10,000 orders, uniform", lambda book: uniform.clear(book, 0), "assume", 100)
+    clearing("10,000 orders, d-cpa", lambda book: padding.demand_padded(book, 0).fills, "pymarket", 500)
+    planning()
+
+
+if __name__ == "__main__":
+    main()
