@@ -77,8 +77,8 @@ class PowerFlow:
         loads = initialize_array(DatasetType.update, ComponentType.asym_load, power_w.shape)
         loads["id"], loads["p_specified"] = self._load_ids, power_w[:, :, None] * self._phases
         loads["q_specified"] = np.maximum(loads["p_specified"], 0) * self._var_per_w
-        wanted = {kind: {"p_from", "p_to", "loading"} for kind, fed in zip(_BRANCHES, self._fed, strict=True) if fed}
-        wanted[ComponentType.node] = {"u_pu"}
+        wanted: dict[ComponentType, Any] = {ComponentType.node: ["u_pu"]}
+        wanted |= {kind: ["p_from", "p_to", "loading"] for kind, fed in zip(_BRANCHES, self._fed, strict=True) if fed}
         found: Any = self._model.calculate_power_flow(
             symmetric=self._balanced,
             update_data={ComponentType.asym_load: loads},
