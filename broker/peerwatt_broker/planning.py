@@ -12,6 +12,7 @@ from peerwatt_broker import histories, imported
 from peerwatt_broker.histories import Member
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_broker.weather import WeatherSource
+from peerwatt_broker.web import preferences
 from peerwatt_chain.deployment import Deployment
 from peerwatt_files.tariffs import TariffSource
 from peerwatt_market.book import Position
@@ -72,7 +73,7 @@ class Planning:
         tariffs = found.tariffs
         if bounds := self._settings.tariff.game:
             zones = self._db.execute("SELECT DISTINCT zone FROM homes ORDER BY zone").fetchall()
-            tasks = [self._tasks(histories.members(self._db, zone, day.start), day, now) for (zone,) in zones]
+            tasks = [self._tasks(self._members(zone, day), day, now) for (zone,) in zones]
             wholesale = [tariff.export for tariff in tariffs]
             tariffs = retailer.play(tasks, wholesale, bounds, trading=self._policy.coordinate).tariffs
         self._priced = day, tariffs
@@ -103,7 +104,7 @@ class Planning:
         if not waiting:
             return False
         zone = min(waiting)[0]
-        homes = [member for member in histories.members(self._db, zone, day.start) if (zone, member.home) in waiting]
+        homes = [member for member in self._members(zone, day) if (zone, member.home) in waiting]
         limits = {member.home: member.status.limits for member in homes}
         offers = cycle.day_ahead(self._tasks(homes, day, now), limits, day.start, tariffs, self._policy)
         proposals = []
@@ -132,7 +133,7 @@ class Planning:
         if (row := self._db.execute(query, {"slot": slot, "late": late}).fetchone()) is None:
             return False
         (zone,), rest = row, range(slot + 1, day.stop)
-        homes = histories.members(self._db, zone, day.start)
+        homes = self._members(zone, day)
         agreed = {
             member.home: plan
             for member in homes
@@ -157,6 +158,9 @@ class Planning:
         for home, schedule in zip(agreed, schedules, strict=True):
             self._link.send(home, Replan(rest.start, schedule.plan))
         return True
+
+    def _members(self, zone: int, day: range) -> list[Member]:
+        return preferences.applied(self._settings.database, histories.members(self._db, zone, day.start))
 
     def _tasks(self, homes: list[Member], slots: range, now: float) -> list[Task]:
         now_slot = self._calendar.slot_at(now)

@@ -9,9 +9,7 @@ from typing import Self
 
 import msgspec
 
-from peerwatt_market.crypto import tohex
 from peerwatt_market.messages import Status
-from peerwatt_market.slots import Calendar
 from peerwatt_market.statement import Line, Quality
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.units import currency, kwh
@@ -61,20 +59,6 @@ class Home:
     lines_disputed: int
 
 
-@dataclass(frozen=True)
-class StatementLine:
-    number: int
-    start: datetime
-    quality: str
-    kind: str
-    metered_kwh: float
-    position_kwh: float
-    pooled_kwh: float
-    payment: float
-    adjustment: float
-    transaction: str
-
-
 def over(db: sqlite3.Connection, slots: range) -> Results:
     query = """
         SELECT home, word, retail, export FROM lines JOIN homes USING (home) JOIN settled USING (zone, slot)
@@ -103,23 +87,3 @@ def homes(db: sqlite3.Connection, first: int = 1, limit: int = -1) -> list[Home]
         )
         found.append(Home(home, zone, gateway, currency(funds), lines, *report))
     return found
-
-
-def statement(db: sqlite3.Connection, calendar: Calendar, home: int, first: int, limit: int) -> list[StatementLine]:
-    query = "SELECT number, word, transaction_hash FROM lines WHERE home = ? AND number >= ? ORDER BY number LIMIT ?"
-    rows = ((number, Line.unpack(word), sent) for number, word, sent in db.execute(query, (home, first, limit)))
-    return [
-        StatementLine(
-            number=number,
-            start=calendar.local(line.slot),
-            quality=line.quality.name.lower(),
-            kind=line.kind.name.lower(),
-            metered_kwh=kwh(line.metered_wh),
-            position_kwh=kwh(line.position_wh),
-            pooled_kwh=kwh(line.pooled_wh),
-            payment=currency(line.payment),
-            adjustment=currency(line.adjustment),
-            transaction=tohex(transaction),
-        )
-        for number, line, transaction in rows
-    ]

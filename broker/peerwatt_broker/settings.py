@@ -6,13 +6,14 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from peerwatt_broker.web.settings import WebSettings
 from peerwatt_chain.jsonrpc import Urls
 from peerwatt_files import tariffs
 from peerwatt_files.options import Options
 from peerwatt_optimizer import cycle
 from peerwatt_optimizer.retailer import Bounds
 from peerwatt_runtime.mqtt import Broker
-from peerwatt_runtime.settings import Endpoint, Section, Url
+from peerwatt_runtime.settings import Section, Url
 
 
 class TariffSettings(tariffs.TariffSettings, frozen=True, kw_only=True):
@@ -44,7 +45,7 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     deployment: Path
     rpc_url: Urls
     broker: Broker
-    api: Endpoint
+    api: WebSettings
     zones: tuple[Annotated[int, Meta(ge=1)], ...] = ()  # Those that this aggregator serves. Left out: all.
     history: Path | None = None  # A folder of meter exports named by home, such as 3.csv, for the first forecasts.
     tariff: TariffSettings | None = None

@@ -207,6 +207,7 @@ class Gateway:
             disputed,
             self._outbox.queued(),
             {part: problem[: messages.MAX_PROBLEM] for part, problem in self.problems.current().items()},
+            self._statement.disputed() if disputed else [],
         )
         if status != self._status:
             self._status = status

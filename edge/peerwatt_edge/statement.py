@@ -38,6 +38,10 @@ class Statement:
     def counts(self) -> dict[str, int]:
         return dict(self._db.execute("SELECT state, count(*) FROM lines GROUP BY state"))
 
+    def disputed(self) -> list[int]:
+        query = "SELECT number FROM lines WHERE state = 'disputed' ORDER BY number DESC LIMIT ?"
+        return [number for (number,) in self._db.execute(query, (messages.MAX_DISPUTED,))]
+
     def next_line(self) -> int:
         """The first line that is neither proven nor waiting to be. A refuted one is asked for again."""
         return self._settled()[0] + len(self._pending())

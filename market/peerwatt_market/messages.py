@@ -19,6 +19,7 @@ MAX_READINGS = 200
 MAX_LINES = 1000
 MAX_PROBLEM = 500
 MAX_DEALS = 200
+MAX_DISPUTED = 100
 
 Signature = Annotated[bytes, Meta(min_length=65, max_length=65)]
 _Word = Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -87,6 +88,7 @@ class Status(Message, frozen=True):
     lines_disputed: Index
     readings_queued: Index = 0
     problems: Annotated[dict[_Part, _Problem], Meta(max_length=32)] = {}  # What is wrong at the home, by part.
+    disputed: Annotated[list[Index], Meta(max_length=MAX_DISPUTED)] = []  # The numbers of the latest such lines.
 
 
 class Stored(Message, frozen=True):

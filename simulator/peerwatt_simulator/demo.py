@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -56,7 +58,9 @@ class Outcome:
     total: results.Totals
     homes: list[HomeOutcome]
     gas: int
-    api: Endpoint
+    aggregator: AggregatorSettings
+    later_slots: range  # Those of the trial's `days_after`.
+    run_until: Callable[[int], None]  # Moves the clock on to the start of one of them.
 
 
 @contextmanager
@@ -68,7 +72,9 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[Ou
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="peerwatt-")))
         progress("Making keys and homes")
         data = trial.write(wanted, folder)
-        rehearsal, clock = Rehearsal(folder, *wanted.days), FileClock(folder / "clock")
+        (first_day, last_day), clock = wanted.days, FileClock(folder / "clock")
+        rehearsal = Rehearsal(folder, first_day, last_day + timedelta(wanted.days_after))
+        slots = range(rehearsal.slots.start, rehearsal.calendar.day(last_day).stop)
         clock.set(rehearsal.start)
 
         stack.enter_context(node.running(settings.load(folder / "node.toml", node.NodeSettings)))
@@ -86,11 +92,11 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[Ou
             check_aggregator()
             check_gateways()
 
-        rehearsal.run(clock.set, watch, progress)
+        rehearsal.run(clock.set, watch, progress, slots.stop)
         progress("Verifying statements")
         gateways = [settings.load(file, GatewaySettings) for file in files]
         with database.reading(aggregator.database, AGGREGATOR_SCHEMA) as db:
-            settled, posted = results.over(db, rehearsal.slots), results.homes(db)
+            settled, posted = results.over(db, slots), results.homes(db)
         homes = []
         for gateway, home in zip(gateways, posted, strict=True):
             kinds = [
@@ -98,7 +104,9 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[Ou
             ]
             totals = settled.homes[home.home]
             homes.append(HomeOutcome(home.home, gateway.equipment, totals, home.lines, Counter(kinds)))
-        yield Outcome(data, len(rehearsal.slots), settled.total, homes, _gas_since(connection, set_up), aggregator.api)
+        gas, later = _gas_since(connection, set_up), range(slots.stop, rehearsal.slots.stop)
+        run_until = partial(rehearsal.run, clock.set, watch, lambda _: None)
+        yield Outcome(data, len(slots), settled.total, homes, gas, aggregator, later, run_until)
 
 
 def is_healthy(api: Endpoint) -> bool:

@@ -39,20 +39,31 @@ class Rehearsal:
         self._homes, self._database = len(community.homes), aggregator.database
         lead = (community.market.gate_minutes + aggregator.plan_minutes) * 60
         self._plan_times = {calendar.start(s) - lead: s for s in {calendar.day_of(slot).start for slot in self.slots}}
-        self._first_slot = calendar.slot_at(min(self._plan_times) - 24 * 3600)
-        self.start = calendar.start(self._first_slot)
+        self._next_slot = calendar.slot_at(min(self._plan_times) - 24 * 3600)
+        self.start = calendar.start(self._next_slot)
         self._folder, self._zones = folder, len({home.zone for home in community.homes})
         days = map(calendar.day_of, self._plan_times.values())
         self._replans = {s for day in days for s in cycle.replan_slots(calendar, day, aggregator.replan_minutes)}
 
-    def run(self, set_time: Callable[[int], None], watch: Callable[[], None], progress: Callable[[str], None]) -> None:
-        """`watch` is called while waiting, and should raise if a process has died."""
+    def run(
+        self,
+        set_time: Callable[[int], None],
+        watch: Callable[[], None],
+        progress: Callable[[str], None],
+        until: int | None = None,
+    ) -> None:
+        """Goes on from where it stopped, up to the slot `until` or to the end.
+
+        `watch` is called while waiting, and should raise if a process has died.
+        """
         calendar = self.calendar
         wait = partial(self._wait, watch)
         wait("gateways to report", "SELECT count(*) FROM gateways", (), self._homes)
-        for slot in range(self._first_slot, self.slots.stop):
+        stop = self.slots.stop if until is None else until
+        slots, self._next_slot = range(self._next_slot, stop), stop
+        for slot in slots:
             stage = (
-                f"Market slot {slot - self.slots.start + 1} of {len(self.slots)}"
+                f"Market slot {slot - self.slots.start + 1} of {stop - self.slots.start}"
                 if slot in self.slots
                 else "Gathering history"
             )

@@ -47,6 +47,7 @@ class Trial:
     broker_port: int | None = None  # Of a broker on loopback, in place of the embedded one.
     unsealed_rpc_url: str | None = None  # Of a test node such as anvil, in place of the embedded one.
     zones: int | None = None  # Left out: as few as will do.
+    days_after: int = 0  # For which prices go on after the last day.
 
 
 def terms_of(mechanism: Mechanism, adjustment: Rule, zones: int, *, incentives: bool, carbon: bool) -> Terms:
@@ -161,8 +162,17 @@ def write(trial: Trial, folder: Path) -> str:
         "deployment": "deployment.toml",
         "rpc_url": rpc_url,
         "broker": broker,
-        "api": {"host": "127.0.0.1", "port": api_port},
-        "tariff": {"key": "keys/tariff.key", "last_day": last_day, "periods": _PERIODS},
+        "api": {
+            "host": "127.0.0.1",
+            "port": api_port,
+            "currency": "£" if timezone == "Europe/London" else None,
+            "operator_key": "keys/operator.key",
+        },
+        "tariff": {
+            "key": "keys/tariff.key",
+            "last_day": last_day and last_day + timedelta(trial.days_after),
+            "periods": _PERIODS,
+        },
     }
     simulator = {
         "timezone": timezone,

@@ -2,12 +2,13 @@ from contextlib import ExitStack
 from decimal import Decimal
 
 import pytest
-from fastapi.testclient import TestClient
 
-from peerwatt_broker import api
 from peerwatt_broker.aggregator import Aggregator
 from peerwatt_broker.schema import SCHEMA
 from peerwatt_broker.settings import AggregatorSettings, TariffSettings
+from peerwatt_broker.web.accounts import OPERATOR
+from peerwatt_broker.web.settings import WebSettings
+from peerwatt_broker.web.site import Site
 from peerwatt_market.home import Equipment, Limits
 from peerwatt_market.messages import Proposal, Readings, Signed, Status
 from peerwatt_market.tariff import Period
@@ -15,6 +16,7 @@ from peerwatt_runtime import database
 from peerwatt_runtime.settings import Endpoint
 from tests.support.community import CALENDAR, DAY, SET_UP
 from tests.support.links import ListLink
+from tests.support.web import client
 
 LIMITS = Limits(Decimal(1), Decimal(0), Decimal(10), Decimal(100))
 
@@ -32,14 +34,18 @@ class Rig:
             deployment=bench.community.deployment,
             rpc_url=bench.community.rpc_url,
             broker=Endpoint(port=1),
-            api=Endpoint(port=1),
+            api=WebSettings(port=1),
             tariff=TariffSettings(key=key, periods=[Period("00:00", Decimal("0.3"), Decimal("0.1"))]),
         )
         self.restart()
-        app = api.create(
-            self.settings.database, bench.deployment, lambda: self.now, lambda: self.aggregator.problems.current()
+        self.site = Site(
+            self.settings.api,
+            self.settings.database,
+            bench.contracts,
+            lambda: self.now,
+            lambda: self.aggregator.problems.current(),
         )
-        self.api = TestClient(app)
+        self.api = client(self.site, OPERATOR)
 
     def restart(self):
         self.files.close()
@@ -73,7 +79,7 @@ class Rig:
         return orders.home, Signed(orders, self.bench.orders(orders.home, orders.orders).signature)
 
     def statement(self, home):
-        return self.api.get(f"/v1/homes/{home}/statement").json()
+        return self.api.get(f"/v1/homes/{home}/lines?limit=1000").json()["items"]
 
 
 @pytest.fixture

@@ -87,8 +87,10 @@ def test_the_api_gives_results_and_tells_an_overdue_zone(rig):
         "cost": 0.18,
         "grid_only_cost": 0.48,
     }
-    assert [home["funds"] for home in rig.api.get("/v1/homes").json()] == [b / 10**9 for b in rig.bench.balances()]
-    assert rig.api.get("/v1/homes/4/statement").status_code == 404
+    assert [home["funds"] for home in rig.api.get("/v1/homes").json()["items"]] == [
+        b / 10**9 for b in rig.bench.balances()
+    ]
+    assert rig.api.get("/v1/homes/4/lines").status_code == 404
     assert rig.api.get("/v1/health").json()["ok"]
     rig.now += 24 * 3600
     health = rig.api.get("/v1/health")

@@ -22,7 +22,7 @@ from tests.support import servers
 from tests.support.commands import PEERWATT, peerwatt, peerwatt_json
 from tests.support.community import DAY, FIRST_DAY
 from tests.support.proxy import HangUp, proxied
-from tests.system.test_processes import get
+from tests.system.test_processes import signed_in
 
 HOMES = 1, 2
 
@@ -103,7 +103,7 @@ def test_nothing_is_paid_twice_or_lost(tmp_path):
         events = [event for _, batch in contracts.history(0) for event in batch]
         assert sorted(event.values["home"] for event in events if event.name == "OrdersAccepted") == list(HOMES)
         settled = [event.values["lines"] for event in events if event.name == "Settled"]
-        recorded = get(api, f"days/{FIRST_DAY}")["homes"]
+        recorded = signed_in(file)(f"days/{FIRST_DAY}")["homes"]
         for home, gateway in zip(HOMES, gateways, strict=True):
             lines, account = [Line.unpack(words[home - 1]) for words in settled], contracts.account(home)
             assert [line.slot for line in lines] == list(DAY)

@@ -1,10 +1,10 @@
 """Every part as a process of its own, from its settings file."""
 
-import json
 import time
-import urllib.request
 from contextlib import ExitStack
 from datetime import datetime
+
+import httpx
 
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain.node.server import NodeSettings
@@ -16,11 +16,17 @@ from peerwatt_simulator.rehearsal import Rehearsal
 from tests.support import servers
 from tests.support.commands import PEERWATT, peerwatt, peerwatt_json
 from tests.support.community import FIRST_DAY, anvil_clock
+from tests.support.web import PASSWORD
 
 
-def get(api, path):
-    with urllib.request.urlopen(f"http://{api}/v1/{path}") as response:
-        return json.load(response)
+def signed_in(file):
+    """A function that gets paths of an aggregator's API as its operator."""
+    assert peerwatt_json("aggregator", "password", file, input=f"{PASSWORD}\n")["changed"]
+    url = f"http://{settings.load(file, AggregatorSettings).api}/v1"
+    token = httpx.post(f"{url}/sessions", json={"login": "operator", "password": PASSWORD}, trust_env=False).json()[
+        "token"
+    ]
+    return lambda path: httpx.get(f"{url}/{path}", headers={"Authorization": f"Bearer {token}"}, trust_env=False).json()
 
 
 def start_community(stack, folder, homes):
@@ -34,7 +40,9 @@ def start_community(stack, folder, homes):
     servers.until(lambda: demo.is_healthy(api))
     last_meter = settings.load(folder / f"gateway-{homes}.toml", GatewaySettings).meter.url
     servers.until(lambda: servers.is_open(int(last_meter.rpartition(":")[2])))
-    return api, children + [start("gateway run", f"gateway-{home}") for home in range(1, homes + 1)]
+    return signed_in(folder / "aggregator.toml"), children + [
+        start("gateway run", f"gateway-{home}") for home in range(1, homes + 1)
+    ]
 
 
 def test_a_day_runs_through_mosquitto_and_anvil(tmp_path):
@@ -50,15 +58,15 @@ def test_a_day_runs_through_mosquitto_and_anvil(tmp_path):
                 set_clock(unix_time)
 
         set_time(rehearsal.start)
-        api, children = start_community(stack, folder, 3)
+        get, children = start_community(stack, folder, 3)
 
         def watch():
             assert all(child.poll() is None for child in children)
 
         rehearsal.run(set_time, watch, lambda _: None)
-        day = get(api, f"days/{FIRST_DAY}")
+        day = get(f"days/{FIRST_DAY}")
         assert day["total"]["readings_settled"] == 3 * 48
-        assert any(line["position_kwh"] for line in get(api, "homes/2/statement"))
+        assert any(line["position_kwh"] for line in get("homes/2/lines")["items"])
         for home in (1, 2, 3):
             file = folder / f"gateway-{home}.toml"
             checked = demo.checked_lines(settings.load(file, GatewaySettings), 48, watch)
@@ -74,9 +82,9 @@ def test_all_four_parts_run_on_the_real_clock(tmp_path):
     node_port = settings.load(tmp_path / "node.toml", NodeSettings).listen.port
     with ExitStack() as stack:
         stack.enter_context(servers.process([PEERWATT, "chain", "node", tmp_path / "node.toml"], node_port))
-        api, _ = start_community(stack, tmp_path, 1)
-        servers.until(lambda: get(api, "homes")[0]["last_seen"])
-        (home,) = get(api, "homes")
+        get, _ = start_community(stack, tmp_path, 1)
+        servers.until(lambda: get("homes")["items"][0]["last_seen"])
+        (home,) = get("homes")["items"]
         assert home["funds"] == 1000
         assert abs(datetime.fromisoformat(home["last_seen"]).timestamp() - time.time()) < 60
         assert (

@@ -1,10 +1,12 @@
 """`peerwatt demo`."""
 
+import secrets
 import sys
+import time
 from argparse import ArgumentTypeError, Namespace
 from collections import Counter
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
@@ -17,6 +19,9 @@ if TYPE_CHECKING:
     from peerwatt_simulator.demo import Outcome
 
 _START = date(2026, 4, 15)  # In spring, both roofs and heat pumps have work to do.
+_SERVED_DAYS = 31
+_SERVED_FROM_HOUR = 15
+_SECONDS_A_SLOT = 10
 
 
 def register(commands: arguments.Commands) -> None:
@@ -25,7 +30,7 @@ def register(commands: arguments.Commands) -> None:
     community.add_trial_options(parser, homes=12)
     parser.add_argument("--days", type=arguments.whole_number(1, 31), default=1, metavar="N", help="(default: 1)")
     parser.add_argument("--start", type=_day, default=_START, metavar="DATE", help=f"the first day (default: {_START})")
-    parser.add_argument("--serve", action="store_true", help="afterwards, keep serving the API until Ctrl-C")
+    parser.add_argument("--serve", action="store_true", help="afterwards, keep the market going and serve its pages")
     arguments.add_json(parser)
 
 
@@ -43,6 +48,7 @@ def _run(given: Namespace) -> int:
             from peerwatt_simulator import demo
 
             wanted = community.trial_of(given, (given.start, given.start + timedelta(given.days - 1)))
+            wanted = replace(wanted, days_after=_SERVED_DAYS if given.serve else 0)
             outcome = stack.enter_context(demo.running(wanted, progress))
         if given.json:
             output.print_json(_summary(outcome))
@@ -50,10 +56,43 @@ def _run(given: Namespace) -> int:
             _print(outcome, given)
         if given.serve:
             sys.stdout.flush()
-            print(f"Serving http://{outcome.api}/v1/days/{given.start} until Ctrl-C", file=sys.stderr)
             with suppress(KeyboardInterrupt):
-                output.wait_for_signal()
+                _serve(outcome)
     return 0 if all(home.lines_verified == home.lines for home in outcome.homes) else 1
+
+
+def _serve(outcome: "Outcome") -> None:
+    from peerwatt_broker.web import accounts
+    from peerwatt_broker.web.store import Store
+    from peerwatt_chain import deployment
+
+    aggregator, later = outcome.aggregator, outcome.later_slots
+    deployed, password = deployment.load(aggregator.deployment), secrets.token_hex(8)
+    shown = [home.home for home in outcome.homes[:3]]
+    with Store(aggregator.database, deployed.name).open() as db:
+        for account in (accounts.OPERATOR, *shown):
+            accounts.set_password(db, account, password)
+    local = deployed.calendar.local
+    afternoon = next(slot for slot in later if local(slot).hour == _SERVED_FROM_HOUR)
+    with output.progress() as progress:
+        # At midnight, today's pages would be empty.
+        for slot in range(later.start + 1, afternoon + 1):
+            progress(f"Going on into the next day: {local(slot):%H:%M}")
+            outcome.run_until(slot)
+    print(
+        f"\nOpen http://{aggregator.api}/",
+        f"  Login:    operator, or for a household {', '.join(map(accounts.login_of, shown))}",
+        f"  Password: {password}",
+        f"A slot passes every {_SECONDS_A_SLOT} seconds. Ctrl-C ends the demo and deletes its records.",
+        sep="\n",
+        file=sys.stderr,
+        flush=True,
+    )
+    for slot in range(afternoon + 1, later.stop + 1):
+        time.sleep(_SECONDS_A_SLOT)
+        outcome.run_until(slot)
+    print(f"After {_SERVED_DAYS} more days, the clock has stopped. The pages stay up.", file=sys.stderr)
+    output.wait_for_signal()
 
 
 def _summary(outcome: "Outcome") -> dict[str, object]:

@@ -1,0 +1,129 @@
+"""The operator's pages that only show: the day, the market, gateways, statements and the chain."""
+
+from collections import Counter
+from typing import Annotated
+
+from fastapi import APIRouter, HTTPException, Query, Response
+
+from peerwatt_broker.follower import followed_block
+from peerwatt_broker.settling import next_slot
+from peerwatt_broker.web import bills, books, fleet, flows, months
+from peerwatt_broker.web.access import Day, Number, Operator, RecordedMonth, SignedIn
+from peerwatt_broker.web.pages import charts, plots
+from peerwatt_broker.web.pages.plots import Series
+from peerwatt_broker.web.pages.rendering import Paged, page, redirect
+from peerwatt_broker.web.site import View
+from peerwatt_runtime.errors import PeerwattError
+
+router = APIRouter()
+PageNumber = Annotated[int, Query(alias="page")]
+
+
+def _require_zone(view: View, zone: int | None) -> None:
+    if zone is not None and zone not in view.zones:
+        raise HTTPException(404, f"there is no zone {zone}")
+
+
+@router.get("/")
+def overview(visit: SignedIn, day: Day | None = None, zone: int | None = None) -> Response:
+    if not visit.is_operator:
+        return redirect(f"/homes/{visit.account}")
+    view, day = visit.view, day or visit.view.today
+    _require_zone(view, zone)
+    slots = view.calendar.day(day)
+    settled, gateways = flows.by_slot(view, slots, zone=zone), fleet.gateways(view)
+    return page(
+        visit,
+        "overview",
+        day=day,
+        zone=zone,
+        total=flows.total(settled.values()),
+        energy=charts.energy(view, slots, settled) if settled else None,
+        prices=charts.prices(view, slots, settled),
+        homes=len(gateways),
+        troubled=sum(gateway.needs_attention for gateway in gateways),
+        held=view.db.execute("SELECT count(*) FROM held").fetchone()[0],
+        in_arrears=view.db.execute("SELECT count(*) FROM homes WHERE funds < 0").fetchone()[0],
+        problems=view.problems(),
+    )
+
+
+@router.get("/market")
+def market(visit: Operator, day: Day | None = None, zone: int | None = None, index: Number | None = None) -> Response:
+    view, day = visit.view, day or visit.view.today
+    _require_zone(view, zone)
+    zone, slots = zone or min(view.zones, default=1), view.calendar.day(day)
+    if index is not None and index >= len(slots):
+        raise HTTPException(404, f"{day} has no slot {index}")
+    all_books = list(books.of_day(view, zone, slots).values())
+    if index is None:
+        index = max(range(len(slots)), key=lambda i: (all_books[i].traded_kwh, len(all_books[i].bids)))
+    volumes = plots.day(
+        view.calendar,
+        slots,
+        "kWh",
+        bars=[Series("Traded", "local", [book.traded_kwh for book in all_books])],
+        steps=[
+            Series("Bid", "grid", [sum(entry.kwh for entry in book.bids) for book in all_books]),
+            Series("Offered", "sun", [-sum(entry.kwh for entry in book.offers) for book in all_books]),
+        ],
+        mark_at=view.calendar.start(slots[index]) + view.calendar.slot_seconds / 2,
+    )
+    return page(
+        visit,
+        "market",
+        day=day,
+        zone=zone,
+        index=index,
+        slots=slots,
+        volumes=volumes if volumes.legend else None,
+        book=all_books[index],
+        curves=plots.curves(all_books[index], charts.price_unit(view)),
+    )
+
+
+@router.get("/gateways")
+def gateways(visit: Operator, number: PageNumber = 1) -> Response:
+    found = sorted(fleet.gateways(visit.view), key=lambda gateway: gateway.urgency)
+    return page(visit, "gateways", paged=Paged.of(found, number), states=Counter(each.state for each in found))
+
+
+@router.get("/statements")
+def latest_statements(visit: Operator) -> Response:
+    recorded = months.on_record(visit.view)
+    return redirect(f"/statements/{recorded[0]}") if recorded else page(visit, "no_statement")
+
+
+@router.get("/statements/{month}")
+def statements(visit: Operator, month: RecordedMonth, number: PageNumber = 1) -> Response:
+    view = visit.view
+    paged = Paged.of(months.homes_in(view, month), number)
+    found = [bills.of_home(view, home, month) for home in paged.rows]
+    closed, recorded = months.is_closed(view, month), months.on_record(view)
+    return page(visit, "statements", month=month, months=recorded, closed=closed, paged=paged, bills=found)
+
+
+@router.get("/statements/{month}/retailer")
+def retailer_statement(visit: Operator, month: RecordedMonth) -> Response:
+    bill = bills.of_retailer(visit.view, month)
+    return page(visit, "statement", month=month, months=months.on_record(visit.view), bill=bill)
+
+
+@router.get("/chain")
+def chain(visit: Operator) -> Response:
+    view, contracts, problems = visit.view, visit.view.site.contracts, visit.view.problems()
+    head = paused_until = None
+    try:
+        head, paused_until = contracts.connection.head(), contracts.registry.read("pausedUntil")
+    except PeerwattError as error:
+        problems.setdefault("chain", str(error))
+    sizes = dict(view.db.execute("SELECT zone, count(*) FROM homes GROUP BY zone"))
+    return page(
+        visit,
+        "chain",
+        head=head,
+        followed=followed_block(view.db),
+        paused_until=paused_until if (paused_until or 0) > view.now else None,
+        problems=problems,
+        zones=[(zone, sizes[zone], next_slot(view.db, zone)) for zone in view.zones],
+    )

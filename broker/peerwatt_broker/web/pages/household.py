@@ -1,0 +1,137 @@
+"""A household's pages. The operator can see them too, but cannot change the household's limits."""
+
+from dataclasses import asdict
+from datetime import timedelta
+from decimal import Decimal, InvalidOperation
+
+import msgspec
+from fastapi import APIRouter, Response
+
+from peerwatt_broker import results
+from peerwatt_broker.web import flows, lines, months, plans, preferences
+from peerwatt_broker.web.access import Day, OwnHome, RecordedMonth, SignedIn, VisibleHome, Visit
+from peerwatt_broker.web.api import bill_of, limits_of
+from peerwatt_broker.web.pages import charts, plots
+from peerwatt_broker.web.pages.plots import Series
+from peerwatt_broker.web.pages.rendering import Form, page, redirect
+from peerwatt_market.statement import Kind
+from peerwatt_runtime.errors import PeerwattError
+
+router = APIRouter(prefix="/homes/{home}")
+
+# The label, the colour, and whether a positive setpoint draws power or supplies it.
+_DEVICES = {
+    "heat_pump": ("Heat pump", "heat", 1),
+    "battery": ("Battery", "local", 1),
+    "shiftable": ("Timed load", "grid", 1),
+    "generator": ("Generator", "sun", -1),
+}
+_CARBON_PERIODS = 14
+
+
+@router.get("")
+def summary(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    view, day = visit.view, day or visit.view.today
+    slots, recorded = view.calendar.day(day), months.on_record(view, home.home)
+    settled = flows.by_slot(view, slots, zone=home.zone, home=home.home)
+    return page(
+        visit,
+        "summary",
+        home=home,
+        day=day,
+        month=recorded[0] if recorded else None,
+        sheet=months.sheet(view, home.home, recorded[0]) if recorded else None,
+        total=flows.total(settled.values()),
+        energy=charts.energy(view, slots, settled) if settled else None,
+        prices=charts.prices(view, slots, settled),
+    )
+
+
+@router.get("/plan")
+def plan(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    view, calendar = visit.view, visit.view.calendar
+    tomorrow = view.today + timedelta(1)
+    day = day or (tomorrow if plans.of_day(view, home.home, calendar.day(tomorrow)) else view.today)
+    slots = calendar.day(day)
+    planned, devices, orders = plans.of_day(view, home.home, slots), None, None
+    if planned:
+        powers = [
+            Series(label, colour, [None if w is None else sign * w / 1000 for w in planned.devices_w[name]])
+            for name, (label, colour, sign) in _DEVICES.items()
+            if name in planned.devices_w
+        ]
+        devices = plots.day(calendar, slots, "kW", bars=powers, mark_at=view.now) if powers else None
+        sides = [
+            Series("To buy", "local", [max(energy, 0) for energy in planned.orders_kwh]),
+            Series("To sell", "sun", [min(energy, 0) for energy in planned.orders_kwh]),
+        ]
+        orders = plots.day(calendar, slots, "kWh", bars=sides, mark_at=view.now) if any(planned.orders_kwh) else None
+    shown = {"plan": planned, "devices": devices, "orders": orders, "prices": charts.prices(view, slots, {})}
+    gate = calendar.local(calendar.slot_at(view.deployment.gate(calendar.day(tomorrow).start)))
+    return page(visit, "plan", home=home, day=day, gate=gate, **shown)
+
+
+@router.get("/carbon")
+def carbon(visit: SignedIn, home: VisibleHome) -> Response:
+    view = visit.view
+    query = "SELECT last_slot FROM carbon_periods ORDER BY last_slot DESC LIMIT ?"
+    periods = []
+    for (last_slot,) in view.db.execute(query, (_CARBON_PERIODS,)).fetchall():
+        slots = view.deployment.carbon_period(last_slot)
+        found = lines.of_slots(view, home.home, slots)
+        trades = [line for line in found if line.kind == Kind.ALLOWANCE.name.lower()]
+        closing = next((line for line in found if line.kind == Kind.CARBON.name.lower()), None)
+        if closing:
+            periods.append((view.calendar.local(slots.start), closing, trades))
+    return page(visit, "carbon", home=home, periods=periods)
+
+
+@router.get("/limits")
+def limits(visit: SignedIn, home: VisibleHome) -> Response:
+    return _limits_page(visit, home, None)
+
+
+def _limits_page(visit: Visit, home: results.Home, typed: dict[str, str] | None, error: str | None = None) -> Response:
+    found = limits_of(visit.view, home.home)
+    typed = typed or {name: str(value) for name, value in asdict(found.chosen).items() if value is not None}
+    return page(visit, "limits", 400 if error else 200, home=home, limits=found, typed=typed, error=error)
+
+
+@router.post("/limits")
+def choose_limits(visit: SignedIn, home: OwnHome, form: Form) -> Response:
+    try:
+        given = {name: _number(form[name], label) for name, label in preferences.LABELS.items() if form.get(name)}
+        chosen = msgspec.convert(given, preferences.Preferences, strict=False)
+        preferences.save(visit.view.own, home.home, chosen, visit.view.status(home.home))
+    except PeerwattError as error:
+        return _limits_page(visit, home, form, str(error))
+    return redirect(f"/homes/{home.home}/limits", "limits")
+
+
+def _number(text: str, label: str) -> str:
+    try:
+        if (number := Decimal(text.replace(",", "."))).is_finite() and abs(number.adjusted()) < 12:
+            return f"{number:f}"
+    except InvalidOperation:
+        pass
+    raise PeerwattError(f"the {label} must be a number")
+
+
+@router.get("/statements")
+def latest_statement(visit: SignedIn, home: VisibleHome) -> Response:
+    if recorded := months.on_record(visit.view, home.home):
+        return redirect(f"/homes/{home.home}/statements/{recorded[0]}")
+    return page(visit, "no_statement", home=home)
+
+
+@router.get("/statements/{month}")
+def statement(visit: SignedIn, home: VisibleHome, month: RecordedMonth) -> Response:
+    bill, recorded = bill_of(visit.view, home.home, month), months.on_record(visit.view, home.home)
+    return page(visit, "statement", home=home, month=month, months=recorded, bill=bill)
+
+
+@router.get("/lines")
+def statement_lines(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    day = day or visit.view.today
+    found = lines.of_slots(visit.view, home.home, visit.view.calendar.day(day))
+    return page(visit, "lines", home=home, day=day, lines=found)
