@@ -19,11 +19,12 @@ def verdict(met: bool) -> str:
 
 def thousand_homes() -> None:
     tasks = [task(home, equipped(home)) for home in range(1, 1001)]
-    began = time.perf_counter()
+    began, cpu = time.perf_counter(), time.process_time()
     community.plan(tasks, PRICES)
     seconds, megabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(
-        f"1,000 homes coordinated as one zone: {seconds:.1f} s and {megabytes:.0f} MB. "
+        f"1,000 homes coordinated as one zone: {seconds:.1f} s, with {time.process_time() - cpu:.1f} s of CPU, "
+        f"and {megabytes:.0f} MB. "
         f"Target: 60 s and 1 GB, {verdict(seconds < 60 and megabytes < 1000)}."
     )
 
