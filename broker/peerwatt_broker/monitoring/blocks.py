@@ -1,0 +1,52 @@
+"""The chain's blocks as points. A QBFT block is final, so each is read once."""
+
+from itertools import pairwise
+
+from peerwatt_broker.monitoring.influx import point
+from peerwatt_chain.deployment import Deployment
+from peerwatt_chain.failover import Failover
+from peerwatt_chain.jsonrpc import Node, Unavailable, Urls, checked, listed, quantity
+from peerwatt_runtime.errors import PeerwattError
+
+_BLOCKS_A_BATCH = 200
+_PATIENCE_SECONDS = 10
+
+
+class Blocks:
+    def __init__(self, rpc_url: Urls, deployment: Deployment) -> None:
+        self._each = [Node(url, seconds=_PATIENCE_SECONDS) for url in listed(rpc_url)]
+        self._nodes, self._deployment = Failover(self._each), deployment
+
+    def close(self) -> None:
+        for node in self._each:
+            node.close()
+
+    def head(self) -> int:
+        if (found := self._nodes.chain_id()) != (expected := self._deployment.chain_id):
+            raise PeerwattError(f"{self._nodes.url} is chain {found}, but the community is on {expected}")
+        return self._nodes.head()
+
+    def new_points(self, sent: int | None) -> tuple[list[str], int]:
+        """The next blocks after block `sent`, and the number of the last."""
+        before = max(self._deployment.first_block - 1, 0) if sent is None else sent
+        last = min(self.head(), before + _BLOCKS_A_BATCH)
+        if last <= before:
+            return [], before
+        requests = [("eth_getBlockByNumber", hex(number), False) for number in range(before, last + 1)]
+        blocks = [checked(answer) for answer in self._nodes.batch(requests, block=last)]
+        points = []
+        try:
+            for number, (parent, block) in enumerate(pairwise(blocks), before + 1):
+                at = quantity(block["timestamp"])
+                fields = {
+                    "number": number,
+                    "seconds": at - quantity(parent["timestamp"]),
+                    "transactions": len(block["transactions"]),
+                    "gas": quantity(block["gasUsed"]),
+                    "full_percent": 100 * quantity(block["gasUsed"]) / quantity(block["gasLimit"]),
+                }
+                # The nanoseconds keep apart blocks of one second.
+                points.append(point("block", {"proposer": block["miner"].lower()}, fields, at, number % 10**6))
+        except (AttributeError, KeyError, TypeError):
+            raise Unavailable(f"the chain node at {self._nodes.url} lacks blocks {before} to {last}") from None
+        return points, last
