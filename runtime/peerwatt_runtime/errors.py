@@ -6,20 +6,38 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_LINES_AN_HOUR = 20  # For each part, so that a loose wire cannot fill an SD card.
+_LINES_AN_HOUR = 20  # For each subject.
+_SUBJECTS_AN_HOUR = 1000
+_LINE_CHARACTERS = 1000
 
 
 class PeerwattError(Exception):
     """Its text is the whole message: the cause and, where there is one, the remedy."""
 
 
+class SparingLog:
+    """A log that neither a loose wire nor a sender of rubbish can fill a disk with."""
+
+    def __init__(self, log: logging.Logger) -> None:
+        self._log, self._hour = log, 0
+        self._lines: dict[str, int] = {}
+
+    def tell(self, subject: str, text: str, level: int = logging.WARNING) -> None:
+        if (hour := int(time.monotonic() // 3600)) != self._hour:
+            self._hour, self._lines = hour, {}
+        counted = subject if subject in self._lines or len(self._lines) < _SUBJECTS_AN_HOUR else ""
+        lines = self._lines[counted] = self._lines.get(counted, 0) + 1
+        if lines <= _LINES_AN_HOUR:
+            last = "; it changes too often to log more this hour" * (lines == _LINES_AN_HOUR)
+            self._log.log(level, "%s: %s%s", subject, " ".join(text[:_LINE_CHARACTERS].splitlines()), last)
+
+
 class Problems:
     """What is wrong at the moment, by part. Each problem is logged when it starts and when it ends."""
 
     def __init__(self, log: logging.Logger) -> None:
-        self._log = log
+        self._log = SparingLog(log)
         self._current: dict[str, str] = {}
-        self._logged: dict[str, tuple[int, int]] = {}
 
     def current(self) -> dict[str, str]:
         return dict(self._current)
@@ -27,10 +45,10 @@ class Problems:
     def set(self, part: str, problem: str | None) -> None:
         if problem is None:
             if self._current.pop(part, None) is not None:
-                self._tell(logging.INFO, part, "working again")
+                self._log.tell(part, "working again", logging.INFO)
         elif self._current.get(part) != problem:
             self._current[part] = problem
-            self._tell(logging.WARNING, part, problem)
+            self._log.tell(part, problem)
 
     @contextmanager
     def watch(self, part: str) -> Iterator[None]:
@@ -45,13 +63,3 @@ class Problems:
             self.set(part, f"cannot write to the disk: {error}")
         else:
             self.set(part, None)
-
-    def _tell(self, level: int, part: str, text: str) -> None:
-        hour = int(time.monotonic() // 3600)
-        last_hour, lines = self._logged.get(part, (hour, 0))
-        lines = lines + 1 if hour == last_hour else 1
-        self._logged[part] = hour, lines
-        if lines < _LINES_AN_HOUR:
-            self._log.log(level, "%s: %s", part, text)
-        elif lines == _LINES_AN_HOUR:
-            self._log.warning("%s: %s; it changes too often to log more this hour", part, text)

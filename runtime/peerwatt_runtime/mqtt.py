@@ -5,12 +5,13 @@ again until the other side answers. paho's thread only queues what arrives, so n
 """
 
 import logging
-import queue
+import re
 import ssl
 import sys
 import threading
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,13 +20,18 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from peerwatt_market import messages
 from peerwatt_runtime import files
-from peerwatt_runtime.errors import PeerwattError
+from peerwatt_runtime.errors import PeerwattError, SparingLog
 from peerwatt_runtime.settings import Endpoint, Section
+from peerwatt_runtime.shares import MUTE_SECONDS, Shares
 
 log = logging.getLogger(__name__)
 
 _MAX_WAITING = 20_000
 _MAX_WAITING_AT_HOME = 200
+_MAX_WAITING_BYTES = 64 * 2**20
+_TOPICS_A_PACKET = 1000
+_HOME = re.compile("[1-9][0-9]{0,8}")
+_STRANGERS = "unknown homes"
 
 
 class Tls(Section, frozen=True):
@@ -75,7 +81,10 @@ class Session:
         most_waiting: int = _MAX_WAITING_AT_HOME,
     ) -> None:
         self._broker, self._topics, self._wake, self._will = broker, topics, wake, will
-        self._inbox: queue.Queue[MQTTMessage] = queue.Queue(most_waiting)
+        self._inbox: deque[MQTTMessage] = deque()
+        self._most_waiting, self._waiting_bytes = most_waiting, 0
+        self._lock, self._log = threading.RLock(), SparingLog(log)
+        self._asked: dict[int | None, Sequence[str]] = {}  # Topics that the broker has yet to grant, by packet.
         self.problem: str | None = f"connecting to the broker at {broker}"
         self.connections = 0
         self._client = client = Client(CallbackAPIVersion.VERSION2, client_id=client_id)
@@ -116,17 +125,28 @@ class Session:
             self._client.publish(topic, payload, qos=1, retain=retain)
 
     def packets(self) -> Iterator[MQTTMessage]:
-        for _ in range(self._inbox.qsize()):
-            yield self._inbox.get_nowait()
+        with self._lock:
+            arrived, self._inbox, self._waiting_bytes = self._inbox, deque(), 0
+        return iter(arrived)
 
-    def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+    def _subscribe(self, topics: Sequence[str]) -> None:
+        """Offline it does nothing, as connecting subscribes to all."""
+        for start in range(0, len(topics), _TOPICS_A_PACKET):
+            some = topics[start : start + _TOPICS_A_PACKET]
+            self._asked[self._client.subscribe([(topic, 1) for topic in some])[1]] = some
+
+    def _on_connect(self, _client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
             self.problem = f"the broker at {self._broker} refuses the connection: {reason}"
         else:
-            client.subscribe([(topic, 1) for topic in self._topics])
+            with self._lock:
+                self._asked.clear()
+                self._subscribe(self._topics)
 
-    def _on_subscribe(self, _client: Client, _data: Any, _id: int, reasons: Any, _properties: Any) -> None:
-        refused = [topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure]
+    def _on_subscribe(self, _client: Client, _data: Any, packet: int, reasons: Any, _properties: Any) -> None:
+        with self._lock:
+            topics = self._asked.pop(packet, ())
+        refused = [topic for topic, reason in zip(topics, reasons, strict=False) if reason.is_failure]
         self.connections += 1
         self.problem = f"the broker at {self._broker} refuses {refused[0]}" if refused else None
         self._wake.set()
@@ -143,12 +163,16 @@ class Session:
             self.problem = f"the broker at {self._broker} hangs up; does it want TLS, or another client certificate?"
 
     def _on_message(self, _client: Client, _data: Any, packet: MQTTMessage) -> None:
-        if len(packet.payload) > messages.MAX_BYTES:
-            log.warning("ignored a message of %d bytes; the limit is %d", len(packet.payload), messages.MAX_BYTES)
-            return
-        with suppress(queue.Full):  # The sender repeats whatever matters.
-            self._inbox.put_nowait(packet)
-        self._wake.set()
+        with self._lock:
+            self._queue(packet)
+
+    def _queue(self, packet: MQTTMessage) -> None:
+        if (size := len(packet.payload)) > messages.MAX_BYTES:
+            self._log.tell(packet.topic[:100], f"ignored a message of {size} bytes; the limit is {messages.MAX_BYTES}")
+        elif len(self._inbox) < self._most_waiting and self._waiting_bytes + size <= _MAX_WAITING_BYTES:
+            self._inbox.append(packet)  # Otherwise it is dropped: the sender repeats whatever matters.
+            self._waiting_bytes += size
+            self._wake.set()
 
 
 class Link(Protocol):
@@ -160,7 +184,8 @@ class Link(Protocol):
     def connecting(self) -> bool:
         """Whether the first attempt is still under way, which is no fault."""
 
-    def listen_to(self, homes: Sequence[int]) -> None: ...
+    def listen_to(self, homes: Sequence[int]) -> None:
+        """Names an aggregator's homes."""
 
     def send(self, home: int, message: messages.Message) -> None: ...
 
@@ -169,13 +194,20 @@ class Link(Protocol):
 
 
 class MqttLink(Session):
-    """A gateway's link if `home` is given, else an aggregator's. One with `zones` hears only whom it listens to."""
+    """A gateway's link if `home` is given, else an aggregator's. One with `zones` hears only whom it listens to.
+
+    A broker has one queue for a client, and when that is full it drops messages whoever sent them. So an aggregator
+    does not just discard a flood: it unsubscribes from the home for a while.
+    """
 
     def __init__(
         self, broker: Broker, community: str, home: int | None, wake: threading.Event, zones: Sequence[int] = ()
     ) -> None:
         inward, outward = ("up", "down") if home is None else ("down", "up")
         self._inward, self._outward = f"peerwatt/{community}/{inward}", f"peerwatt/{community}/{outward}"
+        self._shares = Shares() if home is None else None
+        self._homes: set[str] = set()
+        self._hears_all = not zones
         super().__init__(
             broker,
             f"peerwatt-{community}-{home or (f'zone-{min(zones)}' if zones else 'all')}",
@@ -185,18 +217,54 @@ class MqttLink(Session):
         )
 
     def listen_to(self, homes: Sequence[int]) -> None:
-        if new := sorted({f"{self._inward}/{home}" for home in homes}.difference(self._topics)):
-            self._topics = [*self._topics, *new]
-            self._client.subscribe([(topic, 1) for topic in new])  # If offline, connecting does it.
+        with self._lock:
+            if (named := set(map(str, homes))) != self._homes:
+                self._homes = named
+                self._subscribe_anew()
 
     def send(self, home: int, message: messages.Message) -> None:
         self.publish(f"{self._outward}/{home}", messages.encode(message))
 
     def receive(self) -> Iterator[tuple[int, messages.Up | messages.Down]]:
+        if self._shares:
+            with self._lock:
+                muted = len(self._shares.muted)
+                self._shares.renew()
+                if len(self._shares.muted) < muted:
+                    self._subscribe_anew()
         for packet in self.packets():
+            home = int(packet.topic.rpartition("/")[2])
             try:
-                home, message = int(packet.topic.rpartition("/")[2]), messages.decode(bytes(packet.payload))
+                message = messages.decode(bytes(packet.payload))
             except ValueError as error:
-                log.warning("ignored a message on %r: %s", packet.topic, error)
+                with self._lock:
+                    self._log.tell(f"home {home}", f"ignored a message: {error}")
             else:
                 yield home, message
+
+    def _queue(self, packet: MQTTMessage) -> None:
+        name = packet.topic.rpartition("/")[2]
+        is_home = _HOME.fullmatch(name) is not None
+        # A home that has just joined is heard before it is known. Such homes have one share between them.
+        sender = name if name in self._homes or (is_home and not self._homes) else _STRANGERS
+        if self._shares and sender in self._shares.muted:
+            return
+        if self._shares and not self._shares.admit(sender, len(packet.payload)):
+            subject = sender if sender == _STRANGERS else f"home {sender}"
+            self._log.tell(subject, f"too many messages, so none is heard for {MUTE_SECONDS} s")
+            self._subscribe_anew()
+        elif is_home:
+            super()._queue(packet)
+        else:
+            self._log.tell(_STRANGERS, f"ignored a message for {name!r:.40}, which is no home's number")
+
+    def _subscribe_anew(self) -> None:
+        muted = self._shares.muted.keys() if self._shares else set()
+        wildcard = self._hears_all and not (muted and self._homes)
+        # There is no home 0, but a subscription needs some topic.
+        names = {"+"} if wildcard else {"0"} | self._homes - muted
+        old, self._topics = set(self._topics), sorted(f"{self._inward}/{name}" for name in names)
+        self._subscribe([topic for topic in self._topics if topic not in old])
+        gone = sorted(old.difference(self._topics))
+        for start in range(0, len(gone), _TOPICS_A_PACKET):
+            self._client.unsubscribe(gone[start : start + _TOPICS_A_PACKET])
