@@ -13,6 +13,7 @@ from urllib.parse import unquote, urlsplit
 
 from msgspec import Meta
 
+from peerwatt_market.nesting import shallow
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.settings import Url
 
@@ -23,7 +24,7 @@ Request: TypeAlias = tuple[Any, ...]
 """A method's name, then its parameters."""
 
 _CONNECT_SECONDS = 5
-_MAX_CONTAINERS = 20_000
+_MAX_CONTAINERS = 20_000  # Each takes far more memory than the bytes that open it.
 
 
 class Unavailable(PeerwattError):
@@ -57,9 +58,9 @@ class Refused(PeerwattError):
             return b""
 
 
-def too_intricate(raw: bytes) -> bool:
-    """py_ecc, which web3 loads, lifts the recursion limit so far that deep JSON would overflow the stack."""
-    return raw.count(b"[") + raw.count(b"{") > _MAX_CONTAINERS
+def parse(raw: bytes) -> Any:
+    """Raises ValueError for what is not JSON, or is nested too deeply."""
+    return json.loads(shallow(raw).decode())
 
 
 def listed(urls: str | Sequence[str]) -> list[str]:
@@ -139,10 +140,10 @@ class Node:
         calls = [{"jsonrpc": "2.0", "id": n, "method": r[0], "params": r[1:]} for n, r in enumerate(requests)]
         with self._lock:
             raw = self._post(json.dumps(calls if len(calls) > 1 else calls[0]).encode())
-        if too_intricate(raw):
+        if raw.count(b"[") + raw.count(b"{") > _MAX_CONTAINERS:
             raise Oversized(f"the answer of {self.url} has too many parts")
         try:
-            answers = json.loads(raw)
+            answers = parse(raw)
             if isinstance(answers, dict) and answers.get("error"):
                 answers = [answers | {"id": call["id"]} for call in calls]
             by_id = {answer["id"]: answer for answer in (answers if isinstance(answers, list) else [answers])}
@@ -150,7 +151,7 @@ class Node:
                 Refused(self.url, request[0], by_id[n]["error"]) if by_id[n].get("error") else by_id[n]["result"]
                 for n, request in enumerate(requests)
             ]
-        except (AttributeError, LookupError, TypeError, ValueError, RecursionError):
+        except (AttributeError, LookupError, TypeError, ValueError):
             raise Unavailable(f"the answer of {self.url} is not JSON-RPC") from None
 
     def close(self) -> None:

@@ -1,28 +1,25 @@
 """JSON as rows of text: its longest list of records, or its longest set of parallel lists."""
 
 import json
-import re
 from collections.abc import Iterator
-from itertools import accumulate
 
 from peerwatt_files.document import MAX_CELLS, MAX_COLUMNS, MAX_ELEMENTS, Document
+from peerwatt_market.nesting import shallow
 
-_MAX_DEPTH = 20
 _Table = list[dict[str, str]]
 
 
 def rows(document: Document, text: str) -> list[list[str]]:
     """Single values of the outer object come first, as title rows do."""
     document.limit(sum(map(text.count, ",[{")), MAX_ELEMENTS, "JSON values")
-    # Counted first: other libraries raise the recursion limit so far that the parser would overflow the stack.
-    brackets = re.findall(r"[\[\]{}]", re.sub(r'"(?:[^"\\]|\\.)*+"?', "", text))
-    if max(accumulate(1 if bracket in "[{" else -1 for bracket in brackets), default=0) > _MAX_DEPTH:
-        raise document.error("this JSON is nested too deeply")
     try:
+        shallow(text.encode(errors="replace"))
         root = json.loads(text, parse_float=_number, parse_int=str, parse_constant=str)
         table = max(_tables(root, {}), key=len, default=[])
     except json.JSONDecodeError as error:
         raise document.error(f"this is not valid JSON: {error.msg} in line {error.lineno}") from None
+    except ValueError as error:
+        raise document.error(str(error)) from None
     if not table:
         raise document.error("this JSON holds no list of records")
     headings = list(dict.fromkeys(key for record in table for key in record))

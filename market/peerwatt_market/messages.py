@@ -10,6 +10,7 @@ from msgspec import Meta, Struct
 
 from peerwatt_market.home import DeviceState, Equipment, Limits, Plan
 from peerwatt_market.mechanisms.lots import Lot
+from peerwatt_market.nesting import shallow
 from peerwatt_market.signed import DayOrders, Move, Reading
 from peerwatt_market.units import Index, Price, Wh
 
@@ -137,11 +138,7 @@ def decode(payload: bytes) -> Up | Down:
     """Raises ValueError, with the cause, for anything but a whole message of this version."""
     if len(payload) > MAX_BYTES:
         raise ValueError(f"the message has {len(payload)} bytes; the limit is {MAX_BYTES}")
-    try:
-        version = _version.decode(payload).v
-        if version != VERSION:
-            raise ValueError(f"the message is of version {version}; this release reads version {VERSION}")
-        message: Up | Down = _any.decode(payload)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise ValueError(str(error)) from None
+    if (version := _version.decode(shallow(payload)).v) != VERSION:
+        raise ValueError(f"the message is of version {version}; this release reads version {VERSION}")
+    message: Up | Down = _any.decode(payload)
     return message

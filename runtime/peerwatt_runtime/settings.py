@@ -45,6 +45,8 @@ def load(path: Path, kind: type[S]) -> S:
         table = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise PeerwattError(f"{path} is not valid TOML: {error}") from None
+    except (RecursionError, ValueError):
+        raise PeerwattError(f"{path} has a value that is nested too deeply, or a number that is too long") from None
     version = table.pop("version", None)
     if version is None:
         raise PeerwattError(f"{path} must start with `version = {VERSION}`")

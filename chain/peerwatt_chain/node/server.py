@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from peerwatt_chain.jsonrpc import too_intricate
+from peerwatt_chain.jsonrpc import parse
 from peerwatt_chain.node import rpc
 from peerwatt_chain.node.chain import Chain
 from peerwatt_chain.node.store import SCHEMA
@@ -51,10 +51,8 @@ class _Handler(BaseHTTPRequestHandler):
             length = int(self.headers.get("Content-Length", ""))
             if not 0 <= length <= _MAX_REQUEST_BYTES:
                 raise ValueError(length)
-            if too_intricate(raw := self.rfile.read(length)):
-                raise ValueError(length)
-            request = json.loads(raw)
-        except (ValueError, RecursionError):
+            request = parse(self.rfile.read(length))
+        except ValueError:
             self.send_error(400, f"Send JSON of at most {_MAX_REQUEST_BYTES} bytes")
             return
         with self.server.lock:

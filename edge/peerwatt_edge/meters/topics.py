@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from peerwatt_edge.meters.values import Values, whole
+from peerwatt_market.nesting import shallow
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.settings import Section
@@ -29,9 +30,9 @@ class Topic(Section, frozen=True, kw_only=True):
     def value(self, payload: bytes) -> float | None:
         """None for anything but a number, such as Home Assistant's "unavailable"."""
         try:
-            found: Any = payload if self.key is None else _field(msgspec.json.decode(payload), self.key)
+            found: Any = payload if self.key is None else _field(msgspec.json.decode(shallow(payload)), self.key)
             number = math.nan if isinstance(found, bool) else float(found) * self.scale
-        except (ValueError, TypeError, LookupError, OverflowError, RecursionError, msgspec.DecodeError):
+        except (ValueError, TypeError, LookupError, OverflowError):
             return None
         return number if abs(number) < 1e15 else None
 

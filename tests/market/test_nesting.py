@@ -1,0 +1,46 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from peerwatt_market.nesting import MAX_DEPTH, shallow
+
+TEXT = st.text('[]{}"\\é,', max_size=8)
+VALUES = st.recursive(TEXT, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=3))
+
+
+def depth(value):
+    if isinstance(value, str):
+        return 0
+    return 1 + max(map(depth, value.values() if isinstance(value, dict) else value), default=0)
+
+
+@given(VALUES, st.sampled_from(["", "[" * 100_000, "]" * 100_000]))
+def test_the_limit_is_exact_and_brackets_in_strings_do_not_count(value, long_string):
+    value = [long_string, value]
+    while depth(value) < MAX_DEPTH:
+        value = [value]
+    assert shallow(text := json.dumps(value, ensure_ascii=False).encode()) == text
+    with pytest.raises(ValueError, match="nested too deeply"):
+        shallow(b"[" + text + b"]")
+
+
+def test_deep_json_ends_no_process_whose_recursion_limit_is_lifted():
+    program = """
+import sys, pytest
+from peerwatt_chain import jsonrpc
+from peerwatt_edge.meters.topics import Topic
+from peerwatt_market import messages
+
+sys.setrecursionlimit(100_000)  # As py_ecc does.
+deep = b'{"a":' + b"[" * 131_000
+assert Topic(topic="power", key="a").value(deep) is None
+for parse in (messages.decode, jsonrpc.parse):
+    pytest.raises(ValueError, parse, deep).match("nested too deeply")
+# In UTF-16, half of this letter is the byte of a quotation mark.
+pytest.raises(ValueError, jsonrpc.parse, ('["\\u0122",' + "[" * 131_000).encode("utf-16-le"))
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
