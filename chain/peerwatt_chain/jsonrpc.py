@@ -59,8 +59,14 @@ class Refused(PeerwattError):
 
 
 def parse(raw: bytes) -> Any:
-    """Raises ValueError for what is not JSON, or is nested too deeply."""
+    """Raises ValueError for what is not JSON, or is nested too deeply or has too many parts."""
+    if _has_too_many_parts(raw):
+        raise ValueError(f"this JSON has more than {_MAX_CONTAINERS} lists and objects")
     return json.loads(shallow(raw).decode())
+
+
+def _has_too_many_parts(raw: bytes) -> bool:
+    return raw.count(b"[") + raw.count(b"{") > _MAX_CONTAINERS
 
 
 def listed(urls: str | Sequence[str]) -> list[str]:
@@ -140,7 +146,7 @@ class Node:
         calls = [{"jsonrpc": "2.0", "id": n, "method": r[0], "params": r[1:]} for n, r in enumerate(requests)]
         with self._lock:
             raw = self._post(json.dumps(calls if len(calls) > 1 else calls[0]).encode())
-        if raw.count(b"[") + raw.count(b"{") > _MAX_CONTAINERS:
+        if _has_too_many_parts(raw):
             raise Oversized(f"the answer of {self.url} has too many parts")
         try:
             answers = parse(raw)

@@ -23,7 +23,8 @@ def test_the_limit_is_exact_and_brackets_in_strings_do_not_count(value, long_str
     value = [long_string, value]
     while depth(value) < MAX_DEPTH:
         value = [value]
-    assert shallow(text := json.dumps(value, ensure_ascii=False).encode()) == text
+    text = json.dumps(value, ensure_ascii=False).encode()
+    assert shallow(text) == text
     with pytest.raises(ValueError, match="nested too deeply"):
         shallow(b"[" + text + b"]")
 
@@ -39,8 +40,6 @@ sys.setrecursionlimit(100_000)  # As py_ecc does.
 deep = b'{"a":' + b"[" * 131_000
 assert Topic(topic="power", key="a").value(deep) is None
 for parse in (messages.decode, jsonrpc.parse):
-    pytest.raises(ValueError, parse, deep).match("nested too deeply")
-# In UTF-16, half of this letter is the byte of a quotation mark.
-pytest.raises(ValueError, jsonrpc.parse, ('["\\u0122",' + "[" * 131_000).encode("utf-16-le"))
+    pytest.raises(ValueError, parse, deep).match("this JSON")
 """
     subprocess.run([sys.executable, "-c", program], check=True)

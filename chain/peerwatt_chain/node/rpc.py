@@ -14,6 +14,7 @@ from peerwatt_chain.node.chain import GAS_LIMIT, CallFailed, Chain
 from peerwatt_chain.qbft import Header
 from peerwatt_market.crypto import NO_ADDRESS, tohex, unhex
 
+_MAX_BATCH = 1024
 _BAD_REQUEST = (AttributeError, LookupError, OverflowError, TypeError, ValueError)
 _BAD_TRANSACTION = (BadSignature, PyEVMError, ValidationError, rlp.RLPException)
 
@@ -21,14 +22,15 @@ _BAD_TRANSACTION = (BadSignature, PyEVMError, ValidationError, rlp.RLPException)
 def answer(chain: Chain, request: Any, validator: str) -> Any:
     """`validator` is the address as whose node to answer, which matters for votes alone. Left empty: the first."""
     methods = Methods(chain, validator)
-    if isinstance(request, list) and request:
+    if isinstance(request, list) and 0 < len(request) <= _MAX_BATCH:
         return [_answer(methods, each) for each in request]
     return _answer(methods, request)
 
 
 def _answer(methods: "Methods", request: Any) -> dict[str, Any]:
     if not isinstance(request, dict):
-        return {"jsonrpc": "2.0", "id": None, "error": {"code": -32600, "message": "not a JSON-RPC request"}}
+        problem = f"not a JSON-RPC request, or a batch of at most {_MAX_BATCH}"
+        return {"jsonrpc": "2.0", "id": None, "error": {"code": -32600, "message": problem}}
     reply = {"jsonrpc": "2.0", "id": request.get("id")}
     name = str(request.get("method"))
     if not name.startswith(("eth_", "qbft_")) or not hasattr(Methods, name):

@@ -108,7 +108,7 @@ class _Books:
                 yield f"home {home}: its balance of {balance} is not its deposit less its lines"
 
     def orders_as_signed(self, faults):
-        """Signed orders may stay off the chain only if the home, or the chain, was out of reach just before the gate."""
+        """Signed orders may stay off the chain only if a fault stood in their way just before the gate."""
         for home in HOMES:
             rows = self.site.rows(f"gateway-{home}", "SELECT proposal FROM days")
             signed = [msgspec.json.decode(row, type=Proposal).orders for (row,) in rows]
