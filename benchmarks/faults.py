@@ -20,7 +20,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--faults", type=int, default=210)
-    parser.add_argument("--days", type=int, default=7)
+    parser.add_argument("--days", type=int, default=6)
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="a new folder for the logs and databases")
     given = parser.parse_args()
     first = CLOCKS_GO_BACK - timedelta(given.days // 2)
