@@ -49,8 +49,12 @@ def run(folder, seed, days, count, progress=lambda _: None):
                     link.release()
             _keep_up(site, on, now, calendar.slot_at(now) - 1)
 
-        for now in (*range(rehearsal.start + 2 * TICK, span.start, 2 * TICK), *span[::TICK]):
+        history = range(rehearsal.start + 2 * TICK, span.start, 2 * TICK)
+        last_calls = [gate - seconds for gate in gates for seconds in (400, 90)]  # Gateways then act for themselves.
+        for now in sorted({*history, *span[::TICK], *last_calls}):
             tick(now)
+            if now in last_calls:
+                time.sleep(1)
         for now in range(span.stop, span.stop + _RECOVERY_TICKS * TICK, TICK):
             tick(now)
             at_rest = now > span.stop + TICK and now % calendar.slot_seconds == 0
