@@ -57,7 +57,9 @@ def report(what: str, ours: float, name: str, theirs: float, target: int) -> Non
 
 def clearing(what: str, clear: Callable[[list[Order]], dict[int, Fill]], name: str, target: int) -> None:
     draw = random.Random(1)
-    given = [(draw.choice((-1, 1)) * draw.randint(300, 11_300), draw.randint(41_000, 130_000)) for _ in range(10_000)]
+    # Bids are odd and offers even: PyMarket finds no crossing where a bid and an offer meet at one price.
+    signs = [draw.choice((-1, 1)) for _ in range(10_000)]
+    given = [(sign * draw.randint(300, 11_300), draw.randrange(41_000 + (sign > 0), 130_000, 2)) for sign in signs]
     book = [Order(seat, *order) for seat, order in enumerate(given)]
     ours = min(timeit.repeat(lambda: clear(book), "import gc; gc.enable()", time.process_time, repeat=3, number=1))
     theirs, volume_wh = peer(name, given), sum(fill.energy_wh for fill in clear(book).values() if fill.energy_wh > 0)

@@ -21,19 +21,42 @@ import tomli_w
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+from peerwatt_broker.follower import Follower
+from peerwatt_broker.schema import SCHEMA
 from peerwatt_chain import deployment as deployments
 from peerwatt_chain.community import Community
 from peerwatt_chain.deploy import deploy
 from peerwatt_edge import settings as gateway_settings
 from peerwatt_market import messages
 from peerwatt_market.signed import DayOrders, Reading
-from peerwatt_runtime import keyfile, ports, settings
+from peerwatt_runtime import database, keyfile, ports, settings
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.mqtt import Broker, Session
 from peerwatt_simulator import demo, trial
 from tests.support import servers
 from tests.support.commands import PEERWATT
 from tests.support.community import CALENDAR, DAY, FIRST_DAY, SET_UP, anvil_clock
+
+_AGE = """
+    CREATE TEMP TABLE past AS
+        WITH RECURSIVE s (slot) AS (SELECT {first} UNION ALL SELECT slot + 1 FROM s WHERE slot + 1 < {stop})
+        SELECT * FROM s;
+    BEGIN;
+    INSERT INTO readings (home, slot, energy_wh, quality, signature, signer, devices_wh)
+        SELECT home, slot, 100 + (slot * home) % 48 * 9, 0, randomblob(65), gateway, 0
+        FROM homes, past WHERE slot < {last};
+    INSERT INTO lines (home, number, slot, word, transaction_hash)
+        SELECT home, slot - {stop}, slot, zeroblob(32), randomblob(32) FROM homes, past;
+    INSERT INTO settled (zone, slot, retail, export) SELECT 1, slot, 2, 1 FROM past;
+    INSERT INTO tariffs SELECT slot, 2, 1 FROM past;
+    INSERT INTO cleared (zone, slot, positions) SELECT 1, slot, hex(zeroblob(1500)) FROM past;
+    INSERT INTO orders (zone, first_slot, home, packed, elasticity, tier)
+        SELECT 1, slot, home, zeroblob(336), 400, 0 FROM past, homes WHERE (slot - {first}) % 48 = 0;
+    INSERT INTO proposals (first_slot, home, proposal, state)
+        SELECT first_slot, home, zeroblob(1000), 'accepted' FROM orders;
+    COMMIT;
+    PRAGMA wal_checkpoint(TRUNCATE);
+"""
 
 
 class Gateways:
@@ -66,7 +89,7 @@ class Gateways:
             self._send(home, message)
 
     def until(self, done: Callable[[], bool]) -> None:
-        give_up = time.monotonic() + 1800
+        give_up = time.monotonic() + 600
         while not done():
             if time.monotonic() > give_up:
                 sys.exit("the run has stalled")
@@ -95,7 +118,7 @@ class Gateways:
 class Run:
     """A community with its servers up, twelve hours before its first day."""
 
-    def __init__(self, stack: ExitStack, homes: int, aggregators: int) -> None:
+    def __init__(self, stack: ExitStack, homes: int, aggregators: int, aged_days: int = 0) -> None:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "trial"
         broker = stack.enter_context(servers.mosquitto(folder.parent))
         url = stack.enter_context(
@@ -107,9 +130,15 @@ class Run:
         self._clocks = anvil_clock(url), FileClock(folder / "clock").set
         self.set_time(SET_UP)
         community = settings.load(folder / "community.toml", Community)
-        deploy(community, SET_UP, lambda _: None)
+        contracts = deploy(community, SET_UP, lambda _: None)
         zones = sorted({home.zone for home in community.homes})
         self._records = [folder / f"{number}.db" for number in range(aggregators)]
+        if aged_days:
+            with database.writing(self._records[0], SCHEMA, contracts.deployment.name) as db:
+                Follower(db, contracts).catch_up()
+                db.executescript(
+                    _AGE.format(first=DAY.start - 48 * aged_days, stop=DAY.start, last=CALENDAR.slot_at(SET_UP))
+                )
         for number, port in enumerate(ports.free_ports(aggregators)):
             table = tomllib.loads((folder / "aggregator.toml").read_text())
             table |= {"database": f"{number}.db", "key": f"{number}.key", "api": {"port": port}}
@@ -145,14 +174,14 @@ def peak_gb() -> float:
     return (kb + resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 10**6
 
 
-def day(homes: int, aggregators: int) -> float:
+def day(homes: int, aggregators: int, aged_days: int = 0) -> float:
     with ExitStack() as stack:
-        run = Run(stack, homes, aggregators)
+        run = Run(stack, homes, aggregators, aged_days)
         gateways, began = run.gateways, time.perf_counter()
         gateways.report()
         gateways.until(lambda: run.count("gateways") == homes)
         run.set_time(gateways.deployment.gate(DAY.start) - 55 * 60)
-        gateways.until(lambda: run.count("proposals WHERE state = 'accepted'") == homes)
+        gateways.until(lambda: run.count(f"proposals WHERE first_slot = {DAY.start} AND state = 'accepted'") == homes)
         ordered = time.perf_counter()
         for done, slot in enumerate(DAY, 1):
             run.set_time(CALENDAR.end(slot))
@@ -164,12 +193,12 @@ def day(homes: int, aggregators: int) -> float:
                 file=sys.stderr,
             )
         seconds = time.perf_counter() - began
-        if (run.count("lines"), run.count("missing")) != (homes * len(DAY), 0):
+        if (run.count(f"lines WHERE slot >= {DAY.start}"), run.count("missing")) != (homes * len(DAY), 0):
             sys.exit("not every reading was settled")
         print(file=sys.stderr)
         print(
             f"{homes} homes, {aggregators} aggregator(s): {seconds:.0f} s, of which planning and orders "
-            f"{ordered - began:.0f} s; {peak_gb():.2f} GB in all processes. Target for 1,000: 300 s and 2 GB.",
+            f"{ordered - began:.0f} s; {peak_gb():.2f} GB in all processes.",
             flush=True,
         )
     return seconds
@@ -194,7 +223,10 @@ def ingest(homes: int = 200, slots: int = 100) -> None:
 
 def main() -> None:
     ingest()
+    month, year = day(100, 1, 30), day(100, 1, 365)
+    print(f"With a year of records, a day takes {year / month:.2f} times as long as with a month.")
     times = [day(*map(int, size.split(":"))) for size in sys.argv[1:] or ["1000:1"]]
+    print("Target for 1,000 homes: 300 s and 2 GB.")
     if len(times) > 1:
         print(f"The last took {times[-1] / times[0]:.1f} times the first. Target for 10,000 homes against 1,000: 12.")
 

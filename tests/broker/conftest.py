@@ -95,5 +95,5 @@ def make_rig(on_anvil, tmp_path):
 
 
 @pytest.fixture
-def rig(make_rig):
-    return make_rig()
+def rig(make_rig, request):
+    return make_rig(**getattr(request, "param", {}))

@@ -7,6 +7,7 @@ import msgspec
 import pytest
 import tomli_w
 
+from peerwatt_chain.community import Stake
 from peerwatt_chain.deploy import deploy
 from peerwatt_market.crypto import Key
 from peerwatt_market.messages import Readings
@@ -137,3 +138,11 @@ def test_a_community_moves_to_new_contracts_with_its_balances(rig, run, tmp_path
     assert peerwatt(*move.split(), cwd=tmp_path).stdout.startswith("Moved the balances of 3 homes")
     assert [successor.account(home).balance for home in (1, 2, 3)] == balances
     assert rig.bench.balances() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("rig", [{"community": {"stake": Stake()}}], indirect=True)
+def test_credit_is_issued_to_members_only(rig, run, tmp_path):
+    member = rig.bench.members[1].address
+    run(f"operator issue community.toml {member} 12.5")
+    assert rig.bench.contracts.credit.read("balanceOf", member) == 125 * 10**17
+    assert "not a member" in one_message("operator", "issue", "community.toml", Key().address, 1, cwd=tmp_path)

@@ -72,7 +72,7 @@ def test_a_port_in_use_gives_one_message(trial, command, name, port_of):
 def test_a_node_that_is_not_running_gives_one_message(trial):
     result = peerwatt("chain", "deploy", trial / "community.toml")
     assert result.returncode == 1
-    assert result.stderr.splitlines()[-1].startswith("peerwatt: no answer from a chain node at http://127.0.0.1")
+    assert result.stderr.splitlines()[-1].startswith("peerwatt: no answer from the chain node at http://127.0.0.1")
 
 
 def test_a_trial_never_writes_over_keys(trial):

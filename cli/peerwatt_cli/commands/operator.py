@@ -47,6 +47,9 @@ def register(commands: arguments.Commands) -> None:
     summary = "amend a home's settled slots to the grid operator's meter export"
     parser = add("official", summary, f"3 export.csv {review}", _official, home=True)
     parser.add_argument("file", type=Path, metavar="FILE")
+    parser = add("issue", "make community credit for a member, against money paid in", f"{address} 50", _issue)
+    parser.add_argument("address", type=arguments.address, metavar="ADDRESS")
+    parser.add_argument("amount", type=arguments.money, metavar="AMOUNT")
     add("pause", "stop orders and settlement for up to seven days; withdrawals go on", "", _pause)
     add("resume", "end a pause", "", _resume)
     parser = add("hand-over", "offer control to another key, which then runs `take-over`", address, _hand_over)
@@ -175,6 +178,14 @@ def _official(given: Namespace) -> None:
         f"{len(official.keys() & billed.keys())} settled slots are in the file; amended {changed}.",
         sep="\n",
     )
+
+
+def _issue(given: Namespace) -> None:
+    from peerwatt_chain.contracts import present
+
+    contracts, key = _open(given)
+    present(contracts.credit).send(key, "mint", given.address, given.amount * 10**9)
+    print(f"Issued {given.amount / 10**9:g} to {given.address}.")
 
 
 def _pause(given: Namespace) -> None:
