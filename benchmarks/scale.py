@@ -136,9 +136,8 @@ class Run:
         if aged_days:
             with database.writing(self._records[0], SCHEMA, contracts.deployment.name) as db:
                 Follower(db, contracts).catch_up()
-                db.executescript(
-                    _AGE.format(first=DAY.start - 48 * aged_days, stop=DAY.start, last=CALENDAR.slot_at(SET_UP))
-                )
+                first = DAY.start - 48 * aged_days
+                db.executescript(_AGE.format(first=first, stop=DAY.start, last=CALENDAR.slot_at(SET_UP)))
         for number, port in enumerate(ports.free_ports(aggregators)):
             table = tomllib.loads((folder / "aggregator.toml").read_text())
             table |= {"database": f"{number}.db", "key": f"{number}.key", "api": {"port": port}}
