@@ -1,17 +1,20 @@
 """`peerwatt community`."""
 
+import re
 import shlex
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from peerwatt_cli import arguments
+from peerwatt_cli import arguments, output
+from peerwatt_runtime.errors import PeerwattError
 
 if TYPE_CHECKING:
     from peerwatt_simulator.trial import Trial
 
 _MECHANISMS = "uniform", "d-cpa", "s-cpa", "cpa", "sdr", "negotiation", "sealed", "static-keys", "pro-rata-keys"
+_home = arguments.whole_number(1, 2**32 - 1)
 
 
 def register(commands: arguments.Commands) -> None:
@@ -21,6 +24,57 @@ def register(commands: arguments.Commands) -> None:
     parser = arguments.command(group, "trial", summary, usage, _trial)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="a new or empty folder")
     add_trial_options(parser, homes=4)
+
+    def add(name: str, summary: str, rest: str, run: arguments.Run) -> arguments.Parser:
+        parser = arguments.command(group, name, summary, f"peerwatt community {name} town {rest}".strip(), run)
+        parser.add_argument("folder", type=Path, metavar="FOLDER", help="the community's folder")
+        arguments.add_json(parser)
+        return parser
+
+    summary = "make a real community's settings, certificate authority and Ansible inventory"
+    create = add("create", summary, "members.csv --server energy.example.org --timezone Europe/Berlin", _create)
+    for parser in (create, add("add", "add the members of a list whose names are new", "members.csv", _add)):
+        parser.add_argument("members", type=Path, metavar="MEMBERS", help="a CSV or Excel list, one home a row")
+    create.add_argument("--server", required=True, metavar="HOST", help="by which the gateways reach the server")
+    create.add_argument("--timezone", required=True, metavar="ZONE", help="of the market day")
+    create.add_argument("--currency", type=_currency, default="EUR", metavar="CODE", help="(default: EUR)")
+    create.add_argument(
+        "--validator",
+        type=arguments.address,
+        action="append",
+        default=[],
+        metavar="ADDRESS",
+        help="each founder of a Besu network (default: the embedded node, for a pilot)",
+    )
+    add("status", "list each home's gateway key, and when its certificate ends", "", _status)
+
+    summary = "deploy the contracts if need be, and register gateways; exits 1 if one is refused"
+    parser = add("enrol", summary, "3=0x" + "ab" * 20, _enrol)
+    parser.add_argument("gateways", type=_gateway, nargs="*", metavar="HOME=ADDRESS")
+    parser = add("certify", "issue a certificate, unless one is in force for that key", "3 home-3.csr", _certify)
+    parser.add_argument("name", type=_holder, metavar="NAME", help="a home's number, `aggregator` or `server-NAME`")
+    parser.add_argument("request", type=Path, metavar="REQUEST", help="a certificate request for a P-256 key")
+    parser.add_argument("--host", action="append", default=[], help="each name or address of a server")
+    parser.add_argument("--renew", action="store_true", help="issue a new one however long the old one lasts")
+    parser = add("revoke", "revoke a home's certificates and its key on the chain", "3", _revoke)
+    parser.add_argument("home", type=_home, metavar="HOME")
+
+
+def _currency(text: str) -> str:
+    if not re.fullmatch("[A-Za-z]{3}", text):
+        raise ArgumentTypeError(f"{text!r} is not a currency code like EUR")
+    return text.upper()
+
+
+def _gateway(text: str) -> tuple[int, str]:
+    home, _, address = text.partition("=")
+    return _home(home), arguments.address(address)
+
+
+def _holder(text: str) -> str:
+    if not re.fullmatch(r"[1-9][0-9]{0,8}|aggregator|server-[\w.-]{1,50}", text, re.ASCII):
+        raise ArgumentTypeError(f"{text!r} is not a home's number, `aggregator` or `server-NAME`")
+    return text
 
 
 def add_trial_options(parser: arguments.Parser, homes: int) -> None:
@@ -91,3 +145,93 @@ def _trial(given: Namespace) -> None:
         *(("gateway run", f"gateway-{home}") for home in range(1, given.homes + 1)),
     ):
         print(f"  peerwatt {words} {shlex.quote(str(given.folder / f'{name}.toml'))}")
+
+
+def _tell(given: Namespace, result: object, *lines: str) -> None:
+    if given.json:
+        output.print_json(result)
+    else:
+        print(*lines, sep="\n")
+
+
+def _create(given: Namespace) -> None:
+    from peerwatt_cli.fleet import founding
+    from peerwatt_files.members import read_members
+
+    members = read_members(given.members)
+    site = founding.Site(given.server, given.timezone, given.currency, given.validator)
+    homes = founding.create(given.folder, members, site)
+    lines = [f"Wrote {len(homes)} homes to {given.folder}. It holds the community's keys: keep a copy somewhere safe."]
+    if keyless := sum(member.address is None for member in members):
+        lines.append(f"{keyless} members gave no address. Hand each its keys/member-N.key, which withdraws its money.")
+    if guessed := sum(None in (member.host, member.meter, member.profile) for member in members):
+        lines.append(f"{guessed} members gave no host, meter or profile. Check the defaults in inventory/homes.")
+    lines.append("Check the terms in community.toml and the prices in inventory/group_vars/all/settings.yml. Then:")
+    lines.append(f"  ansible-playbook -i {shlex.quote(str(given.folder / 'inventory'))} ansible/site.yml")
+    _tell(given, {"homes": homes}, *lines)
+
+
+def _add(given: Namespace) -> None:
+    from peerwatt_cli.fleet import folder, founding
+    from peerwatt_files.members import read_members
+
+    with folder.opened(given.folder) as opened:
+        homes = founding.add(opened, read_members(given.members))
+    added = f"Added as homes: {', '.join(map(str, homes))}. Run ansible/site.yml to enrol them."
+    _tell(given, {"homes": homes}, added if homes else "Every name in the list is a member's already.")
+
+
+def _status(given: Namespace) -> None:
+    from peerwatt_cli.fleet import folder
+
+    with folder.opened(given.folder) as opened:
+        homes = range(1, len(opened.community.homes) + 1)
+        ends = (opened.authority.expiry(str(home)) for home in homes)
+        rows = [(home, opened.gateway(home), end and end.date()) for home, end in zip(homes, ends, strict=True)]
+    if given.json:
+        keys = "home", "gateway", "certificate_ends"
+        output.print_json({"homes": [dict(zip(keys, row, strict=True)) for row in rows]})
+    else:
+        cells = [[cell or "none" for cell in row] for row in rows]
+        output.print_table([("Home", "Gateway", "Certificate ends"), *cells], left=[1, 2])
+
+
+def _enrol(given: Namespace) -> int:
+    from dataclasses import asdict
+
+    from peerwatt_cli.fleet import enrolment, folder
+
+    gateways = dict(given.gateways)
+    if len(gateways) < len(given.gateways):
+        raise PeerwattError("a home is given twice; each has one gateway")
+    with folder.opened(given.folder) as opened, output.progress() as progress:
+        outcome = enrolment.enrol(opened, gateways, progress)
+    done = f"{len(gateways) - len(outcome.refused)} of {len(gateways)} gateways are registered."
+    _tell(given, asdict(outcome), *outcome.refused.values(), done)
+    return int(bool(outcome.refused))
+
+
+def _certify(given: Namespace) -> None:
+    from peerwatt_cli.fleet import authority, folder
+
+    if given.name.startswith("server-") != bool(given.host):
+        raise PeerwattError("a server's certificate needs --host, and no other may have it")
+    key = authority.read_request(given.request)
+    with folder.opened(given.folder) as opened:
+        if given.name.isdigit() and opened.gateway(int(given.name)) is None:
+            raise PeerwattError(f"home {given.name} has no registered gateway; enrol one first")
+        path, issued = opened.authority.certify(given.name, key, given.host, renew=given.renew)
+    _tell(given, {"certificate": path, "changed": issued}, f"{'Issued' if issued else 'In force:'} {path}")
+
+
+def _revoke(given: Namespace) -> None:
+    from peerwatt_cli.fleet import enrolment, folder
+
+    with folder.opened(given.folder) as opened:
+        changed = enrolment.revoke(opened, given.home)
+    _tell(
+        given,
+        {"changed": changed},
+        f"Home {given.home} has no gateway now. It keeps its balance and its statement.",
+        "The broker refuses the certificate once it has authority/crl.pem; ansible/revoke.yml does both steps.",
+    )

@@ -1,0 +1,1 @@
+"""A real community as its operator keeps it: settings, a certificate authority and an Ansible inventory."""
