@@ -56,6 +56,7 @@ lock:
 		pyproject.toml -c requirements/dev.txt -o requirements/run.txt
 	echo slither-analyzer | uv pip compile -q --universal --python-version 3.11 --generate-hashes --no-header \
 		--no-annotate - -o requirements/slither.txt
+	$(MAKE) lock-deploy
 
 clean:
 	rm -rf $(VENV) $(NODE_MODULES) contracts/cache contracts/out dist
@@ -82,3 +83,5 @@ $(SLITHER): requirements/slither.txt | $(BIN)/pip
 $(NODE_MODULES)/.installed: contracts/package-lock.json
 	cd contracts && npm ci --ignore-scripts --no-audit --no-fund
 	@touch $@
+
+include ansible/tests.mk

@@ -1,0 +1,6 @@
+---
+- name: Restart the aggregator
+  ansible.builtin.systemd_service:
+    name: peerwatt-aggregator
+    state: restarted
+    daemon_reload: true

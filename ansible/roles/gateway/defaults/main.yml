@@ -1,0 +1,4 @@
+---
+# The inventory gives gateway_home and gateway_limits.
+# Keys of gateway.toml, laid over those that the role sets. It must have the meter.
+gateway_settings: {}

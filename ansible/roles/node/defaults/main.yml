@@ -1,0 +1,2 @@
+---
+node_chain_id: 1337
