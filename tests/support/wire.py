@@ -6,6 +6,7 @@ import threading
 from contextlib import contextmanager, suppress
 
 _PUBLISH, _PUBACK, _SUBACK = 3, 4, 9
+_QOS_1 = 2
 
 
 class Wire:
@@ -65,9 +66,11 @@ class Wire:
                 sink.sendall(_packet(head, body))
                 return
             # The sender is told that it has arrived. At QoS 0 it then has no number that a copy could clash with.
-            topic_end = 2 + int.from_bytes(body[:2])
-            source.sendall(_packet(_PUBACK << 4, body[topic_end : topic_end + 2]))
-            packet = _packet(_PUBLISH << 4, body[:topic_end] + body[topic_end + 2 :])
+            if head & _QOS_1:
+                topic_end = 2 + int.from_bytes(body[:2])
+                source.sendall(_packet(_PUBACK << 4, body[topic_end : topic_end + 2]))
+                body = body[:topic_end] + body[topic_end + 2 :]
+            packet = _packet(_PUBLISH << 4, body)
             now, later = {"duplicate": (2, 1), "reorder": (0, 1), "drop": (self._draw.randrange(2), 0)}[
                 self._draw.choice(sorted(self.mischief))
             ]

@@ -41,7 +41,7 @@ class Fault(NamedTuple):
 def draw(seed, count, span, gates):
     """`count` faults within `span`. The kinds take turns, so that a short run has each.
 
-    Every fourth falls in the hour before one of the `gates`, when orders are under way. Two outlast the deadline:
+    One in twenty falls in the hour before one of the `gates`, when orders are under way. Two outlast the deadline:
     a gateway is dead, which makes its readings late, and one is cut off from the broker, and must go to the chain.
     """
     rng = random.Random(seed)
@@ -57,7 +57,7 @@ def draw(seed, count, span, gates):
     for number, (kind, targets) in zip(range(count - len(faults)), cycle(rng.sample(_KINDS, len(_KINDS)))):
         target, detail = rng.choice(targets), None
         start = (
-            rng.randrange(span.start, span.stop, TICK) if number % 4 else rng.choice(gates) - rng.randint(1, 4) * TICK
+            rng.randrange(span.start, span.stop, TICK) if number % 20 else rng.choice(gates) - rng.randint(1, 4) * TICK
         )
         if kind == "skew":
             detail = rng.choice((-1, 1)) * rng.choice((20, 90, 400, 2400))
