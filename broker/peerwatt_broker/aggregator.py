@@ -19,7 +19,7 @@ from peerwatt_chain.reverts import Reverted
 from peerwatt_market import messages
 from peerwatt_runtime import keyfile
 from peerwatt_runtime.clock import Clock
-from peerwatt_runtime.errors import Problems
+from peerwatt_runtime.errors import Problems, SparingLog
 from peerwatt_runtime.mqtt import Link
 
 log = logging.getLogger("aggregator")
@@ -51,7 +51,7 @@ class Aggregator:
         self._settling = Settling(db, contracts, self._follower, key)
         self._planning = Planning(db, contracts.deployment, link, settings, self.problems, self._settling.positions)
         self._statements = Statements(db, link)
-        self._zones = settings.zones
+        self._log = SparingLog(log)
         self._follow_at = 0.0
         self._rehearsal = settings.clock_file is not None
         self._connected_at: float | None = None
@@ -65,8 +65,7 @@ class Aggregator:
             with self.problems.watch("chain"):
                 self._follower.catch_up()
                 self._follow_at = now + _FOLLOW_SECONDS
-            if self._zones:
-                self._link.listen_to([home for (home,) in self._db.execute("SELECT home FROM homes")])
+            self._link.listen_to([home for (home,) in self._db.execute("SELECT home FROM homes")])
         self._receive(now)
         busy = False
         with self.problems.watch("planning"):
@@ -87,7 +86,7 @@ class Aggregator:
                 gateway = self._ingest.gateway_of(home)
                 match message:
                     case _ if gateway is None:
-                        log.warning("ignored a message from home %d, which has no registered gateway", home)
+                        self._log.tell("unknown homes", f"ignored a message from home {home}, which has no gateway")
                     case messages.Readings():
                         answers.append((home, self._ingest.readings(home, gateway, message, now)))
                     case messages.Signed():
@@ -98,7 +97,7 @@ class Aggregator:
                         self._dealing.answered(home, gateway, message)
                     case messages.Status():
                         self._ingest.status(home, message, now)
-                        self._statements.wanted_from(home, message.next_line)
+                        self._statements.wanted_from(home, message.next_line, now)
         for home, stored in answers:
             self._link.send(home, stored)
 

@@ -18,7 +18,8 @@ from peerwatt_market.crypto import Key
 from peerwatt_market.mechanisms import lots, sealed
 from peerwatt_market.mechanisms.lots import Bid, Lot
 from peerwatt_market.messages import MAX_DEALS, Deal, Deals, Moves, SignedMove
-from peerwatt_market.signed import Action, DayOrders
+from peerwatt_market.signed import Action, DayOrders, Move
+from peerwatt_market.units import MAX_PRICE
 from peerwatt_runtime.mqtt import Link
 
 log = logging.getLogger(__name__)
@@ -71,7 +72,7 @@ class Dealing:
         query = "UPDATE deals SET state = ?, signed = ? WHERE lot = ? AND home = ? AND state = 'proposed'"
         for signed in message.moves:
             if (
-                signed.move.home == home
+                _is_as_asked(signed.move, home)
                 and self._deployment.moves_domain.signer(signed.move, signed.signature) == gateway
             ):
                 self._db.execute(query, ("signed", msgspec.json.encode(signed), lot_key(signed.move.lot), home))
@@ -167,6 +168,13 @@ class Dealing:
         with self._db:
             rows = [(state, lot_key(lot), home) for home, lot in deals]
             self._db.executemany("UPDATE deals SET state = ? WHERE lot = ? AND home = ?", rows)
+
+
+def _is_as_asked(move: Move, home: int) -> bool:
+    """The contract refuses any other move without naming its home, and so would keep the whole batch out."""
+    action = Action.OPEN if move.lot.home == home else Action.COMMIT if move.lot.sealed else Action.BID
+    amount_fits = move.amount >= 0 if action is Action.COMMIT else abs(move.amount) <= MAX_PRICE
+    return (move.home, move.action, len(move.commitment)) == (home, action, 32) and amount_fits
 
 
 def _blames(refusal: Reverted, home: int, lot: Lot) -> bool:

@@ -7,6 +7,7 @@ import msgspec
 
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market.messages import Declined, Proposal, Readings, Signed, SignedReading, Status, Stored
+from peerwatt_runtime.errors import SparingLog
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +27,7 @@ class Ingest:
     def __init__(self, db: sqlite3.Connection, deployment: Deployment) -> None:
         self._db, self._calendar = db, deployment.calendar
         self._readings_domain, self._orders_domain = deployment.readings_domain, deployment.orders_domain
+        self._log = SparingLog(log)
 
     def gateway_of(self, home: int) -> str | None:
         """The key that signs for a home; None if it is revoked or there is no such home."""
@@ -44,7 +46,7 @@ class Ingest:
             self._db.execute(_STORE, row | {"devices_wh": signed.devices_wh, "devices": devices})
             slots.append(signed.reading.slot)
         if faults:
-            log.warning("refused %d readings from home %d: %s", len(faults), home, faults[0])
+            self._log.tell(f"home {home}", f"refused {len(faults)} readings: {faults[0]}")
         return Stored(slots)
 
     def signed(self, home: int, gateway: str, message: Signed) -> None:
@@ -55,7 +57,7 @@ class Ingest:
             return
         proposed = msgspec.json.decode(row[0], type=Proposal).orders
         if self._orders_domain.signer(proposed, message.signature) != gateway:
-            log.warning("refused orders from home %d: its gateway did not sign what was proposed", home)
+            self._log.tell(f"home {home}", "refused orders: its gateway did not sign what was proposed")
             return
         query = "UPDATE proposals SET state = 'signed', signature = ?, reason = NULL WHERE first_slot = ? AND home = ?"
         self._db.execute(query, (message.signature, *key))

@@ -6,6 +6,8 @@ from peerwatt_broker.follower import followed_block
 from peerwatt_market.messages import MAX_LINES, Statement
 from peerwatt_runtime.mqtt import Link
 
+_REPEAT_SECONDS = 60  # A small request draws a large answer, so lines are not sent again at just any rate.
+
 
 class Statements:
     def __init__(self, db: sqlite3.Connection, link: Link) -> None:
@@ -13,9 +15,14 @@ class Statements:
         # Only in memory: each gateway's status says again where it stands.
         self._next_line: dict[int, int] = {}
         self._asked: set[int] = set()
+        self._repeat_at: dict[int, float] = {}
         self._block: int | None = None
 
-    def wanted_from(self, home: int, line: int) -> None:
+    def wanted_from(self, home: int, line: int, now: float) -> None:
+        if line < self._next_line.get(home, 0):
+            if now < self._repeat_at.get(home, 0):
+                return
+            self._repeat_at[home] = now + _REPEAT_SECONDS
         self._next_line[home] = line
         self._asked.add(home)
 
