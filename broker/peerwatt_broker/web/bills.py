@@ -4,12 +4,17 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import ROUND_HALF_UP, Decimal
+from typing import Annotated
+
+from pydantic import PlainSerializer
 
 from peerwatt_broker.web import months
 from peerwatt_broker.web.flows import Item
 from peerwatt_broker.web.months import Month
 from peerwatt_broker.web.site import View
 from peerwatt_market.crypto import tohex
+
+Exact = Annotated[Decimal, PlainSerializer("{:f}".format, return_type=str)]  # Or a zero is written 0E-9.
 
 _WORDS = {
     Item.BOUGHT: ("Neighbours", "Bought from neighbours"),
@@ -43,7 +48,7 @@ class Row:
     label: str
     kwh: Decimal | None
     amount: Decimal
-    exact: Decimal
+    exact: Exact
 
 
 @dataclass(frozen=True)
@@ -54,8 +59,8 @@ class Bill:
     closed: bool
     rows: list[Row]
     total: Decimal
-    exact: Decimal
-    exact_to_date: Decimal
+    exact: Exact
+    exact_to_date: Exact
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ _SIDE = 1000
 
 
 class Series(NamedTuple):
-    """`colour` is a class of the style sheet. Series that share a label share an entry in the legend."""
+    """`colour` is a class of the style sheet."""
 
     label: str
     colour: str
