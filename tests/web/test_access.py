@@ -116,7 +116,9 @@ def test_the_rate_goes_by_forwarded_address_only_behind_the_named_proxy(live, pr
 def test_a_large_or_malformed_body_is_refused(site):
     visitor, headers = client(site), {"Content-Type": "application/json"}
     assert visitor.post("/v1/sessions", content=iter([b" " * MAX_BODY_BYTES, b"{}"])).status_code == 413
-    for body in (b"[" * MAX_BODY_BYTES, b"\xff", b'{"login": "\\ud800", "password": NaN}'):
+    for body, cause in ((b"[" * MAX_BODY_BYTES, "nested too deeply"), ("[[".encode("utf-16"), "UTF-8")):
+        assert cause in visitor.post("/v1/sessions", content=body, headers=headers).json()["detail"]
+    for body in (b"\xff", b'{"login": "\\ud800", "password": NaN}'):
         assert visitor.post("/v1/sessions", content=body, headers=headers).status_code in (400, 422)
 
 

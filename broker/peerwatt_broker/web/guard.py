@@ -14,6 +14,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from peerwatt_broker.web.settings import WebSettings
+from peerwatt_market import nesting
 
 MAX_BODY_BYTES = 16 * 1024
 
@@ -95,12 +96,24 @@ class Guard:
                         )
         except (TimeoutError, ClientDisconnect):
             return await refuse(408, "the request did not arrive in time", {"Connection": "close"})
+        if scope["path"].startswith("/v1/") and (fault := _json_fault(bytes(body))):
+            return await refuse(400, fault)
         unread: list[Message] = [{"type": "http.request", "body": bytes(body)}]
 
         async def receive_again() -> Message:
             return unread.pop() if unread else await receive()
 
         return await self._app(scope, receive_again, send_with_headers)
+
+
+def _json_fault(body: bytes) -> str | None:
+    if b"\0" in body:  # The parser would take it for UTF-16, whose nesting is not checked.
+        return "the body must be JSON in UTF-8"
+    try:
+        nesting.shallow(body)
+    except ValueError as error:
+        return str(error)
+    return None
 
 
 def _is_cross_origin(request: Request) -> bool:

@@ -110,21 +110,21 @@ def day(
 def curves(book: Book, unit: str) -> Plot:
     """Demand and supply, and where they cleared."""
     across = _Axis([sum(abs(entry.kwh) for entry in side) for side in (book.bids, book.offers)])
-    up = _Axis([entry.limit_price for entry in book.bids + book.offers])
+    up = _Axis([1.1 * entry.limit_price for entry in book.bids + book.offers])
 
-    def stairs(side: list[BookEntry]) -> str:
+    def stairs(side: list[BookEntry], end: int) -> str:
         parts, energy = [], 0.0
         for entry in side:
             parts.append(f"{'V' if energy else 'M0 '}{up.y(entry.limit_price)}")
             energy += abs(entry.kwh)
             parts.append(f"H{_SIDE * across.share(energy):.1f}")
-        return "".join(parts)
+        return "".join([*parts, f"V{end}"]) if parts else ""
 
-    marks = [Mark("step", "grid", stairs(book.bids)), Mark("step", "sun", stairs(book.offers))]
+    marks = [Mark("step", "grid", stairs(book.bids, _SIDE)), Mark("step", "sun", stairs(book.offers, 0))]
     legend = {"Bids": "grid", "Offers": "sun"}
     if book.price is not None:
         corner = f"M0 {up.y(book.price)}H{_SIDE * across.share(book.traded_kwh):.1f}V{up.y(0)}"
-        marks += Mark("area", "local", f"{corner}H0Z"), Mark("step", "local", corner)
+        marks = [Mark("area", "local", f"{corner}H0Z"), Mark("step", "local", corner), *marks]
         legend["Traded"] = "local"
     *ticks, _ = across.ticks(upwards=False)
     return Plot(unit, marks, legend, [(at, f"{label} kWh") for at, label in ticks], up.ticks(upwards=True))
