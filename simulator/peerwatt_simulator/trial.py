@@ -102,12 +102,15 @@ def write(trial: Trial, folder: Path) -> str:
         equipment = equipment_of(trial.seed, home, measured.read(source).solar_wp if source else None)
         url, described = f"tcp://127.0.0.1:{port}", msgspec.to_builtins(equipment)
         zone = (home - 1) * zones // trial.homes + 1
+        baseline_kwh = equipment.solar_wp / 1000 * _BASELINE_KWH_PER_KWP
+        generator = {"intensity_g_per_kwh": _SOLAR_G_PER_KWH, "baseline_kwh": baseline_kwh}
         members.append(
             {
                 "member": key(f"member-{home}"),
                 "gateway": key(f"gateway-{home}"),
                 "zone": zone,
                 "deposit": 1000,
+                "generator": generator if trial.terms.carbon and equipment.solar_wp else None,
             }
         )
         simulated.append(
