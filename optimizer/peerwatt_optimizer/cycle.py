@@ -18,7 +18,7 @@ from peerwatt_market.units import per_kwh
 from peerwatt_optimizer import community, devices, orders, planner
 from peerwatt_optimizer.forecast import Forecaster, History
 from peerwatt_optimizer.linear import Array, Solver
-from peerwatt_optimizer.model import Prices, Task
+from peerwatt_optimizer.model import Prices, Task, ZoneLimit
 from peerwatt_optimizer.planner import Schedule
 
 PLAN_MINUTES = 55  # Before the gate.
@@ -63,19 +63,33 @@ def prices(day: Sequence[Tariff], first: int = 0) -> Prices:
     return Prices(retail[first:], export[first:], float(retail.min()))
 
 
-def schedules(tasks: Sequence[Task], given: Prices, *, coordinate: bool) -> list[Schedule]:
+def schedules(
+    tasks: Sequence[Task], given: Prices, *, coordinate: bool, limit: ZoneLimit | None = None
+) -> list[Schedule]:
     if coordinate:
-        return community.plan(tasks, given)
+        return community.plan(tasks, given, limit=limit)
+    return _each_alone(tasks, given, [np.zeros(len(given.retail))] * len(tasks), limit)
+
+
+def _each_alone(
+    tasks: Sequence[Task], given: Prices, positions_wh: Sequence[Array], limit: ZoneLimit | None
+) -> list[Schedule]:
     solver = Solver()
-    return [planner.plan(each, given, solver=solver) for each in tasks]
+    planned = [planner.plan(each, given, held, solver) for each, held in zip(tasks, positions_wh, strict=True)]
+    return community.confine(tasks, planned, given, positions_wh, limit) if limit else planned
 
 
 def day_ahead(
-    tasks: Sequence[Task], limits: Mapping[int, Limits], first_slot: int, day: Sequence[Tariff], policy: Policy
+    tasks: Sequence[Task],
+    limits: Mapping[int, Limits],
+    first_slot: int,
+    day: Sequence[Tariff],
+    policy: Policy,
+    limit: ZoneLimit | None = None,
 ) -> list[Offer]:
     """`limits` are by home, in the order of the tasks."""
     offers = []
-    planned = schedules(tasks, prices(day), coordinate=policy.coordinate)
+    planned = schedules(tasks, prices(day), coordinate=policy.coordinate, limit=limit)
     for each, schedule, (home, own) in zip(tasks, planned, limits.items(), strict=True):
         charge = None
         if policy.terms.mechanism in _PRICED_BY_CHARGE and (battery := each.equipment.battery):
@@ -87,7 +101,12 @@ def day_ahead(
 
 
 def replan(
-    tasks: Sequence[Task], positions_wh: Sequence[Array], others: Sequence[Task], day: Sequence[Tariff], policy: Policy
+    tasks: Sequence[Task],
+    positions_wh: Sequence[Array],
+    others: Sequence[Task],
+    day: Sequence[Tariff],
+    policy: Policy,
+    limit: ZoneLimit | None = None,
 ) -> list[Schedule]:
     """Plans the last slots of a day again. The zone's `others` run by themselves.
 
@@ -98,10 +117,13 @@ def replan(
         return []
     given = prices(day, len(day) - len(tasks[0].minutes))
     if policy.coordinate and policy.terms.adjustment is Rule.POOLED:
-        others_wh = sum((planner.follow(other, Plan())[0].metered_wh for other in others), np.zeros(len(given.retail)))
-        return community.plan(tasks, given, others_wh)
-    solver = Solver()
-    return [planner.plan(each, given, held, solver) for each, held in zip(tasks, positions_wh, strict=True)]
+        return community.plan(tasks, given, unplanned_wh(others, len(given.retail)), limit)
+    return _each_alone(tasks, given, positions_wh, limit and limit.left_by(unplanned_wh(others, len(given.retail))))
+
+
+def unplanned_wh(tasks: Sequence[Task], slots: int) -> Array:
+    """What these homes take together when left to themselves."""
+    return sum((np.nan_to_num(planner.follow(each, Plan())[0].metered_wh) for each in tasks), np.zeros(slots))
 
 
 def replan_slots(calendar: Calendar, day: range, every_minutes: int) -> range:

@@ -6,11 +6,13 @@ they put on `bought` and `sold`.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from peerwatt_market.home import Battery, Equipment, Grid, HeatPump, OnOff, Shiftable
 from peerwatt_optimizer import devices
+from peerwatt_optimizer.carbon import Allowance
 from peerwatt_optimizer.devices import State
 from peerwatt_optimizer.linear import Array, Mask, Program, Term
 
@@ -18,6 +20,7 @@ from peerwatt_optimizer.linear import Array, Mask, Program, Term
 _PENALTY_PER_KELVIN_HOUR = 20
 _PENALTY_PER_UNMET_KWH = 10
 _PENALTY_PER_KWH_OVER_LIMIT = 1000
+_PENALTY_PER_KWH_OVER_ZONE_LIMIT = 3  # Below comfort and deadlines, which a home keeps whatever its plan says.
 _TIE_BREAK = 1e-6  # For each kWh and slot of delay: of equal plans, the one that acts early copes best with surprises.
 _LEFT_OVER_WORTH = 0.9  # Of what it would cost to replace, so that nothing is bought only to be left over.
 # A zone pays the same whoever imports. These two keep a battery from serving neighbours now and leaving its own home
@@ -38,6 +41,22 @@ class Task:
     solar_wh: Array
     outdoor_c: Array
     peak_wh: float = 0.0  # The month's highest import in a slot so far.
+    allowance: Allowance | None = None
+
+
+class ZoneLimit(NamedTuple):
+    """The most that a zone's homes may take and give together, by slot. It is infinite where there is no limit."""
+
+    import_wh: Array
+    export_wh: Array
+
+    def excess_wh(self, net_wh: Array) -> Array:
+        """Positive past the import limit, negative past the export limit."""
+        excess: Array = net_wh - np.clip(net_wh, -self.export_wh, self.import_wh)
+        return excess
+
+    def left_by(self, others_wh: Array) -> "ZoneLimit":
+        return ZoneLimit(self.import_wh - others_wh, self.export_wh + others_wh)
 
 
 @dataclass(frozen=True)
@@ -52,6 +71,14 @@ class Prices:
     def tradable(self) -> Mask:
         return self.export < self.retail
 
+    @property
+    def dearest(self) -> float:
+        return max(1.0, float(np.abs(self.retail).max()))
+
+    @property
+    def past_zone_limit(self) -> float:
+        return _PENALTY_PER_KWH_OVER_ZONE_LIMIT * self.dearest
+
     def cost(self, energy_kwh: Array) -> Array:
         return energy_kwh * np.where(energy_kwh > 0, self.retail, self.export)
 
@@ -63,7 +90,7 @@ class Model:
         self.task, self.program = task, Program(len(task.minutes))
         program, equipment = self.program, task.equipment
         self._later = max(prices.later, 0.0)
-        self._dearest = max(1.0, float(np.abs(prices.retail).max()))
+        self._dearest, self._past_zone_limit = prices.dearest, prices.past_zone_limit
         self._delay = _TIE_BREAK * np.arange(1, program.slots + 1)
         self._base_kwh = (task.load_wh - task.solar_wh) / 1000
         self._uses: list[Term] = []  # What the devices add to the meter.
@@ -81,9 +108,12 @@ class Model:
             self._uses.append(Term("curtailed", 1))
         self._grid(equipment.grid)
         self.friction = _SHARING_FRICTION * self._later if sharing and equipment.battery else 0.0
-        if self.friction:
+        if self.friction or task.allowance:
             program.variable("exported", cost=self.friction)
             program.constrain(-self._base_kwh, [*self._uses, Term("exported", 1)], np.inf)
+        if task.allowance:
+            self._carbon(task.allowance)
+        self._room: int | None = None
         program.variable("bought")
         program.variable("sold")
         self._balance = program.equate([*self._uses, Term("bought", -1), Term("sold", 1)], -self._base_kwh)
@@ -93,6 +123,17 @@ class Model:
         program = self.program
         program.cost[program.index["bought"]], program.cost[program.index["sold"]] = buy, -sell
         program.row_low[self._balance] = program.row_high[self._balance] = position_kwh - self._base_kwh
+
+    def confine(self, room: ZoneLimit) -> None:
+        """Keeps the meter to what the rest of the zone leaves of its limit, as far as the devices can."""
+        program = self.program
+        if self._room is None:
+            program.variable("above_room", cost=self._past_zone_limit)
+            program.variable("below_room", cost=self._past_zone_limit)
+            self._room = program.constrain(0, [*self._uses, Term("above_room", -1), Term("below_room", 1)], 0)
+            program.basis = None
+        program.row_low[self._room] = -room.export_wh / 1000 - self._base_kwh
+        program.row_high[self._room] = room.import_wh / 1000 - self._base_kwh
 
     def _kwh(self, power_w: float) -> float:
         return power_w * self.task.hours / 1000
@@ -187,6 +228,16 @@ class Model:
         program.variable("unmet", cost=_PENALTY_PER_UNMET_KWH * self._dearest)
         program.equate([Term("due", 1), Term("due", -1, 1), Term("shifted", 1), Term("unmet", 1)], needed)
         self._uses.append(Term("shifted", 1))
+
+    def _carbon(self, allowance: Allowance) -> None:
+        """`covered` has a tranche of the allowance for each slot, in rising price. `owed` must end at nothing."""
+        program, slots = self.program, self.program.slots
+        tranches = np.interp(np.arange(slots) + 0.5, (0, slots), (allowance.first_price, allowance.last_price))
+        program.variable("covered", high=allowance.left_kg / slots, cost=tranches)
+        program.variable("bought_out", high=self._at(-1, np.inf), cost=allowance.buyout_price)
+        program.variable("owed", -np.inf, np.where(np.arange(slots) < slots - 1, np.inf, 0))
+        paid = [Term("covered", 1), Term("bought_out", 1)]
+        program.equate([Term("owed", 1), Term("owed", -1, 1), Term("exported", -allowance.kg_per_kwh), *paid], 0)
 
     def _grid(self, grid: Grid) -> None:
         program, base = self.program, self._base_kwh

@@ -9,23 +9,12 @@ import numpy as np
 from peerwatt_market.feeder import Feeder, Transformer
 from peerwatt_market.slots import Calendar
 from peerwatt_optimizer.linear import Array
+from peerwatt_optimizer.model import ZoneLimit
 from peerwatt_optimizer.powerflow import PowerFlow, Solved
 from peerwatt_optimizer.tracing import Flow
 
 Window = tuple[int, float, float, float, float]
 """A grid operator's limit: the zone, its start and end in Unix time, and the most kW in and out."""
-
-
-class ZoneLimit(NamedTuple):
-    """The most that a zone's homes may take and give together, by slot. It is infinite where there is no limit."""
-
-    import_wh: Array
-    export_wh: Array
-
-    def excess_wh(self, net_wh: Array) -> Array:
-        """Positive past the import limit, negative past the export limit."""
-        excess: Array = net_wh - np.clip(net_wh, -self.export_wh, self.import_wh)
-        return excess
 
 
 class Violation(NamedTuple):

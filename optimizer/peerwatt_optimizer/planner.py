@@ -39,7 +39,7 @@ class Schedule:
     metered_wh: Array
     stored_wh: Array  # In the battery, after each slot.
     shortfall: Shortfall
-    own_cost: float = 0.0  # All but the energy: wear, fuel, the grid's charges and penalties, less what is left over.
+    own_cost: float = 0.0  # All but the energy: wear, fuel, carbon, charges and penalties, less what is left over.
     gap: float = 0.0  # The share of its cost by which a plan for an on/off heat pump may miss the best.
     failure: str | None = None  # Why the devices are left to themselves.
 
@@ -204,6 +204,7 @@ def _read(model: Model, solution: Solution, prices: Prices, position_kwh: Array)
     over_kwh = total("over_import") + total("over_export")
     shortfall = Shortfall(total("cold") * task.hours, total("unmet") * 1000, over_kwh * 1000)
     own_cost = solution.cost - float(prices.cost(traded_kwh).sum()) - model.friction * total("exported")
+    own_cost -= prices.past_zone_limit * (total("above_room") + total("below_room"))
     gap = 0.0
     if solution.cost > solution.bound:
         gap = (solution.cost - solution.bound) / max(abs(own_cost + float(prices.cost(metered_kwh).sum())), 0.01)

@@ -44,6 +44,7 @@ class Totals(NamedTuple):
     generated_wh: float = 0.0
     unmet_wh: float = 0.0
     cold_kelvin_hours: float = 0.0
+    solar_wh: float = 0.0  # Less what was curtailed.
 
 
 class Home:
@@ -145,4 +146,5 @@ class Home:
             totals.generated_wh + flows.generator_w * hours,
             totals.unmet_wh + ((before.due_wh or 0) if flows.due_wh is None else 0),
             totals.cold_kelvin_hours + max(cold_k, 0) * hours,
+            totals.solar_wh + (given.solar_w - flows.curtailed_w) * hours,
         )
