@@ -13,7 +13,9 @@ from peerwatt_broker.planning import Planning
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_broker.settling import Settling, next_slot
 from peerwatt_broker.statements import Statements
+from peerwatt_broker.tracing import Tracing
 from peerwatt_broker.trading import Trading
+from peerwatt_broker.wires import Wires
 from peerwatt_chain.contracts import Contracts
 from peerwatt_chain.reverts import Reverted
 from peerwatt_market import messages
@@ -49,7 +51,11 @@ class Aggregator:
         self._trading = Trading(db, contracts, self._follower, key, self._dealing)
         self._clearing = Clearing(db, contracts, self._follower, key)
         self._settling = Settling(db, contracts, self._follower, key)
-        self._planning = Planning(db, contracts.deployment, link, settings, self.problems, self._settling.positions)
+        self._wires = Wires(db, settings.grid, contracts.deployment.calendar, self.problems)
+        self._tracing = None if settings.grid.intensity is None else Tracing(db, contracts.deployment, self._wires)
+        self._planning = Planning(
+            db, contracts.deployment, link, settings, self.problems, self._settling.positions, self._wires
+        )
         self._statements = Statements(db, link)
         self._log = SparingLog(log)
         self._follow_at = 0.0
@@ -67,12 +73,16 @@ class Aggregator:
                 self._follow_at = now + _FOLLOW_SECONDS
             self._link.listen_to([home for (home,) in self._db.execute("SELECT home FROM homes")])
         self._receive(now)
+        self._wires.refresh()
         busy = False
         with self.problems.watch("planning"):
             busy = self._planning.step(now)
         if "chain" not in self.problems.current():
             busy |= self._transact(now)
         self._statements.send()
+        if self._tracing and not busy:
+            with self.problems.watch("carbon tracing"):
+                busy = self._tracing.step()
         if self._rehearsal and not busy:
             with self._db:
                 query = "INSERT OR REPLACE INTO idle SELECT 1, ?, ? EXCEPT SELECT * FROM idle"

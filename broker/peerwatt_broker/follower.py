@@ -75,8 +75,9 @@ class Follower:
                 db.execute("UPDATE homes SET funds = funds + ? WHERE home = ?", (change, home))
             case "BalanceMoved", {"home": home, "change": change}:
                 db.execute("UPDATE homes SET funds = funds + ? WHERE home = ?", (change, home))
-            case "GeneratorSet", {"home": home}:
+            case "GeneratorSet", {"home": home, "fromPeriod": period, "intensity": intensity, "baselineWh": wh}:
                 db.execute("UPDATE homes SET generates = 1 WHERE home = ?", (home,))
+                db.execute("INSERT OR REPLACE INTO generators VALUES (?, ?, ?, ?)", (home, period, intensity, wh))
             case "DayPublished", {"firstSlot": first, "tariffs": tariffs}:
                 db.executemany("INSERT INTO tariffs VALUES (?, ?, ?)", [(s, *t) for s, t in enumerate(tariffs, first)])
             case "OrdersAccepted", {"zone": zone, "firstSlot": first, "home": home, "orders": packed, **rest}:

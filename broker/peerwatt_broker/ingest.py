@@ -16,7 +16,7 @@ _CLOCK_TOLERANCE_SECONDS = 120
 # The first reading of a slot stands, unless its key has been replaced since.
 _STORE = """
     INSERT OR REPLACE INTO readings SELECT :home, :slot, :energy_wh, :quality, :signature, :signer,
-        :devices_wh, :devices
+        :devices_wh, :devices, :solar_wh
     WHERE NOT EXISTS (SELECT 1 FROM readings WHERE home = :home AND slot = :slot AND signer = :signer)
 """
 
@@ -43,7 +43,9 @@ class Ingest:
                 continue
             row = msgspec.structs.asdict(signed.reading) | {"signature": signed.signature, "signer": gateway}
             devices = msgspec.json.encode(signed.state) if signed.state else None
-            self._db.execute(_STORE, row | {"devices_wh": signed.devices_wh, "devices": devices})
+            self._db.execute(
+                _STORE, row | {"devices_wh": signed.devices_wh, "devices": devices, "solar_wh": signed.solar_wh}
+            )
             slots.append(signed.reading.slot)
         if faults:
             self._log.tell(f"home {home}", f"refused {len(faults)} readings: {faults[0]}")

@@ -17,6 +17,7 @@ SCHEMA = Schema(
             signer TEXT NOT NULL,
             devices_wh INTEGER,
             devices BLOB,
+            solar_wh INTEGER,
             PRIMARY KEY (home, slot)
         ) WITHOUT ROWID;
         CREATE TABLE proposals (
@@ -37,6 +38,12 @@ SCHEMA = Schema(
             PRIMARY KEY (first_slot, home)
         );
         CREATE TABLE replanned (zone INTEGER PRIMARY KEY, slot INTEGER NOT NULL);
+        CREATE TABLE limited (  -- The zone's limit that the day's plans were made for.
+            zone INTEGER NOT NULL,
+            first_slot INTEGER NOT NULL,
+            limit_wh BLOB NOT NULL,
+            PRIMARY KEY (zone, first_slot)
+        );
         CREATE TABLE deals (
             lot BLOB NOT NULL,
             home INTEGER NOT NULL,
@@ -52,6 +59,26 @@ SCHEMA = Schema(
         CREATE TABLE allowance_rounds (zone INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (zone, slot));
         -- On a clock file only: when there was last nothing left to do, so that a rehearsal can move on.
         CREATE TABLE idle (id INTEGER PRIMARY KEY CHECK (id = 1), at INTEGER NOT NULL, block INTEGER);
+
+        -- Carbon, traced through each settled slot.
+        CREATE TABLE carbon (
+            home INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            own_used_g REAL NOT NULL,
+            own_sent_g REAL NOT NULL,
+            from_others_g REAL NOT NULL,
+            stored_wh REAL,  -- In the battery, after the slot. Null until it has reported.
+            stored_g REAL NOT NULL,
+            PRIMARY KEY (home, slot)
+        ) WITHOUT ROWID;
+        CREATE TABLE traced (
+            slot INTEGER PRIMARY KEY,
+            grid_g_per_kwh REAL NOT NULL,
+            generated_g REAL NOT NULL,
+            imported_g REAL NOT NULL,
+            exported_g REAL NOT NULL,
+            lost_g REAL NOT NULL
+        );
 
         -- What the chain's events say. All of it can be read from the chain again.
         CREATE TABLE followed (id INTEGER PRIMARY KEY CHECK (id = 1), block INTEGER NOT NULL);
@@ -141,6 +168,13 @@ SCHEMA = Schema(
             slot INTEGER NOT NULL,
             grid_wh TEXT NOT NULL,
             PRIMARY KEY (zone, slot)
+        );
+        CREATE TABLE generators (
+            home INTEGER NOT NULL,
+            period INTEGER NOT NULL,  -- The first that it holds for.
+            intensity INTEGER NOT NULL,
+            baseline_wh INTEGER NOT NULL,
+            PRIMARY KEY (home, period)
         );
         CREATE TABLE carbon_periods (last_slot INTEGER PRIMARY KEY);
         CREATE TABLE held (home INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (home, slot)) WITHOUT ROWID;

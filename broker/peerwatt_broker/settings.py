@@ -10,6 +10,7 @@ from peerwatt_broker.web.settings import WebSettings
 from peerwatt_chain.jsonrpc import Urls
 from peerwatt_files import tariffs
 from peerwatt_files.options import Options
+from peerwatt_files.wires import GridSettings
 from peerwatt_optimizer import cycle
 from peerwatt_optimizer.retailer import Bounds
 from peerwatt_runtime.mqtt import Broker
@@ -50,6 +51,7 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     history: Path | None = None  # A folder of meter exports named by home, such as 3.csv, for the first forecasts.
     tariff: TariffSettings | None = None
     weather: WeatherSettings | None = None
+    grid: GridSettings = GridSettings()
     plan_minutes: Annotated[int, Meta(ge=5, le=12 * 60)] = cycle.PLAN_MINUTES  # Before the gate.
     replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES  # 0: never.
     coordinate: bool = True  # False: each home is planned for its own bill alone.

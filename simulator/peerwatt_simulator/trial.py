@@ -176,6 +176,7 @@ def write(trial: Trial, folder: Path) -> str:
             "last_day": last_day and last_day + timedelta(trial.days_after),
             "periods": _PERIODS,
         },
+        "grid": {"intensity": 200},
     }
     simulator = {
         "timezone": timezone,
