@@ -55,6 +55,19 @@ def _print(found: "Results") -> None:
     ]
     headings = "Case", "Cost", "Market kept", "Traded kWh", "Self-sufficiency", "Peak kW", "Worse off"
     output.print_table([headings, *rows], left=[0])
+    if found.grid:
+        wires = [
+            (
+                name,
+                f"{each.import_kwh - each.export_kwh:,.1f}",
+                f"{each.carbon.generated_kg + each.carbon.imported_kg:,.1f}" if each.carbon else "",
+                f"{each.feeder.lost_kwh:,.1f}" if each.feeder else "",
+                len(each.violations),
+            )
+            for name, each in found.grid.items()
+        ]
+        print()
+        output.print_table([("Case", "Net import kWh", "Emitted kg", "Lost kWh", "Violations"), *wires], left=[0])
     saved = found.savings
     print(f"\nSaved by solar {saved.solar:,.2f}, by flexibility {saved.flexibility:,.2f}", end="")
     print(f", by trading {saved.trading:,.2f} ({found.headline}).")

@@ -33,12 +33,12 @@ _shared: dict[str, Any] = {}  # In a worker: the count of days done, and the fla
 
 def of(scenario: Scenario) -> list[Case]:
     """Each of the first four adds one thing to the one before. Then come the markets, and perfect foresight."""
-    markets, seen = [], Counter[str]()
+    markets, seen = [], Counter([GRID.name, SOLAR.name, UNPLANNED.name, ALONE.name, FORESIGHT])
     for terms in scenario.markets:
-        name = f"{terms.mechanism}, {terms.adjustment}"
+        name = terms.name or f"{terms.mechanism}, {terms.adjustment}"
         seen[name] += 1
         markets.append(Case(name if seen[name] == 1 else f"{name} ({seen[name]})", terms))
-    ideal = Terms(network=scenario.markets[0].network) if markets else None
+    ideal = Terms(network=scenario.markets[0].network, carbon=scenario.markets[0].carbon) if markets else None
     return [GRID, SOLAR, UNPLANNED, ALONE, *markets, Case(FORESIGHT, ideal, foresight=True)]
 
 

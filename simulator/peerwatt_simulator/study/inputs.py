@@ -9,10 +9,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from peerwatt_chain.community import MAX_SEATS
+from peerwatt_files.carbon import read_carbon
+from peerwatt_files.feeder import read_feeder
 from peerwatt_files.history import History, read_homes
+from peerwatt_files.limits import read_limits
 from peerwatt_files.options import as_keys, as_settings
 from peerwatt_files.prices import Side, read_prices
 from peerwatt_files.weather import read_weather
+from peerwatt_files.wires import GridSettings, IntensityFile
+from peerwatt_market.allowances import Generator
 from peerwatt_market.home import Equipment, Limits
 from peerwatt_market.tariff import Tariff, time_of_use
 from peerwatt_optimizer.linear import Array
@@ -20,6 +25,7 @@ from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator import generated, measured
 from peerwatt_simulator.home import TICK_SECONDS
 from peerwatt_simulator.study.scenario import Group, Scenario, Source
+from peerwatt_simulator.study.wires import Grid
 
 _GAP_DAYS = 14
 _SOLAR_YIELD = 0.85  # Of a roof's rating, at 1000 W/m2 on level ground.
@@ -35,6 +41,7 @@ class Household:
     limits: Limits
     load_w: Array
     solar_w: Array
+    generator: Generator | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,7 @@ class Inputs:
     outdoor_c: Array
     irradiance: Array
     tariffs: list[Tariff]  # Of the market days. Under a game, only the export prices count.
+    grid: Grid | None = None
 
     @property
     def households(self) -> list[Household]:
@@ -83,11 +91,17 @@ def gather(scenario: Scenario, progress: Callable[[str], None]) -> tuple[list[In
     for number, (group, meter) in enumerate(zip(groups, meters, strict=False), 1):
         roof = solar_w_per_wp if meter.solar_w_per_wp is None else meter.solar_w_per_wp
         solar_w = meter.solar_w + group.equipment.solar_wp * roof
-        households.append(Household(number, meter.name, group.equipment, group.limits, meter.load_w, solar_w))
+        given = group.generator
+        generator = Generator(given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else None
+        households.append(
+            Household(number, meter.name, group.equipment, group.limits, meter.load_w, solar_w, generator)
+        )
+    with as_settings():
+        grid = reader.grid(len(households))
     dealt = [households[zone::zones] for zone in range(zones)]
     count = scenario.retailers
     outdoor_c = outdoor_c if reader.outdoor_c is None else reader.outdoor_c
-    return [Inputs(scenario, dealt[r::count], outdoor_c, irradiance, tariffs) for r in range(count)], reader.notes
+    return [Inputs(scenario, dealt[r::count], outdoor_c, irradiance, tariffs, grid) for r in range(count)], reader.notes
 
 
 class _Reader:
@@ -109,6 +123,23 @@ class _Reader:
         if given.game:
             self.notes.append("Retail prices: each retailer's game against the first market's homes, for every case.")
         return list(map(Tariff, retail, export))
+
+    def grid(self, homes: int) -> Grid | None:
+        scenario, given = self._scenario, self._scenario.grid
+        if given == GridSettings():
+            return None
+        feeder = read_feeder(given.feeder, range(1, homes + 1)) if given.feeder else None
+        windows = read_limits(given.limits, scenario.timezone, range(1, scenario.zones + 1)) if given.limits else []
+        self.notes.append(f"Feeder: from {given.feeder.name}." if given.feeder else "Feeder: none; a zone is one bus.")
+        slots = range(self._first_slot, self._slots.stop)
+        if not isinstance(source := given.intensity, IntensityFile):
+            return Grid(feeder, windows, None if source is None else np.full(len(slots), source))
+        carbon = read_carbon(source.path, source)
+        self.notes.append(" ".join([f"Grid intensity: from {source.path.name}.", *carbon.notes]))
+        if None in (found := carbon.g_per_kwh(self._calendar, slots)):
+            local = self._calendar.local(slots[found.index(None)])
+            raise PeerwattError(f"{source.path} has no intensity for {local:%d %B %Y, %H:%M}")
+        return Grid(feeder, windows, np.array(found))
 
     def weather(self) -> tuple[Array, Array, Array]:
         """The temperature, the irradiance, and the watts from each watt of panels."""

@@ -2,6 +2,8 @@
 
 import base64
 import io
+from collections.abc import Mapping
+from itertools import cycle
 
 import numpy as np
 from matplotlib import dates, rc_context
@@ -9,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from peerwatt_optimizer.linear import Array
 from peerwatt_simulator.study import cases
 from peerwatt_simulator.study.results import Results
 
@@ -18,15 +21,19 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "text.parse_math": False,
     "svg.hashsalt": "peerwatt",
 }
 
 
 def draw(results: Results) -> dict[str, str]:
     """Data URLs, by the plot's name."""
-    images = {}
+    images, drawn = {}, {"savings": _savings, "homes": _homes, "day": _mean_day, "days": _days}
+    if grid := results.grid.get(results.headline):
+        drawn |= {"balance": _balance} | ({"emissions": _emissions, "parts": _parts} if grid.carbon else {})
+        drawn |= {"voltages": _voltages} if grid.feeder else {}
     with rc_context(_STYLE):  # type: ignore[arg-type]
-        for name, plot in (("savings", _savings), ("homes", _homes), ("day", _mean_day), ("days", _days)):
+        for name, plot in drawn.items():
             figure, svg = Figure((8, 2.9), layout="constrained"), io.BytesIO()
             plot(figure.subplots(), results)
             figure.savefig(svg, format="svg", metadata={"Date": None})
@@ -79,3 +86,48 @@ def _days(axes: Axes, results: Results) -> None:
     axes.xaxis.set_major_formatter(dates.DateFormatter("%d %b"))  # type: ignore[no-untyped-call]
     axes.set_ylabel("All homes' bills")
     axes.figure.legend(loc="outside upper center", ncols=4)
+
+
+def _balance(axes: Axes, results: Results) -> None:
+    _by_market(axes, results.mean_day_kw, "Net import, kW")
+
+
+def _emissions(axes: Axes, results: Results) -> None:
+    by_case = {name: kg for name, each in results.grid.items() if (kg := each.mean_day_kg_per_hour) is not None}
+    _by_market(axes, by_case, "Emitted, kg an hour")
+
+
+def _by_market(axes: Axes, mean_days: Mapping[str, Array], label: str) -> None:
+    alone, *markets = list(mean_days)[list(mean_days).index(cases.ALONE.name) : -1]
+    styles = cycle([(_BLUE, "-"), (_AMBER, "--"), (_GREEN, ":"), (_RED, "-.")])
+    lines, edges = [], np.linspace(0, 24, len(mean_days[alone]) + 1)
+    for name, (colour, dashes) in [(alone, (_GREY, "-")), *zip(markets, styles, strict=False)]:
+        lines.append(axes.stairs(mean_days[name], edges, baseline=None, color=colour, linestyle=dashes, linewidth=1.4))
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(xlabel="Local hour", ylabel=label, xlim=(0, 24), xticks=range(0, 25, 3))
+    axes.figure.legend(lines, [f"centralised ({alone})", *markets], loc="outside upper center", ncols=3)
+
+
+def _parts(axes: Axes, results: Results) -> None:
+    parts_kg = results.grid[results.headline].parts_kg
+    homes, (used, sent, taken) = list(parts_kg), np.array(list(parts_kg.values())).T
+    axes.bar(homes, used, color=_AMBER, label="own generation used at home")
+    axes.bar(homes, taken, bottom=used, color=_BLUE, label="demand met by others")
+    axes.bar(homes, -sent, color=_RED, label="own generation sent to others")
+    axes.use_sticky_edges = False
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.xaxis.set_major_locator(MaxNLocator(20, integer=True, steps=[1, 2, 5, 10]))
+    axes.set(xlabel="Home", ylabel="Carbon, kg", xlim=(0.3, len(homes) + 0.7))
+    axes.figure.legend(loc="outside upper center", ncols=3)
+
+
+def _voltages(axes: Axes, results: Results) -> None:
+    for name, case in results.grid.items():
+        if case.feeder and case.feeder.lowest_pu and case.feeder.highest_pu:
+            low, high = case.feeder.lowest_pu, case.feeder.highest_pu
+            axes.barh(name, high - low, 0.5, low, color=_BLUE if name == results.headline else _GREY)
+            band_pu = case.feeder.allowed_pu
+            axes.vlines(band_pu, 0, 1, transform=axes.get_xaxis_transform(), color=_RED, linestyle=":")
+    axes.use_sticky_edges = False
+    axes.invert_yaxis()
+    axes.set_xlabel("Lowest to highest voltage, per unit; the limits are dotted")

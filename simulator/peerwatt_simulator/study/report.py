@@ -1,6 +1,6 @@
-"""Writes a study's results: three CSV files and one page that needs nothing else."""
+"""Writes a study's results: CSV files and one page that needs nothing else."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple, fields
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -10,6 +10,7 @@ import jinja2
 from peerwatt_files.writing import to_csv
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator.study import plots
+from peerwatt_simulator.study.grid_results import Breach, GridResult
 from peerwatt_simulator.study.results import CaseResult, Indices, Results
 
 VERSION = 1
@@ -45,6 +46,7 @@ def write(results: Results, folder: Path) -> None:
         f"{name}.csv": to_csv([rows[0], *(_rounded(row).values() for row in rows)]).encode("utf-8-sig")
         for name, rows in tables.items()
     }
+    files |= {name: to_csv(rows).encode("utf-8-sig") for name, rows in _grid_tables(results.grid).items()}
     for name, content in (files | {PAGE: _page(results).encode()}).items():
         try:
             (folder / name).write_bytes(content)
@@ -64,9 +66,24 @@ def summary(results: Results) -> dict[str, Any]:
         "savings": asdict(results.savings),
         "retailer_profit": results.retailer_profit and {"expected": expected, "at_a_flat_price": flat},
         "cases": [asdict(case) for case in results.cases],
+        "grid": {
+            name: {"import_kwh": each.import_kwh, "export_kwh": each.export_kwh}
+            | {"carbon": each.carbon and asdict(each.carbon), "feeder": each.feeder and asdict(each.feeder)}
+            | {"violations": len(each.violations)}
+            for name, each in results.grid.items()
+        },
         "by_home": [asdict(home) for home in results.homes],
     }
     return dict(_rounded(figures))
+
+
+def _grid_tables(grid: dict[str, GridResult]) -> dict[str, list[list[Any]]]:
+    violations = [[name, *_rounded(list(astuple(each)))] for name, case in grid.items() for each in case.violations]
+    parts = [[name, home, *_rounded(kg)] for name, case in grid.items() for home, kg in sorted(case.parts_kg.items())]
+    tables = {"violations.csv": [["case", *(field.name for field in fields(Breach))], *violations]} if grid else {}
+    if parts:
+        tables["carbon.csv"] = [["case", "home", "own_used_kg", "own_sent_kg", "from_others_kg"], *parts]
+    return tables
 
 
 def _flat(case: CaseResult) -> dict[str, Any]:

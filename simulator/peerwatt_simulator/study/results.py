@@ -11,7 +11,8 @@ from peerwatt_market.terms import Mechanism
 from peerwatt_market.units import currency
 from peerwatt_optimizer import devices
 from peerwatt_optimizer.linear import Array
-from peerwatt_simulator.study import cases
+from peerwatt_simulator.study import cases, grid_results
+from peerwatt_simulator.study.grid_results import GridResult
 from peerwatt_simulator.study.inputs import Household, Inputs
 from peerwatt_simulator.study.run import Case, Record
 from peerwatt_simulator.study.scenario import Scenario
@@ -53,6 +54,7 @@ class CaseResult:
     cold_kelvin_hours: float
     unmet_kwh: float
     generator_carbon_kg: float
+    allowance_cost: float  # Of the bills.
     fallback_plans: int
     largest_gap: float
     worse_off: list[int] | None  # Than with no trading.
@@ -91,6 +93,7 @@ class Results:
     mean_day_kw: dict[str, Array]  # The community's net import, by slot of the local day.
     mean_day_retail: Array
     retailer_profit: tuple[float, float] | None  # As the game expected it, and at a flat price.
+    grid: dict[str, GridResult]  # By case, if the scenario has [grid].
 
 
 def of(retailers: list[Inputs], records: dict[Case, list[Record]], notes: list[str]) -> Results:
@@ -109,6 +112,7 @@ def of(retailers: list[Inputs], records: dict[Case, list[Record]], notes: list[s
         )
         for i, given in enumerate(study.households)
     ]
+    numbers = [given.number for given in study.households]
     games = [game for record in records[headline] for game in record.games]
     retail = np.mean([[tariff.retail for tariff in record.tariffs] for record in records[headline]], axis=0)
     return Results(
@@ -123,6 +127,11 @@ def of(retailers: list[Inputs], records: dict[Case, list[Record]], notes: list[s
         {case.name: study.mean_day(study.net_kw(case)) for case in records},
         study.mean_day(retail / 10**6),
         (sum(profit for profit, _ in games), sum(flat for _, flat in games)) if games else None,
+        {
+            case.name: grid_results.of(found, scenario.calendar, numbers, study.net_kw(case), study.mean_day)
+            for case, each in records.items()
+            if (found := each[0].findings)
+        },
     )
 
 
@@ -173,6 +182,7 @@ class _Study:
             cold_kelvin_hours=sum(each.cold_kelvin_hours for each in totals),
             unmet_kwh=sum(each.unmet_wh for each in totals) / 1000,
             generator_carbon_kg=sum(g.carbon_g_per_kwh * each.generated_wh for g, each in generators if g) / 10**6,
+            allowance_cost=currency(sum(record.allowance_cost for record in records)),
             fallback_plans=sum(record.fallbacks for record in records),
             largest_gap=max(record.largest_gap for record in records),
             worse_off=worse_off,

@@ -1,5 +1,6 @@
 """Takes one retailer's homes through a study's days, in one case."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -15,11 +16,13 @@ from peerwatt_market.terms import Rule, Terms
 from peerwatt_optimizer import cycle, forecast, retailer
 from peerwatt_optimizer.forecast import Forecaster, Weather
 from peerwatt_optimizer.linear import Array
-from peerwatt_optimizer.model import Task
+from peerwatt_optimizer.model import Task, ZoneLimit
 from peerwatt_optimizer.planner import Schedule
 from peerwatt_simulator.home import TICK_SECONDS, Totals
+from peerwatt_simulator.study.allowances import Allowances
 from peerwatt_simulator.study.inputs import Household, Inputs
 from peerwatt_simulator.study.street import MeteredHome, Recording
+from peerwatt_simulator.study.wires import Findings, Wires
 
 _MAX_SLOT_WH = 50_000
 
@@ -45,6 +48,8 @@ class Record:
     tariffs: list[Tariff]
     totals: list[Totals] = field(default_factory=list)
     surplus: int = 0  # What buyers paid beyond what sellers got, with the fees.
+    allowance_cost: int = 0  # The part of the bills that is for carbon.
+    findings: Findings | None = None
     fallbacks: int = 0
     largest_gap: float = 0.0
     games: list[tuple[float, float]] = field(default_factory=list)  # Each day's expected profit, and that when flat.
@@ -75,7 +80,15 @@ class _Run:
         self._zones = [{given.number: build(given) for given in zone} for zone in inputs.zones]
         self._homes = {number: home for zone in self._zones for number, home in zone.items()}
         self._limits = {given.number: given.limits for given in inputs.households}
-        self._market = case.terms and Market(case.terms, [list(zone) for zone in self._zones])
+        generators = {given.number: given.generator for given in inputs.households if given.generator}
+        seats, pot = [list(zone) for zone in self._zones], round(self._scenario.carbon_pot * 10**9)
+        self._market = Market(case.terms, seats, generators=generators, carbon_pot=pot) if case.terms else None
+        # A home with no market is held to the first market's allowances, so that their costs compare.
+        carbon = next((terms.carbon for terms in (case.terms, *self._scenario.markets) if terms), None)
+        span, hourly = range(self._days[0].start, self._slots.stop), 60 // self._calendar.slot_minutes
+        self._allowances = Allowances(carbon, generators, self._market, span, hourly) if carbon else None
+        zones = {number: z for z, zone in enumerate(self._zones, 1) for number in zone}
+        self._wires = Wires(self._scenario, inputs.grid, zones) if inputs.grid else None
         alone = Terms(adjustment=Rule.RETAILER)
         coordinate = case.terms is not None and (self._scenario.coordinate or case.foresight)
         self._policy = cycle.Policy(case.terms or alone, _MAX_SLOT_WH, coordinate)
@@ -96,6 +109,8 @@ class _Run:
             today = today if slot in today else calendar.day_of(slot)
             if slot == self._first:
                 before = [home.home.totals for home in homes]
+                if self._wires:
+                    self._wires.begin(self._counters())
             if slot in replanning:
                 self._replan(slot, today)
             if slot in planning:
@@ -103,6 +118,12 @@ class _Run:
             readings_wh = [home.run(slot, today) for home in homes]
             if slot >= self._first:
                 self._settle(slot, day_number, readings_wh)
+                if self._allowances:
+                    self._pay_for_carbon(
+                        day_number, self._allowances.after(slot, dict(zip(self._homes, readings_wh, strict=True)))
+                    )
+                if self._wires:
+                    self._wires.record(slot, today, readings_wh, self._counters())
                 if slot == today[-1]:
                     day_number += 1
                     day_done()
@@ -110,6 +131,7 @@ class _Run:
         self._record.totals = [
             Totals(*np.subtract(end, start).tolist()) for end, start in zip(ends, before, strict=True)
         ]
+        self._record.findings = self._wires.findings if self._wires else None
         return self._record
 
     def _plan(self, slot: int, today: range, day: range) -> None:
@@ -121,9 +143,11 @@ class _Run:
             record.tariffs[span] = game.tariffs
             record.games.append((game.profit, game.flat_profit))
         orders = []
-        for zone, zone_tasks in zip(self._zones, tasks, strict=True):
+        for z, (zone, zone_tasks) in enumerate(zip(self._zones, tasks, strict=True)):
             limits = {number: self._limits[number] for number in zone}
-            offers = cycle.day_ahead(zone_tasks, limits, day.start, record.tariffs[span], self._policy)
+            offers = cycle.day_ahead(
+                zone_tasks, limits, day.start, record.tariffs[span], self._policy, self._limit(z, day)
+            )
             for home, offer in zip(zone.values(), offers, strict=True):
                 home.plans = {first: plan for first, plan in home.plans.items() if first == today.start}
                 home.plans[day.start] = self._noted(offer.schedule).plan
@@ -143,15 +167,38 @@ class _Run:
                 positions_wh[: len(held), i] = [position.energy_wh for position in held]
             others = [task for task, home in zip(tasks, homes, strict=True) if not home.controllable]
             chosen = [tasks[seat] for seat in steered], list(positions_wh[steered])
-            for seat, schedule in zip(steered, cycle.replan(*chosen, others, tariffs, self._policy), strict=True):
+            schedules = cycle.replan(*chosen, others, tariffs, self._policy, self._limit(z, rest))
+            for seat, schedule in zip(steered, schedules, strict=True):
                 plans = homes[seat].plans
                 plans[today.start] = plans[today.start].spliced(rest.start - today.start, self._noted(schedule).plan)
 
     def _tasks(self, zone: dict[int, MeteredHome], slot: int, today: range, slots: range) -> list[Task]:
         if self._case.foresight:
-            return [home.foreseen(slots) for home in zone.values()]
-        forecaster = Forecaster(self._calendar, range(slot, slots.stop), self._weather(slot, slots.stop))
-        return [home.expected(forecaster, slots, today) for home in zone.values()]
+            tasks = [home.foreseen(slots) for home in zone.values()]
+        else:
+            forecaster = Forecaster(self._calendar, range(slot, slots.stop), self._weather(slot, slots.stop))
+            tasks = [home.expected(forecaster, slots, today) for home in zone.values()]
+        if not self._allowances:
+            return tasks
+        held = (self._allowances.for_plan(number, slots, slot) for number in zone)
+        return [dataclasses.replace(task, allowance=allowance) for task, allowance in zip(tasks, held, strict=True)]
+
+    def _limit(self, z: int, slots: range) -> ZoneLimit | None:
+        """With no market there is no aggregator to keep it."""
+        return self._wires.limit(z + 1, slots) if self._wires and self._market else None
+
+    def _counters(self) -> Array:
+        rows = []
+        for home in self._homes.values():
+            totals, generator = home.home.totals, home.equipment.generator
+            emitted_g = totals.generated_wh * generator.carbon_g_per_kwh / 1000 if generator else 0
+            rows.append((totals.solar_wh + totals.generated_wh, emitted_g, home.home.stored_wh))
+        return np.array(rows).T
+
+    def _pay_for_carbon(self, day_number: int, payments: list[tuple[int, int]]) -> None:
+        for home, cost in payments:
+            self._record.bills[day_number, list(self._homes).index(home)] += cost
+            self._record.allowance_cost += cost
 
     def _weather(self, slot: int, stop: int) -> Weather | None:
         if not (self._scenario.weather and self._scenario.weather.known_ahead):

@@ -7,7 +7,9 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
+from peerwatt_chain.community import GeneratorSettings
 from peerwatt_files.options import Options
+from peerwatt_files.wires import GridSettings
 from peerwatt_market.home import Equipment, Limits
 from peerwatt_market.slots import Calendar, SlotMinutes
 from peerwatt_market.tariff import Period, check_periods
@@ -53,6 +55,11 @@ class Group(Section, frozen=True, kw_only=True):
     count: _Count = 1
     equipment: Equipment = field(default_factory=Equipment)
     limits: Limits = Limits(Decimal(2000), Decimal(-2000), Decimal(50), Decimal(10**6))
+    generator: GeneratorSettings | None = None  # As registered for carbon allowances.
+
+
+class NamedTerms(Terms, frozen=True, kw_only=True):
+    name: str = ""
 
 
 class Scenario(Section, frozen=True, kw_only=True):
@@ -69,10 +76,12 @@ class Scenario(Section, frozen=True, kw_only=True):
     zones: _Count = 1  # Of each retailer.
     coordinate: bool = True
     replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES
-    markets: list[Terms] = field(default_factory=lambda: [Terms()])
+    markets: list[NamedTerms] = field(default_factory=lambda: [NamedTerms()])
     homes: list[Group] = field(default_factory=list)
     meters: Source | None = None
     weather: WeatherSource | None = None
+    grid: GridSettings = GridSettings()
+    carbon_pot: Annotated[float, Meta(ge=0, le=10**9)] = 0  # Each retailer's, for the low-carbon incentive.
 
     def __post_init__(self) -> None:
         Calendar(self.slot_minutes, self.timezone)
@@ -80,8 +89,15 @@ class Scenario(Section, frozen=True, kw_only=True):
             raise ValueError("first_day must be in a year from 1971 to 2099")
         if not self.homes and not self.meters:
             raise ValueError("a scenario needs [[homes]], or a folder under [meters]")
-        if any(terms.carbon for terms in self.markets):
-            raise ValueError("a study does not run the carbon market")
+        for carbon in filter(None, (terms.carbon for terms in self.markets)):
+            if not any(group.generator for group in self.homes):
+                raise ValueError("a carbon market needs [[homes]] with a `generator` that holds allowances")
+            if self.days % carbon.period_days:
+                raise ValueError(f"days must be a whole number of carbon periods of {carbon.period_days} days")
+        if self.retailers > 1 and self.grid != GridSettings():
+            raise ValueError("[grid] needs a single retailer, as each retailer's homes are simulated apart")
+        if len(self.grid.transformer_kw) > self.zones:
+            raise ValueError(f"grid.transformer_kw has more entries than there are zones ({self.zones})")
 
     @property
     def calendar(self) -> Calendar:

@@ -16,7 +16,8 @@ from tests.support.shared import DATA
 HEAD = 'version = 1\nname = "Street <b>"\nfirst_day = 2026-03-28\ndays = 2\nhistory_days = 2\ntimezone = "UTC"\n'
 FLAT = '[tariff]\nperiods = [{ start = "00:00", retail = 0.30, export = 0.10 }]\n'
 METERS = '[meters]\npath = "meters"\ntimezone = "UTC"\n'
-GENERATED = [path for path in sorted((ROOT / "examples").glob("*.toml")) if path.stem != "london-year"]
+ELSEWHERE = "london-year", "ieee37", "european-lv"  # These have tests of their own.
+GENERATED = [path for path in sorted((ROOT / "examples").glob("*.toml")) if path.stem not in ELSEWHERE]
 
 
 def export(path, kwh, first=datetime(2026, 3, 20), days=12):  # noqa: DTZ001
