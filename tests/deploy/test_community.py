@@ -61,6 +61,7 @@ def test_a_list_of_members_becomes_settings_an_authority_and_an_inventory(tmp_pa
     [
         (Member("A", meter="192.168.1.20"), SITE, "A: '192.168.1.20' is not a Modbus link"),
         (Member("A", profile="sdm"), SITE, "A: there is no profile"),
+        (Member("A\x1b[0m"), SITE, "control characters"),
         (Member("A", zone=2), SITE, "^zone 1 has 0 homes"),
         (Member("A"), founding.Site("https://example.org", "UTC"), "not a host name"),
         (Member("A"), founding.Site("example.org", "Mars"), "Mars"),

@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from peerwatt_broker.web.store import checked_name
 from peerwatt_edge import modbus
 from peerwatt_edge.meters import profile
 from peerwatt_files.members import Member
@@ -86,7 +87,7 @@ def entries(folder: Path, homes: Mapping[int, Member]) -> dict[Path, str]:
         host = {
             "ansible_host": address,
             "gateway_home": home,
-            "gateway_member": _Text(member.name),
+            "gateway_member": _name(member),
             "gateway_settings": {"meter": _meter(member)},
         }
         found[folder / "inventory/homes" / f"{name}.yml"] = _dump({"gateways": {"hosts": {name: host}}})
@@ -97,6 +98,13 @@ def names(folder: Path) -> list[str]:
     """Of the members, past and present."""
     hosts = (*_hosts(folder / "inventory/homes"), *_hosts(folder / "removed"))
     return [str(host["gateway_member"]) for _, host in hosts if "gateway_member" in host]
+
+
+def _name(member: Member) -> str:
+    try:
+        return _Text(checked_name(member.name))
+    except PeerwattError as error:
+        raise PeerwattError(f"{member.name!r}: {error}") from None
 
 
 def _meter(member: Member) -> dict[str, object]:

@@ -214,6 +214,8 @@ def test_a_revoked_gateway_is_shut_out_and_its_zone_goes_on(town):
     slot = town.pass_slot()
     town.verified(1)
     assert town.readings(2)[slot] == "queued"
+    town.play("site.yml", "-e", "home=2", succeeds=False)
+    assert "replace.yml gives home 2 a new key" in town.last_output
 
 
 def test_a_new_pi_takes_over_a_dead_ones_balance_and_history(town):
@@ -311,3 +313,10 @@ def test_besu_is_given_its_key_its_network_and_loopback(town):
     server.run("systemctl daemon-reload")
     assert "--config-file=/etc/besu/config.toml --rpc-http-host=127.0.0.1" in unit(server, "peerwatt-besu", "ExecStart")
     assert unit(server, "peerwatt-besu", "ProtectSystem") == "strict"
+
+
+def test_a_home_can_be_removed_although_its_pi_is_gone(town):
+    town.gateways.pop(1).destroy()
+    town.play("remove.yml", "-e", "home=1")
+    assert registered(town)[1] is None
+    assert (town.folder / "removed/home-1.yml").exists()

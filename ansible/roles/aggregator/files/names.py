@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from peerwatt_broker.settings import AggregatorSettings
-from peerwatt_broker.web.store import MAX_NAME, Store, member_names
+from peerwatt_broker.web.store import Store, member_names
 from peerwatt_chain import deployment
 from peerwatt_runtime import settings
 
@@ -15,7 +15,7 @@ def main() -> None:
     store, named = Store(loaded.database, deployment.load(loaded.deployment).name), member_names(loaded.database)
     new = {int(home): name for home, name in json.load(sys.stdin).items() if int(home) not in named}
     for home, name in new.items():
-        store.rename(home, name[:MAX_NAME])
+        store.rename(home, name)
     print(len(new))
 
 

@@ -25,5 +25,6 @@
     that: (peerwatt_folder ~ '/network.toml') is file
     fail_msg: >-
       Describe the network in {{ peerwatt_folder }}/network.toml, as docs/network.md says, and run this again.
-      The node {{ besu_name }} has public_key = "{{ (besu_key.stdout | from_json).public_key }}".
+      The node {{ besu_name }} has public_key = "{{ (besu_key.stdout | from_json).public_key }}"
+      and the address {{ (besu_key.stdout | from_json).address }}.
     quiet: true
