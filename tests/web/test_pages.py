@@ -1,6 +1,7 @@
 import html
 import re
 import shlex
+from datetime import date
 from decimal import Decimal
 
 import pytest
@@ -37,6 +38,15 @@ def test_every_page_holds_up_under_every_mechanism(make_rig, mechanism):
     assert traded > 0
     assert re.search(r"Traded locally</span>\s*<strong[^>]*>([\d.]+)", pages["/"])[1] == f"{traded:.1f}"
     assert ("Adjustments" in pages["/homes/1/statements"]) == mechanism.takes_orders
+
+
+def test_the_carbon_page_gives_the_traced_footprint(site):
+    with site.view() as view:
+        query = "SELECT sum(own_used_g + from_others_g) FROM carbon WHERE home = 1 AND slot < ?"
+        (grams,) = view.db.execute(query, (CALENDAR.day(date(2026, 5, 1)).start,)).fetchone()
+    page = client(site, 1).get("/homes/1/carbon?day=2026-04-30").text
+    assert grams > 100
+    assert re.findall(r"Footprint</span>\s*<strong[^>]*>([\d.]+)", page) == [f"{grams / 1000:.2f}"] * 2
 
 
 def test_pages_say_why_they_are_empty(rig, tmp_path):

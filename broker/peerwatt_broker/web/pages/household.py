@@ -1,19 +1,20 @@
 """A household's pages. The operator can see them too, but cannot change the household's limits."""
 
 from dataclasses import asdict
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal, InvalidOperation
 
 import msgspec
 from fastapi import APIRouter, Response
 
-from peerwatt_broker import results
+from peerwatt_broker import results, tracing
 from peerwatt_broker.web import flows, lines, months, plans, preferences
 from peerwatt_broker.web.access import Day, OwnHome, RecordedMonth, SignedIn, VisibleHome, Visit
 from peerwatt_broker.web.api import bill_of, limits_of
 from peerwatt_broker.web.pages import charts, plots
 from peerwatt_broker.web.pages.plots import Series
 from peerwatt_broker.web.pages.rendering import Form, page, redirect
+from peerwatt_broker.web.site import View
 from peerwatt_market.statement import Kind
 from peerwatt_runtime.errors import PeerwattError
 
@@ -72,18 +73,40 @@ def plan(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response
 
 
 @router.get("/carbon")
-def carbon(visit: SignedIn, home: VisibleHome) -> Response:
-    view = visit.view
+def carbon(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    view, day = visit.view, day or visit.view.today
+    slots, month = view.calendar.day(day), months.Month(day.year, day.month)
+    traced = [tracing.parts(view.db, home.home, range(slot, slot + 1)) for slot in slots]
+    bars = [
+        Series("From others", "grid", [each and each.from_others_g for each in traced]),
+        Series("Your own, used", "local", [each and each.own_used_g for each in traced]),
+        Series("Your own, sent", "sun", [each and -each.own_sent_g for each in traced]),
+    ]
+    return page(
+        visit,
+        "carbon",
+        home=home,
+        day=day,
+        month=month,
+        of_day=tracing.parts(view.db, home.home, slots),
+        of_month=tracing.parts(view.db, home.home, month.slots(view.calendar)),
+        plot=plots.day(view.calendar, slots, "g", bars=bars, mark_at=view.now),
+        periods=_allowances(view, home.home),
+    )
+
+
+def _allowances(view: View, home: int) -> list[tuple[datetime, lines.StatementLine, list[lines.StatementLine]]]:
+    """The latest periods, each with its start, the line that closed it, and its trades."""
     query = "SELECT last_slot FROM carbon_periods ORDER BY last_slot DESC LIMIT ?"
     periods = []
     for (last_slot,) in view.db.execute(query, (_CARBON_PERIODS,)).fetchall():
         slots = view.deployment.carbon_period(last_slot)
-        found = lines.of_slots(view, home.home, slots)
+        found = lines.of_slots(view, home, slots)
         trades = [line for line in found if line.kind == Kind.ALLOWANCE.name.lower()]
         closing = next((line for line in found if line.kind == Kind.CARBON.name.lower()), None)
         if closing:
             periods.append((view.calendar.local(slots.start), closing, trades))
-    return page(visit, "carbon", home=home, periods=periods)
+    return periods
 
 
 @router.get("/limits")
