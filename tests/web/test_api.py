@@ -7,8 +7,11 @@ from schemathesis import GenerationMode
 from peerwatt_broker.web import app
 from peerwatt_broker.web.accounts import OPERATOR
 from peerwatt_broker.web.lines import verification
+from peerwatt_edge.schema import SCHEMA as GATEWAY_SCHEMA
+from peerwatt_edge.statement import Statement
 from peerwatt_market.home import Equipment
 from peerwatt_market.messages import Status
+from peerwatt_runtime import database
 from tests.broker.conftest import LIMITS
 from tests.support.web import client, filled, routes, token
 
@@ -84,3 +87,10 @@ def test_a_line_is_called_verified_only_when_the_gateways_report_shows_it():
     assert states(3, 1, [1]) == "verified disputed verified verified waiting"
     assert states(2, 2, [2]) == "unknown unknown disputed verified waiting"
     assert verification(None, 0) == "waiting"
+
+
+def test_a_gateway_names_the_latest_hundred_lines_that_it_disputes(tmp_path):
+    with database.writing(tmp_path / "gateway.db", GATEWAY_SCHEMA, "test") as db:
+        rows = [(number, bytes(32), "disputed" if number % 2 else "verified") for number in range(300)]
+        db.executemany("INSERT INTO lines (number, word, state) VALUES (?, ?, ?)", rows)
+        assert sorted(Statement(db, None, None, None).disputed()) == list(range(101, 300, 2))
