@@ -3,8 +3,9 @@
 import os
 import secrets
 import shutil
+import signal
 import subprocess
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tests.deploy.slow import images
@@ -120,5 +121,18 @@ def _control_groups(name):
         yield groups
     finally:
         for group in groups:
+            servers.until(lambda group=group: not _kill_members(group), what=f"{name} to end")
             for folder, _, _ in os.walk(group, topdown=False):
                 Path(folder).rmdir()
+
+
+def _kill_members(group):
+    """A container that is slow to shut down outlives its nspawn. Returns whether any of it was left."""
+    members = []
+    for folder, _, _ in os.walk(group):
+        with suppress(OSError):
+            members += [int(pid) for pid in Path(folder, "cgroup.procs").read_text().split() if pid != "0"]
+    for pid in members:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
+    return bool(members)

@@ -133,7 +133,7 @@ def test_the_operator_signs_in_over_https_and_finds_the_members_by_name(town):
     assert not town.server.path("/etc/peerwatt/keys/operator.key").exists()
 
 
-def test_settled_lines_reach_influxdb_which_asks_for_a_password(town):
+def test_the_monitor_writes_to_influxdb_which_asks_for_a_password(town):
     ask = "python3 -c 'import sys, urllib.request as u; print(u.urlopen(sys.argv[1]).read().decode())' "
     query = ask + '"http://127.0.0.1:8086/query?db=peerwatt&q=SHOW+MEASUREMENTS'
     login = "&u=peerwatt&p=$(cat /etc/peerwatt/keys/influxdb.secret)"
