@@ -10,6 +10,7 @@ from peerwatt_market.signed import DayOrders
 from peerwatt_market.tariff import Tariff
 
 _ORDERS_A_TRANSACTION = 1500
+_DAY_SECONDS = 86_400
 
 _Accepted = list[tuple[int, int, DayOrders]]
 
@@ -23,6 +24,7 @@ class Clearing:
     def clear(self, zone: int, now: float) -> None:
         """Clears what this key may of a zone's slots. Linked zones clear together, so then it clears them all."""
         zones = [zone]
+        self._turns = {key: time for key, time in self._turns.items() if time > now - _DAY_SECONDS}
         query = "SELECT first_slot, slot FROM uncleared WHERE zone = ? AND first_slot < ? ORDER BY slot"
         due = self._db.execute(query, (zone, self._deployment.next_open_day(now).start)).fetchall()
         if due and self._deployment.terms.between_zones:
@@ -35,10 +37,10 @@ class Clearing:
             batch.append(Books(slot, tariff, [_book(accepted, slot) for accepted in days[first_slot]]))
             size = sum(len(book) for books in batch for book in books.by_zone)
             if slot == due[-1][1] or size >= _ORDERS_A_TRANSACTION:
+                # Asked again next time, in case a stake changed just before the gate.
+                self._turns.clear()
                 self._contracts.clear(self._key, zones[0], batch)
                 self._follower.catch_up()
-                for books in batch:
-                    self._turns.pop((zones[0], books.slot), None)
                 batch = []
 
     def _turn_from(self, zone: int, first_slot: int, slot: int) -> float:

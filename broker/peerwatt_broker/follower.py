@@ -109,15 +109,18 @@ class Follower:
             case "PeriodClosed", {"lastSlot": slot}:
                 db.execute("INSERT INTO carbon_periods VALUES (?)", (slot,))
             case _, {"lot": word}:
-                self._lot_changed(Lot.unpack(word), event)
+                self._lot_changed(word.to_bytes(32), event)
 
-    def _lot_changed(self, lot: Lot, event: Event) -> None:
-        db, key = self._db, lot_key(lot)
+    def _lot_changed(self, key: bytes, event: Event) -> None:
+        """Anyone can withdraw from a lot that never was, so only a move's lot is known to be well formed."""
+        db = self._db
         match event.name, event.values:
             case "Moved", {"home": home, "action": Action.OPEN}:
-                db.execute("INSERT INTO lots SELECT ?, zone, ?, 1 FROM homes WHERE home = ?", (key, lot.ends_at, home))
+                ends_at = lot_of(key).ends_at
+                db.execute("INSERT INTO lots SELECT ?, zone, ?, 1 FROM homes WHERE home = ?", (key, ends_at, home))
             case "Moved", {"home": home, "action": Action.BID, "amount": price}:
-                db.execute("INSERT OR REPLACE INTO bids VALUES (?, ?, ?, ?, 0)", (key, home, abs(lot.quantity), price))
+                quantity = abs(lot_of(key).quantity)
+                db.execute("INSERT OR REPLACE INTO bids VALUES (?, ?, ?, ?, 0)", (key, home, quantity, price))
             case "Moved", {"home": home, "action": Action.COMMIT}:
                 db.execute("INSERT INTO bids VALUES (?, ?, NULL, NULL, NULL)", (key, home))
             case "Revealed", {"home": home, "quantity": quantity, "price": price, "tier": tier}:
