@@ -13,7 +13,7 @@ Values: TypeAlias = float | Array  # One for all slots, or one for each.
 
 _MOST_VARIABLES, _MOST_ROWS, _MOST_TERMS = 32, 24, 160
 _INTEGER_GAP = 0.02
-_INTEGER_SECONDS = 0.6
+_INTEGER_SECONDS = 0.5
 
 
 class Term(NamedTuple):

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from peerwatt_market.home import Equipment, Plan, Setpoints
-from peerwatt_optimizer import devices
+from peerwatt_market.home import HeatPump, OnOff, Plan, Setpoints
+from peerwatt_optimizer import devices, on_off
 from peerwatt_optimizer.devices import Conditions, State
 from peerwatt_optimizer.linear import Array, Mask, Program, Solution, Solver, SolverFailure
 from peerwatt_optimizer.model import Model, Prices, Task
 
 _ZERO_KWH = 1e-6
+_ZERO_K = 1e-3
 _SIDE_CHANGES = 3
 
 
@@ -89,7 +90,7 @@ def _cheapest(model: Model, prices: Prices, position_kwh: Array, solver: Solver)
     with _restoring(program):
         solution = _one_way(program, solver)
         if pump and pump.on_off:
-            solution = _on_or_off(model, solution, position_kwh, solver)
+            solution = _on_or_off(model, pump, pump.on_off, solution, position_kwh, solver)
     return solution
 
 
@@ -132,33 +133,39 @@ def _one_way(program: Program, solver: Solver) -> Solution:
         program.high[program.index["charge"], both & (charge < discharge)] = 0
 
 
-def _on_or_off(model: Model, relaxed: Solution, position_kwh: Array, solver: Solver) -> Solution:
-    """Branch and bound, from what the thermostat would do, so that there is a plan whenever the time runs out."""
+def _on_or_off(
+    model: Model, pump: HeatPump, times: OnOff, relaxed: Solution, position_kwh: Array, solver: Solver
+) -> Solution:
+    """Branch and bound, from a good schedule, so that there is one whenever the time runs out."""
     program, task = model.program, model.task
-    pump = program.index["pump"]
+    row, full_kwh = program.index["pump"], pump.power_w * task.hours / 1000
+    buy, sell = program.cost[program.index["bought"]], -program.cost[program.index["sold"]]
+    fees = program.cost[program.index["imported"]] if "imported" in program.index else 0
+    stored_worth = -float(program.cost[program.index["heat"], -1]) if pump.store else 0.0
 
     def fixed(on: Array) -> Solution:
-        program.low[pump] = program.high[pump] = on
-        return _one_way(program, solver)
+        with _restoring(program):
+            program.low[row] = program.high[row] = on
+            return _one_way(program, solver)
 
-    with _restoring(program):
-        start = fixed(_thermostat(task))._replace(bound=relaxed.bound)
+    def beside(others: Solution) -> Solution:
+        """The best schedule if the other devices stay as they are, and then their best answer to it."""
+        rest_kwh = others.values["bought"] - others.values["sold"] - others.values["pump"] * full_kwh
+        spare_kwh = np.clip(-rest_kwh, 0, full_kwh)
+        running_cost = spare_kwh * sell + (full_kwh - spare_kwh) * (buy + fees)
+        return fixed(on_off.cheapest(task, pump, times, running_cost, stored_worth))
+
+    def discomfort(solution: Solution) -> float:
+        return float((solution.values["cold"] + solution.values["warm"]).sum())
+
+    first = beside(relaxed)
+    start = min(first, beside(first), key=lambda each: each.cost)._replace(bound=relaxed.bound)
     # The gap is a share of the home's bill, however large the position that it is planned against.
-    offset = float(
-        program.cost[program.index["bought"]] @ (position_kwh + relaxed.values["bought"] - relaxed.values["sold"])
-        - relaxed.cost
-    )
+    offset = float(buy @ (position_kwh + relaxed.values["bought"] - relaxed.values["sold"]) - relaxed.cost)
     whole = solver.solve_whole(program, "pump", start, offset)
-    return fixed(whole.values["pump"].round())._replace(bound=whole.bound)
-
-
-def _thermostat(task: Task) -> Array:
-    state, on = task.start, np.zeros(len(task.minutes))
-    heating = Equipment(heat_pump=task.equipment.heat_pump)
-    for i, outdoor_c in enumerate(task.outdoor_c.tolist()):
-        flows = devices.decide(heating, state, Conditions(0, 0, outdoor_c, 0), Setpoints(), task.hours)
-        state, on[i] = devices.after(heating, state, flows, outdoor_c, task.hours), flows.heat_pump_w > 0
-    return on
+    found = fixed(whole.values["pump"].round())
+    # A search that is cut short may have paid the penalty for discomfort to save a run.
+    return (found if discomfort(found) < discomfort(start) + _ZERO_K else start)._replace(bound=whole.bound)
 
 
 @contextmanager

@@ -107,6 +107,16 @@ def test_an_on_off_heat_pump_keeps_its_run_and_rest_times_and_states_its_gap(see
     assert lowest - 1e-6 <= cost - schedule.gap * abs(cost) <= cost
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_an_on_off_heat_pump_beats_its_thermostat_with_no_time_to_search(seed, monkeypatch):
+    monkeypatch.setattr(linear, "_INTEGER_SECONDS", 1e-6)
+    given = task(heat_pump=random_task(seed, on_off=OnOff(90, 60)).equipment.heat_pump)
+    schedule = planner.plan(given, CHEAP_THEN_DEAR)
+    replay(given, schedule.plan)
+    planned, alone = (CHEAP_THEN_DEAR.cost(s.metered_wh).sum() for s in (schedule, planner.follow(given, Plan())[0]))
+    assert planned < 0.9 * alone
+
+
 def test_an_on_off_heat_pump_that_has_just_started_finishes_its_run():
     given = task(State(indoor_c=20, pump_minutes=30), heat_pump=replace(PUMP, on_off=OnOff(90, 0)))
     assert planner.plan(given, prices([0.9] * 4 + [0.1] * 44)).plan.heat_pump_w[:3] == (3000, 3000, 0)
