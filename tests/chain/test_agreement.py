@@ -3,7 +3,7 @@
 from decimal import Decimal
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from peerwatt_chain.community import GeneratorSettings
@@ -17,7 +17,7 @@ from peerwatt_market.settlement import SILENT, Metered
 from peerwatt_market.signed import Action
 from peerwatt_market.statement import Kind
 from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule
-from tests.support.cases import WORKED_EXAMPLE, slot_cases
+from tests.support.cases import WORKED_EXAMPLE, SlotCase, slot_cases
 from tests.support.community import DAY, TARIFF, book_of
 
 DEPOSITS = (*[1000] * 7, 0)  # The last home orders nothing that costs, and runs into arrears.
@@ -132,6 +132,13 @@ class Twins:
         assert self.held == self.tokens() == read("retailerBalance") + funds + sum(max(b, 0) for b in bench.balances())
 
 
+def busy_slot():
+    """Trades under every mechanism, leaves some for other zones, and has a seller that falls short."""
+    orders = [(-1000, 110_000), (900, 290_000), (800, 280_000), (700, 270_000)]
+    orders += [(-600, 120_000), (-900, 130_000), (600, 260_000), (-100, 140_000)]
+    return SlotCase(TARIFF, orders, [-500, 950, 800, 600, -600, -950, 600, 400])
+
+
 @pytest.mark.parametrize("name", TERMS)
 def test_lines_balances_and_digests_agree_and_money_is_conserved(on_anvil, name):
     homes = [{"share": home % 3, "zone": home % 3 + 1 if "zones" in name else 1} for home in range(len(DEPOSITS))]
@@ -139,6 +146,7 @@ def test_lines_balances_and_digests_agree_and_money_is_conserved(on_anvil, name)
     traded = set()
 
     @settings(max_examples=8)
+    @example([busy_slot() for _ in range(6)], list(bench.gateways))
     @given(st.lists(slot_cases(len(DEPOSITS)), min_size=6, max_size=6), st.permutations(list(bench.gateways)))
     def check(cases, submission_order):
         for case in cases:
@@ -172,6 +180,7 @@ def test_allowances_are_issued_traded_and_retired_alike(on_anvil):
     kinds = set()
 
     @settings(max_examples=5)
+    @example([-700, -100, -300, -900, 50, 0])  # One home is short in each zone, and the others have some to spare.
     @given(st.lists(st.integers(-900, 100), min_size=6, max_size=6))
     def check(each_hour_wh):
         with bench.undone():

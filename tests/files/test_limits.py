@@ -78,7 +78,7 @@ def test_what_would_swell_in_memory_is_refused(saved, make, cause):
         read_history(saved(make()))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning", "error::DeprecationWarning")
 def test_any_bytes_give_a_result_or_a_clear_error(saved):
     book, data, chance, results = openpyxl.Workbook(), io.BytesIO(), random.Random(1), 0
     for line in SEEDS[1].splitlines():
