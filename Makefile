@@ -45,8 +45,11 @@ contracts: $(NODE_MODULES)/.installed
 	$(FORGE) build --skip test
 	$(PYTHON) contracts/scripts/artifacts.py
 
-bench: $(VENV)/.run
-	$(BIN)/python benchmarks/demo.py
+# About an hour, a third of it for 10,000 homes. `make bench BENCHMARKS=demo` runs one.
+BENCHMARKS := demo against_peers mechanisms scale planning planning_forecasts study gateway light_client history pages
+bench: $(VENV)/.dev $(NODE_MODULES)/.installed
+	@scripts/apt-install mosquitto:mosquitto
+	@for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # After a change to the dependencies in pyproject.toml. Needs uv.
 lock:

@@ -1,14 +1,19 @@
 """Times `peerwatt demo` as a user runs it, and reports its gas."""
 
 import json
+import statistics
 import subprocess
 import sys
 import time
+import timeit
 
-TARGETS = {12: ("seconds", 60), 50: ("gas_per_home_slot", 30_000)}
+TARGETS = {12: ("seconds", 30), 50: ("gas_per_home_slot", 30_000)}
 
 
 def main() -> None:
+    command = [sys.executable, "-m", "peerwatt_cli", "--help"]
+    times = timeit.repeat(lambda: subprocess.run(command, check=True, capture_output=True), repeat=9, number=1)
+    print(f"--help: {statistics.median(times):.2f} s. Target: 0.3.")
     for homes, (figure, target) in TARGETS.items():
         began = time.perf_counter()
         command = [sys.executable, "-m", "peerwatt_cli", "demo", "--homes", str(homes), "--json"]

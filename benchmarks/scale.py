@@ -1,8 +1,8 @@
 """A whole day of many homes: signed orders and readings through Mosquitto, planning, and settlement on anvil.
 
 The aggregators are the real command. The gateways are stand-ins in this process, which sign what is proposed and
-report it with a forecast error; what a real gateway costs is its own Pi's affair. With no arguments this runs
-1,000 homes. `scale.py 1000:1 10000:2` runs each number of homes with that many aggregators, and compares them.
+report it with a forecast error; what a real gateway costs is its own Pi's affair. With no arguments this compares
+1,000 homes with 10,000 split between two aggregators; `scale.py 400:1 800:2` picks other sizes.
 """
 
 import random
@@ -224,7 +224,7 @@ def main() -> None:
     ingest()
     month, year = day(100, 1, 30), day(100, 1, 365)
     print(f"With a year of records, a day takes {year / month:.2f} times as long as with a month.")
-    times = [day(*map(int, size.split(":"))) for size in sys.argv[1:] or ["1000:1"]]
+    times = [day(*map(int, size.split(":"))) for size in sys.argv[1:] or ["1000:1", "10000:2"]]
     print("Target for 1,000 homes: 300 s and 2 GB.")
     if len(times) > 1:
         print(f"The last took {times[-1] / times[0]:.1f} times the first. Target for 10,000 homes against 1,000: 12.")
