@@ -38,7 +38,7 @@ test-contracts: $(VENV)/.dev $(SLITHER) $(NODE_MODULES)/.installed
 
 test-python: $(VENV)/.dev $(NODE_MODULES)/.installed
 	@scripts/apt-install $(TOOLS)
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadgroup
 
 # After a change to the Solidity: compile it into the Python package.
 contracts: $(NODE_MODULES)/.installed

@@ -11,6 +11,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a running community stay in one process: those of a file, and all those of the pages."""
+    for item in items:
+        folder = item.path.parent.name
+        if folder != "system":
+            item.add_marker(pytest.mark.xdist_group(folder if folder == "web" else f"{folder}.{item.path.stem}"))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("shared_data") and not DATA.is_dir():
         pytest.skip(f"the measured data are not at {DATA}")

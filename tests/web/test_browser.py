@@ -2,7 +2,7 @@
 
 import re
 import subprocess
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import pytest
 from msgspec.structs import replace
@@ -27,7 +27,19 @@ expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
-def browse():
+def serve():
+    def start(site):
+        with site.store.open() as db:
+            accounts.set_password(db, accounts.OPERATOR, PASSWORD)
+        stack.enter_context(server.serving(site, stack.enter_context(ports.listen(site.settings, "a test"))))
+        return f"http://{site.settings}"
+
+    with ExitStack() as stack:
+        yield start
+
+
+@pytest.fixture
+def browse(serve):  # So that the servers outlast the pages.
     """Opens a page. Whatever the browser would not load, or loaded from elsewhere, fails the test."""
     faults = []
 
@@ -42,14 +54,6 @@ def browse():
         yield open_page
         browser.close()
     assert faults == []
-
-
-@contextmanager
-def served(site):
-    with site.store.open() as db:
-        accounts.set_password(db, accounts.OPERATOR, PASSWORD)
-    with ports.listen(site.settings, "a test") as listener, server.serving(site, listener):
-        yield f"http://{site.settings}"
 
 
 def press(page, name):
@@ -70,116 +74,116 @@ def go(page, tab, shows):
 
 
 @pytest.mark.parametrize(("width", "scheme"), [(DESKTOP, "light"), (PHONE, "dark")])
-def test_the_operator_walks_every_page_and_a_name_stays_text(live, browse, width, scheme):
-    with served(live.site(port=ports.free_ports(1)[0])) as url:
-        page = browse(url, width, scheme)
-        sign_in(page, "operator", "not the password")
-        expect(page.get_by_role("alert")).to_have_text("The login or the password is wrong.")
-        sign_in(page, "operator", at="/members/1")
-        page.get_by_label("On its pages").fill(NAME)
-        press(page, "Save the name")
-        expect(page.locator("h1")).to_have_text(NAME)
-        red = int(re.findall(r"\d+", page.evaluate("getComputedStyle(document.body).backgroundColor"))[0])
-        assert (red < 50) == (scheme == "dark")
+def test_the_operator_walks_every_page_and_a_name_stays_text(live, serve, browse, width, scheme):
+    url = serve(live.site(port=ports.free_ports(1)[0]))
+    page = browse(url, width, scheme)
+    sign_in(page, "operator", "not the password")
+    expect(page.get_by_role("alert")).to_have_text("The login or the password is wrong.")
+    sign_in(page, "operator", at="/members/1")
+    page.get_by_label("On its pages").fill(NAME)
+    press(page, "Save the name")
+    expect(page.locator("h1")).to_have_text(NAME)
+    red = int(re.findall(r"\d+", page.evaluate("getComputedStyle(document.body).backgroundColor"))[0])
+    assert (red < 50) == (scheme == "dark")
 
-        go(page, "Overview", "Traded locally")
-        assert page.locator("path.bar.local").bounding_box()["width"] > width / 8
-        go(page, "Market", NAME)
-        page.locator("rect.tip").nth(24).click()
-        expect(page.get_by_role("heading", name="The book at 12:00")).to_be_visible()
-        go(page, "Gateways", NAME)
-        go(page, "Review", "No reading waits")
-        go(page, "Members", NAME)
-        go(page, "Chain", "Running")
-        go(page, "Statements", NAME)
-        assert page.locator("main img").count() == 0
-        page.get_by_role("link", name="Apr 2026").click()
-        page.get_by_role("link", name="The retailer's statement").click()
-        expect(page.locator("main")).to_contain_text("Supplied to homes")
-        press(page, "Sign out")
-        page.goto("/members")
-        expect(page.locator("h1")).to_have_text("Sign in")
-
-
-def test_a_household_is_invited_and_uses_every_page_on_a_phone(live, browse):
-    with served(live.site(port=ports.free_ports(1)[0])) as url:
-        operator, page = browse(url, DESKTOP), browse(url, PHONE)
-        sign_in(operator, "operator", at="/members/3")
-        press(operator, "Make a link")
-        link = operator.locator("#invitation").input_value()
-        page.goto(link)
-        page.get_by_label("New password").fill(PASSWORD)
-        page.get_by_label("Once more").fill(PASSWORD)
-        press(page, "Set the password")
-        expect(page.locator("#saved")).to_have_text(re.compile(r"£\d+\.\d\d"))
-        assert operator.goto(link).status == 404
-
-        go(page, "Energy", "Came from")
-        go(page, "Plan", "Tomorrow's plan")
-        expect(page.locator("main")).to_contain_text("Signed by your gateway")
-        go(page, "Carbon", "Allowances")
-        expect(page.locator("main")).to_contain_text("CO₂ of your electricity")
-        go(page, "Limits", "you can only narrow them")
-        page.get_by_label("Lowest temperature").fill("15")
-        press(page, "Save the limits")
-        expect(page.get_by_role("alert")).to_contain_text("from 19 to 22 °C")
-        page.get_by_label("Lowest temperature").fill("20.5")
-        press(page, "Save the limits")
-        expect(page.get_by_role("status")).to_contain_text("Saved")
-        expect(page.get_by_label("Lowest temperature")).to_have_value("20.5")
-
-        go(page, "Lines", "Verified")
-        page.locator("summary").first.click()
-        sent = page.locator("details[open] code").inner_text()
-        assert live.contracts.connection.web3.eth.get_transaction_receipt(sent)["status"] == 1
-
-        go(page, "Bills", "Statement for May 2026")
-        page.get_by_role("link", name="Apr 2026").click()
-        expect(page.locator("main")).to_contain_text("Closed")
-        with page.expect_download() as download:
-            page.get_by_role("link", name="Download CSV").click()
-        total = download.value.path().read_text("utf-8-sig").splitlines()[-1].split(",")[-2]
-        assert page.locator("#total").inner_text().replace("£", "").replace("\N{MINUS SIGN}", "-") == total
-        page.emulate_media(media="print")
-        expect(page.locator("header")).to_be_hidden()
-        assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) == 1
-        assert page.goto("/homes/2").status == 404
+    go(page, "Overview", "Traded locally")
+    assert page.locator("path.bar.local").bounding_box()["width"] > width / 8
+    go(page, "Market", NAME)
+    page.locator("rect.tip").nth(24).click()
+    expect(page.get_by_role("heading", name="The book at 12:00")).to_be_visible()
+    go(page, "Gateways", NAME)
+    go(page, "Review", "No reading waits")
+    go(page, "Members", NAME)
+    go(page, "Chain", "Running")
+    go(page, "Statements", NAME)
+    assert page.locator("main img").count() == 0
+    page.get_by_role("link", name="Apr 2026").click()
+    page.get_by_role("link", name="The retailer's statement").click()
+    expect(page.locator("main")).to_contain_text("Supplied to homes")
+    press(page, "Sign out")
+    page.goto("/members")
+    expect(page.locator("h1")).to_have_text("Sign in")
 
 
-def test_the_operator_reviews_enrols_and_revokes_and_sees_arrears(make_rig, browse):
+def test_a_household_is_invited_and_uses_every_page_on_a_phone(live, serve, browse):
+    url = serve(live.site(port=ports.free_ports(1)[0]))
+    operator, page = browse(url, DESKTOP), browse(url, PHONE)
+    sign_in(operator, "operator", at="/members/3")
+    press(operator, "Make a link")
+    link = operator.locator("#invitation").input_value()
+    page.goto(link)
+    page.get_by_label("New password").fill(PASSWORD)
+    page.get_by_label("Once more").fill(PASSWORD)
+    press(page, "Set the password")
+    expect(page.locator("#saved")).to_have_text(re.compile(r"£\d+\.\d\d"))
+    assert operator.goto(link).status == 404
+
+    go(page, "Energy", "Came from")
+    go(page, "Plan", "Tomorrow's plan")
+    expect(page.locator("main")).to_contain_text("Signed by your gateway")
+    go(page, "Carbon", "Allowances")
+    expect(page.locator("main")).to_contain_text("CO₂ of your electricity")
+    go(page, "Limits", "you can only narrow them")
+    page.get_by_label("Lowest temperature").fill("15")
+    press(page, "Save the limits")
+    expect(page.get_by_role("alert")).to_contain_text("from 19 to 22 °C")
+    page.get_by_label("Lowest temperature").fill("20.5")
+    press(page, "Save the limits")
+    expect(page.get_by_role("status")).to_contain_text("Saved")
+    expect(page.get_by_label("Lowest temperature")).to_have_value("20.5")
+
+    go(page, "Lines", "Verified")
+    page.locator("summary").first.click()
+    sent = page.locator("details[open] code").inner_text()
+    assert live.contracts.connection.web3.eth.get_transaction_receipt(sent)["status"] == 1
+
+    go(page, "Bills", "Statement for May 2026")
+    page.get_by_role("link", name="Apr 2026").click()
+    expect(page.locator("main")).to_contain_text("Closed")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download CSV").click()
+    total = download.value.path().read_text("utf-8-sig").splitlines()[-1].split(",")[-2]
+    assert page.locator("#total").inner_text().replace("£", "").replace("\N{MINUS SIGN}", "-") == total
+    page.emulate_media(media="print")
+    expect(page.locator("header")).to_be_hidden()
+    assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) == 1
+    assert page.goto("/homes/2").status == 404
+
+
+def test_the_operator_reviews_enrols_and_revokes_and_sees_arrears(make_rig, serve, browse):
     rig = make_rig((100, 0, 100))
     bench = rig.bench
     rig.step((3, Readings([bench.reading(3, DAY.start, 9000, Quality.HELD)])), at=CALENDAR.end(DAY.start))
     rig.report(DAY.start, [100, 5000, None])
     settings = replace(rig.settings.api, port=ports.free_ports(1)[0], operator_key=bench.community.operator_key)
     contracts = Contracts(Connection(bench.community.rpc_url), bench.deployment)
-    with served(Site(settings, rig.settings.database, contracts, lambda: rig.now, dict)) as url:
-        page = browse(url, DESKTOP)
-        sign_in(page, "operator", at="/review")
-        page.get_by_label("Reason").fill("checked the display")
-        press(page, "Bill it")
-        expect(page.get_by_role("status")).to_contain_text("The chain has taken it")
-        assert bench.balances()[2] == 97_300_000_000
+    url = serve(Site(settings, rig.settings.database, contracts, lambda: rig.now, dict))
+    page = browse(url, DESKTOP)
+    sign_in(page, "operator", at="/review")
+    page.get_by_label("Reason").fill("checked the display")
+    press(page, "Bill it")
+    expect(page.get_by_role("status")).to_contain_text("The chain has taken it")
+    assert bench.balances()[2] == 97_300_000_000
 
-        go(page, "Members", "1.50 is owed to the retailer")
-        page.get_by_label("Name", exact=True).fill("The mill")
-        page.get_by_label("Member's address").fill(Key().address)
-        page.get_by_label("Gateway's address").fill(bench.gateways[1].address)
-        press(page, "Enrol")
-        expect(page.get_by_role("alert")).to_be_visible()
-        page.get_by_label("Gateway's address").fill(Key().address)
-        press(page, "Enrol")
-        expect(page.locator("h1")).to_have_text("Home 4 is enrolled")
+    go(page, "Members", "1.50 is owed to the retailer")
+    page.get_by_label("Name", exact=True).fill("The mill")
+    page.get_by_label("Member's address").fill(Key().address)
+    page.get_by_label("Gateway's address").fill(bench.gateways[1].address)
+    press(page, "Enrol")
+    expect(page.get_by_role("alert")).to_be_visible()
+    page.get_by_label("Gateway's address").fill(Key().address)
+    press(page, "Enrol")
+    expect(page.locator("h1")).to_have_text("Home 4 is enrolled")
 
-        rig.step(at=rig.now + 60)
-        go(page, "Review", "checked the display")
-        go(page, "Members", "The mill")
-        page.get_by_role("link", name="The mill").click()
-        page.get_by_role("checkbox").check()
-        press(page, "Revoke the key")
-        expect(page.get_by_role("status")).to_be_visible()
-        rig.step(at=rig.now + 60)
-        assert page.request.get("/v1/homes/4").json()["gateway"] is None
+    rig.step(at=rig.now + 60)
+    go(page, "Review", "checked the display")
+    go(page, "Members", "The mill")
+    page.get_by_role("link", name="The mill").click()
+    page.get_by_role("checkbox").check()
+    press(page, "Revoke the key")
+    expect(page.get_by_role("status")).to_be_visible()
+    rig.step(at=rig.now + 60)
+    assert page.request.get("/v1/homes/4").json()["gateway"] is None
 
 
 def test_the_demo_tells_how_to_sign_in_and_its_market_goes_on(browse):
@@ -199,4 +203,5 @@ def test_the_demo_tells_how_to_sign_in_and_its_market_goes_on(browse):
 
         before = lines()
         servers.until(lambda: page.wait_for_timeout(500) or lines() > before)
+        page.close()
     assert demo.returncode == 0
