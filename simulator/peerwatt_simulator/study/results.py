@@ -193,12 +193,16 @@ class _Study:
     def _costs(self, case: Case) -> Array:
         costs = []
         for inputs, record in zip(self._retailers, self._records[case], strict=True):
+            # Or a plan would save the whole of the last night's charging, by putting it off until after midnight.
+            lowest = min(tariff.retail for tariff in record.tariffs[-round(24 / self._calendar.slot_hours) :])
             for i, (given, totals) in enumerate(zip(inputs.households, record.totals, strict=True)):
                 battery, generator = given.equipment.battery, given.equipment.generator
                 wear = battery.wear_per_kwh * totals.discharged_wh / 1000 if battery else 0
                 fuel = generator.cost_per_kwh * totals.generated_wh / 1000 if generator else 0
                 charges = self._grid_charges(given, record.metered_wh[:, i])
-                costs.append(currency(int(record.bills[:, i].sum())) + wear + fuel + charges)
+                costs.append(
+                    currency(int(record.bills[:, i].sum() + record.deferred_wh[i] * lowest)) + wear + fuel + charges
+                )
         return np.array(costs)
 
     def _grid_charges(self, given: Household, metered_wh: Array) -> float:

@@ -47,6 +47,7 @@ class Record:
     bills: Array  # By day, in the market's unit of money.
     tariffs: list[Tariff]
     totals: list[Totals] = field(default_factory=list)
+    deferred_wh: Array = field(default_factory=lambda: np.zeros(0))  # Shiftable load put off past the end.
     surplus: int = 0  # What buyers paid beyond what sellers got, with the fees.
     allowance_cost: int = 0  # The part of the bills that is for carbon.
     findings: Findings | None = None
@@ -108,7 +109,7 @@ class _Run:
         for slot in self._slots:
             today = today if slot in today else calendar.day_of(slot)
             if slot == self._first:
-                before = [home.home.totals for home in homes]
+                before, due_wh = [home.home.totals for home in homes], self._due_wh()
                 if self._wires:
                     self._wires.begin(self._counters())
             if slot in replanning:
@@ -131,6 +132,7 @@ class _Run:
         self._record.totals = [
             Totals(*np.subtract(end, start).tolist()) for end, start in zip(ends, before, strict=True)
         ]
+        self._record.deferred_wh = self._due_wh() - due_wh
         self._record.findings = self._wires.findings if self._wires else None
         return self._record
 
@@ -186,6 +188,9 @@ class _Run:
     def _limit(self, z: int, slots: range) -> ZoneLimit | None:
         """With no market there is no aggregator to keep it."""
         return self._wires.limit(z + 1, slots) if self._wires and self._market else None
+
+    def _due_wh(self) -> Array:
+        return np.array([home.home.state.due_wh or 0.0 for home in self._homes.values()])
 
     def _counters(self) -> Array:
         rows = []

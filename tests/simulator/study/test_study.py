@@ -173,3 +173,11 @@ def test_a_scenario_that_cannot_run_says_why(street, text, message):
 def test_the_command_refuses_a_missing_scenario_in_one_line(tmp_path):
     assert "none.toml does not exist" in one_message("study", "none.toml", cwd=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_charging_that_is_put_off_past_the_end_is_not_free(tmp_path):
+    night = '[tariff]\nperiods = [{ start = "00:00", retail = 0.1, export = 0 }, '
+    day = '{ start = "07:00", retail = 0.3, export = 0 }]\n'
+    car = '[[homes]]\nequipment.shiftable = { energy_wh = 8000, power_w = 4000, start = "18:00", deadline = "07:00" }\n'
+    found = study(tmp_path, HEAD + night + day + car)
+    assert found.savings.flexibility == pytest.approx(2 * 8 * (0.3 - 0.1), abs=0.01)
