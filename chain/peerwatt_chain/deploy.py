@@ -76,9 +76,11 @@ def _describe_homes(contracts: Contracts, operator: Key, community: Community) -
             shares[event.values["home"]] = event.values["share"]
         else:
             generators[event.values["home"]] = event.values["intensity"], event.values["baselineWh"]
-    for number, home in enumerate(community.homes, 1):
-        if home.share != shares.get(number, 1):
-            contracts.registry.send(operator, "setShare", number, home.share)
+    homes = list(enumerate(community.homes, 1))
+    contracts.registry.send_batched(
+        operator, [("setShare", number, home.share) for number, home in homes if home.share != shares.get(number, 1)]
+    )
+    for number, home in homes:
         given = home.generator
         generator = (given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else (0, 0)
         if contracts.carbon and generator != generators.get(number, (0, 0)):
@@ -107,17 +109,16 @@ def _enrol(
     progress: Callable[[str], None],
 ) -> None:
     registry = contracts.registry
-    for _ in range(registry.read("zoneCount"), max(home.zone for home in community.homes)):
-        registry.send(operator, "addZone")
     enrolled = registry.read("homeCount")
-    for number, home in enumerate(community.homes, 1):
-        if number > enrolled:
-            progress(f"Enrolling home {number} of {len(community.homes)}")
-            registry.send(operator, "enrol", home.zone, home.member.lower(), home.gateway.lower(), first_slot)
-            continue
+    for number, home in enumerate(community.homes[:enrolled], 1):
         member, zone, _ = registry.read("homeOf", number)
         if (member.lower(), zone) != (home.member.lower(), home.zone):
             raise PeerwattError(f"home {number} is enrolled for {member} in zone {zone}; add new homes at the end")
+    if new := community.homes[enrolled:]:
+        progress(f"Enrolling homes {enrolled + 1} to {len(community.homes)}")
+        zones = [("addZone",)] * (max(home.zone for home in new) - registry.read("zoneCount"))
+        homes = [("enrol", home.zone, home.member.lower(), home.gateway.lower(), first_slot) for home in new]
+        registry.send_batched(operator, [*zones, *homes])
 
 
 def _pay_in(contracts: Contracts, operator: Key, community: Community, progress: Callable[[str], None]) -> None:

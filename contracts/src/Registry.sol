@@ -2,12 +2,13 @@
 pragma solidity ^0.8.28;
 
 import {Ownable, Ownable2Step} from "@openzeppelin/contracts/access/Ownable2Step.sol";
+import {Multicall} from "@openzeppelin/contracts/utils/Multicall.sol";
 import {RosterCopy} from "./RosterCopy.sol";
 import {Seat, Seats} from "./Seat.sol";
 
 /// @title Who belongs to the community, in which zone, and which key signs for each home.
 /// @notice The owner is the community's operator. It vouches that a gateway key sits at the home's meter.
-contract Registry is Ownable2Step {
+contract Registry is Ownable2Step, Multicall {
     struct Home {
         address member;
         uint32 zone;
