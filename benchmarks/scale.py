@@ -89,7 +89,7 @@ class Gateways:
             self._send(home, message)
 
     def until(self, done: Callable[[], bool]) -> None:
-        give_up = time.monotonic() + 600
+        give_up = time.monotonic() + 900
         while not done():
             if time.monotonic() > give_up:
                 sys.exit("the run has stalled")

@@ -46,9 +46,10 @@ class Follower:
         self._checked = False
 
     def catch_up(self, until: int | None = None) -> None:
+        homes = 0
         if not self._checked:
             self._contracts.require_deployed()
-            self._checked = True
+            homes = self._contracts.registry.read("homeCount") if until is None else 0
         done = followed_block(self._db)
         first = self._contracts.deployment.first_block if done is None else done + 1
         for block, events in self._contracts.history(first, until=until):
@@ -56,6 +57,11 @@ class Follower:
                 for event in events:
                     self._apply(event)
                 self._db.execute("INSERT OR REPLACE INTO followed VALUES (1, ?)", (block,))
+        if homes and self._db.execute("SELECT count(*) FROM seats").fetchone()[0] < homes:
+            raise PeerwattError(
+                "the node has lost some of the contracts' events; use one that keeps every block, and a new database"
+            )
+        self._checked = True
 
     def _apply(self, event: Event) -> None:
         db = self._db

@@ -95,3 +95,12 @@ def test_the_api_gives_results_and_tells_an_overdue_zone(rig):
     rig.now += 24 * 3600
     health = rig.api.get("/v1/health")
     assert (health.status_code, list(health.json()["problems"])) == (503, ["zone 1"])
+
+
+def test_a_node_that_has_dropped_old_events_is_not_taken_for_the_whole_history(rig, monkeypatch):
+    rig.files.close()
+    rig.settings.database.unlink()
+    monkeypatch.setattr(rig.bench.contracts.connection, "logs", lambda *_: [])
+    rig.restart()
+    rig.step(at=rig.now + 60)
+    assert "lost some of the contracts' events" in rig.aggregator.problems.current()["chain"]
