@@ -45,7 +45,7 @@ contracts: $(NODE_MODULES)/.installed
 	$(FORGE) build --skip test
 	$(PYTHON) contracts/scripts/artifacts.py
 
-# About an hour, a third of it for 10,000 homes. `make bench BENCHMARKS=demo` runs one.
+# About half an hour. `make bench BENCHMARKS=demo` runs one.
 BENCHMARKS := demo against_peers mechanisms scale planning planning_forecasts study gateway light_client history pages
 bench: $(VENV)/.dev $(NODE_MODULES)/.installed
 	@scripts/apt-install mosquitto:mosquitto
