@@ -16,7 +16,6 @@ from peerwatt_files.timeline import place
 from peerwatt_files.units import price_scale
 from peerwatt_files.words import Words
 from peerwatt_market.slots import Calendar
-from peerwatt_market.tariff import Tariff
 from peerwatt_market.units import MAX_PRICE
 
 Side = Literal["import", "export"]
@@ -44,18 +43,6 @@ class Prices:
 def read_prices(path: Path, options: Options = NO_OPTIONS, side: Side = "import") -> Prices:
     """`side` chooses between the columns of a file that has both."""
     return prices_in(open_document(path, options), side)
-
-
-def read_tariffs(
-    import_path: Path, export_path: Path | None, calendar: Calendar, slots: range, options: Options = NO_OPTIONS
-) -> list[Tariff | None]:
-    """Import and export prices from two files, or from two columns of the first."""
-    retail, export = read_prices(import_path, options), read_prices(export_path or import_path, options, "export")
-    if export_path is None and retail.column == export.column:
-        document = Document(str(import_path), b"", options)
-        raise document.error("it has one column of prices; name a second file, or the setting `export_column`")
-    pairs = zip(retail.by_slot(calendar, slots), export.by_slot(calendar, slots), strict=True)
-    return [None if buy is None or sell is None else Tariff(buy, sell) for buy, sell in pairs]
 
 
 def prices_in(document: Document, side: Side) -> Prices:

@@ -6,7 +6,7 @@ import pytest
 
 from peerwatt_files.carbon import read_carbon
 from peerwatt_files.options import Options
-from peerwatt_files.prices import read_prices, read_tariffs
+from peerwatt_files.prices import read_prices
 from peerwatt_files.tariffs import FeedSettings, TariffSettings, TariffSource
 from peerwatt_files.weather import fetch_weather, read_weather
 from peerwatt_market.slots import Calendar
@@ -62,7 +62,8 @@ def test_the_samples_of_carbon_and_weather_load():
 def test_import_and_export_prices_come_from_one_file_and_are_averaged_to_slots(saved):
     rows = [f"2024-06-13T23:{15 * n:02}Z,{10 + n},{n}" for n in range(4)]
     path = saved("\n".join(["from,Import (p/kWh),Export (p/kWh)", *rows]))
-    assert read_tariffs(path, None, CALENDAR, DAY)[:3] == [Tariff(105_000, 5000), Tariff(125_000, 25_000), None]
+    assert read_prices(path).by_slot(CALENDAR, DAY)[:3] == [105_000, 125_000, None]
+    assert read_prices(path, side="export").by_slot(CALENDAR, DAY)[:3] == [5000, 25_000, None]
 
 
 def test_a_weather_service_gives_temperatures_at_its_times_and_sunshine_up_to_them(service):
