@@ -1,7 +1,8 @@
 """One slot's orders, and the positions that a mechanism makes of them."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from operator import eq, itemgetter
 from typing import NamedTuple, Self
@@ -35,6 +36,10 @@ limit_price_of = itemgetter(Order._fields.index("limit_price"))
 class Fill(NamedTuple):
     energy_wh: int
     payment: int
+
+
+# From a pair. Fill's own constructor would double the time of a whole clearing.
+fill_of: Callable[[tuple[int, int]], Fill] = partial(tuple.__new__, Fill)
 
 
 class Position(NamedTuple):

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate
+from operator import mul
 
 
 class Curve:
@@ -11,13 +12,17 @@ class Curve:
     def __init__(self, energies_wh: Sequence[int], prices: Sequence[int]) -> None:
         self.prices = prices
         self.ends = [0, *accumulate(energies_wh)]
-        self._values = [0, *accumulate(wh * price for wh, price in zip(energies_wh, prices, strict=True))]
+        self._values = [0, *accumulate(map(mul, energies_wh, prices))]
 
     def step_of(self, energy_wh: int) -> int:
         """The step that holds the last of the first `energy_wh`, which must be positive and within the curve."""
         return bisect_left(self.ends, energy_wh) - 1
 
+    def locate(self, energy_wh: int) -> tuple[int, int]:
+        """Both `step_of` and `value`, for one search."""
+        step = self.step_of(energy_wh)
+        return step, self._values[step] + (energy_wh - self.ends[step]) * self.prices[step]
+
     def value(self, energy_wh: int) -> int:
         """That of the first `energy_wh`."""
-        step = self.step_of(energy_wh)
-        return self._values[step] + (energy_wh - self.ends[step]) * self.prices[step] if energy_wh else 0
+        return self.locate(energy_wh)[1] if energy_wh else 0

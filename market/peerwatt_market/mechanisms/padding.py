@@ -4,10 +4,12 @@ In `d-cpa` a phantom buyer outbids everyone for as much as the largest offer. Th
 whole then buy at one price, and each seller gets what it would cost to replace. `s-cpa` is its mirror image.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
-from peerwatt_market.book import Fill, Order, sides, welfare
+from peerwatt_market.book import Fill, Order, fill_of, sides, welfare
 from peerwatt_market.mechanisms.curve import Curve
 
 
@@ -36,24 +38,35 @@ def better(orders: Sequence[Order], slot: int) -> Outcome:
 
 def _padded(takers: list[Order], givers: list[Order], sign: int) -> Outcome:
     """Written for takers that buy. With a `sign` of -1, energies and prices are negated, so that they sell."""
-    supply = Curve([-sign * o.energy_wh for o in givers], [sign * o.limit_price for o in givers])
-    padding_wh = max((abs(order.energy_wh) for order in givers), default=0)
-    volume_wh = winners = price = 0
-    for order in takers:
-        reach_wh = padding_wh + volume_wh + sign * order.energy_wh
-        if reach_wh > supply.ends[-1] or sign * order.limit_price < (asked := supply.prices[supply.step_of(reach_wh)]):
-            price = max(price, sign * order.limit_price)  # Any less, and this bid would come first.
-            break
-        volume_wh, winners, price = reach_wh - padding_wh, winners + 1, asked
+    offered_wh = [-sign * order.energy_wh for order in givers]
+    supply = Curve(offered_wh, [sign * order.limit_price for order in givers])
+    demand = list(accumulate([sign * order.energy_wh for order in takers], initial=max(offered_wh, default=0)))
+
+    def asked(count: int) -> int:
+        """The price of the last Wh that the phantom and the first `count` takers need."""
+        return supply.prices[supply.step_of(demand[count])]
+
+    def loses(place: int) -> bool:
+        return demand[place + 1] > supply.ends[-1] or sign * takers[place].limit_price < asked(place + 1)
+
+    winners = bisect_left(range(len(takers)), True, key=loses)
     if not winners:
         return Outcome({}, [])
+    volume_wh, price = demand[winners] - demand[0], asked(winners)
+    if winners < len(takers):
+        price = max(price, sign * takers[winners].limit_price)  # Any less, and this bid would come first.
+    fills = {order.seat: fill_of((order.energy_wh, sign * order.energy_wh * price)) for order in takers[:winners]}
 
-    fills = {order.seat: Fill(order.energy_wh, sign * order.energy_wh * price) for order in takers[:winners]}
-    steps = []
-    for place, order in enumerate(givers[: supply.step_of(volume_wh) + 1]):
-        sold_wh = min(supply.ends[place + 1], volume_wh) - supply.ends[place]
-        # The padding keeps the replacement within the curve, and no dearer than the takers' price.
-        start_wh = max(supply.ends[place + 1], volume_wh)
-        fills[order.seat] = Fill(-sign * sold_wh, supply.value(start_wh) - supply.value(start_wh + sold_wh))
-        steps.append(supply.step_of(start_wh + sold_wh))
+    # A giver is replaced by what lies past both the volume and its own offer. The padding keeps that within the
+    # curve, and no dearer than the takers' price.
+    last, steps = supply.step_of(volume_wh), []
+    for sellers, sales_wh, start_wh in (
+        (givers[:last], offered_wh[:last], volume_wh),
+        ([givers[last]], [volume_wh - supply.ends[last]], supply.ends[last + 1]),
+    ):
+        start_value = supply.value(start_wh)
+        for order, sold_wh in zip(sellers, sales_wh, strict=True):
+            step, end_value = supply.locate(start_wh + sold_wh)
+            fills[order.seat] = fill_of((-sign * sold_wh, start_value - end_value))
+            steps.append(step)
     return Outcome(fills, steps)
