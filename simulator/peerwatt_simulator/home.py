@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache, partial
 from typing import NamedTuple, Protocol
 from zoneinfo import ZoneInfo
 
@@ -54,7 +55,9 @@ class Home:
     """
 
     def __init__(self, equipment: Equipment, surroundings: World, timezone: str, now: float) -> None:
-        self._equipment, self._surroundings, self._zone = equipment, surroundings, ZoneInfo(timezone)
+        self._equipment = equipment
+        # Every register that is read asks for the same tick again.
+        self._given = lru_cache(1)(partial(surroundings.at, zone=ZoneInfo(timezone), solar_wp=equipment.solar_wp))
         self._now = self._since = now  # The powers have been the same `_since` then, which is when `_state` held.
         self._setpoints, self._command_ends = _ALONE, 0.0
         self._totals = Totals()
@@ -127,7 +130,7 @@ class Home:
         self._since = until
 
     def _conditions(self) -> Conditions:
-        return self._surroundings.at(int(self._since // TICK_SECONDS), self._zone, self._equipment.solar_wp)
+        return self._given(int(self._since // TICK_SECONDS))
 
     def _at(self, time: float) -> tuple[State, Totals]:
         if time == self._since:

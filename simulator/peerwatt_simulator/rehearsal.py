@@ -3,8 +3,9 @@
 import sqlite3
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from datetime import date
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import msgspec
@@ -111,14 +112,19 @@ class Rehearsal:
                 wait_until(partial(held, path, plan), f"gateway {home} to take its new plan", watch)
 
     def _wait(self, watch: Callable[[], None], what: str, query: str, values: tuple[int, ...], count: int) -> None:
+        stack = ExitStack()
+        # Opening parses the whole schema, which at every look would slow the processes that are waited for.
+        opened = cache(lambda: stack.enter_context(database.reading(self._database, SCHEMA)))
+
         def done() -> bool:
             try:
-                with database.reading(self._database, SCHEMA) as db:
-                    return bool(db.execute(query, values).fetchone()[0] >= count)
+                opened().rollback()  # Out of the snapshot that it was opened with.
+                return bool(opened().execute(query, values).fetchone()[0] >= count)
             except (PeerwattError, sqlite3.Error):
                 return False  # The aggregator is still starting.
 
-        wait_until(done, what, watch)
+        with stack:
+            wait_until(done, what, watch)
 
 
 def wait_until(done: Callable[[], bool], what: str, watch: Callable[[], None]) -> None:
