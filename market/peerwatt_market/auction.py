@@ -30,7 +30,7 @@ def clear(terms: Terms, orders: Sequence[Order], tariff: Tariff, slot: int, home
         fill = fills.get(order.seat, Fill(0, 0))
         # Bilateral auctions hand back the escrow of whatever does not trade.
         held = escrow(order.energy_wh, order.limit_price) if terms.mechanism.is_call_auction else max(fill.payment, 0)
-        positions[order.seat] = Position(*fill, held)
+        positions[order.seat] = Position(fill.energy_wh, fill.payment, held)
     return Cleared(positions, hints)
 
 

@@ -1,11 +1,12 @@
 """One slot's orders, and the positions that a mechanism makes of them."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from itertools import compress
 from operator import eq, itemgetter
 from typing import NamedTuple, Self
+
+from msgspec import Struct
 
 DEFAULT_ELASTICITY = 400
 
@@ -33,13 +34,10 @@ class Order(NamedTuple):
 limit_price_of = itemgetter(Order._fields.index("limit_price"))
 
 
-class Fill(NamedTuple):
+# As named tuples, the fills of a large book would take as long to build and collect as the rest of its clearing.
+class Fill(Struct, frozen=True, gc=False):
     energy_wh: int
     payment: int
-
-
-# From a pair. Fill's own constructor would double the time of a whole clearing.
-fill_of: Callable[[tuple[int, int]], Fill] = partial(tuple.__new__, Fill)
 
 
 class Position(NamedTuple):

@@ -6,7 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from peerwatt_market import auction
-from peerwatt_market.book import Order, welfare
+from peerwatt_market.book import Fill, Order, welfare
 from peerwatt_market.mechanisms import cover, lots, negotiation, padding, ratio, ratio_welfare, vcg
 from peerwatt_market.mechanisms.lots import Bid, Commodity, Lot
 from peerwatt_market.tariff import Tariff
@@ -96,7 +96,7 @@ def test_vcg_charges_each_home_what_it_costs_the_others(book, slot):
     for order in book:
         others = [other for other in book if other is not order]
         harm = welfare(others, vcg.clear(others, slot)) - welfare(others, fills)
-        assert fills.get(order.seat, (0, 0))[1] == harm
+        assert fills.get(order.seat, Fill(0, 0)).payment == harm
 
 
 @pytest.mark.parametrize(
@@ -131,14 +131,14 @@ def test_a_negotiation_keeps_its_trace_and_the_more_elastic_home_concedes_less()
         [Order(0, 1500, 300_000, elasticity=800), Order(1, -1000, 100_000, elasticity=200)], TARIFF, 0
     )
     assert outcome.trace == [(100_000, 300_000, 1500, 1000), (125_000, 200_000, 1500, 1000), (150_000, 100_000, 500, 0)]
-    assert outcome.fills[0] == (1000, 1000 * 150_000)
+    assert outcome.fills[0] == Fill(1000, 1000 * 150_000)
 
 
 @given(books, tariffs, slots, st.integers(0, 2**16 - 1))
 def test_a_negotiation_ends_with_no_possible_trade_left(book, tariff, slot, elasticity):
     assume(tariff.allows_trade)
     fills = negotiation.clear([order._replace(elasticity=elasticity) for order in book], tariff, slot).fills
-    left = [order for order in book if fills.get(order.seat, (0,))[0] != order.energy_wh]
+    left = [order for order in book if fills.get(order.seat, Fill(0, 0)).energy_wh != order.energy_wh]
     bids = [min(order.limit_price, tariff.retail) for order in left if order.energy_wh > 0]
     offers = [max(order.limit_price, tariff.export) for order in left if order.energy_wh < 0]
     assert not any(bid >= offer for bid in bids for offer in offers)

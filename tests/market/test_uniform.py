@@ -28,7 +28,8 @@ def test_no_order_passes_its_limits_and_no_possible_trade_is_left(book, slot):
     fills = uniform.clear(book, slot)
     left = []
     for order in book:
-        energy_wh, payment = fills.get(order.seat, (0, 0))
+        fill = fills.get(order.seat, Fill(0, 0))
+        energy_wh, payment = fill.energy_wh, fill.payment
         assert 0 <= energy_wh / order.energy_wh <= 1
         assert payment <= energy_wh * order.limit_price
         if energy_wh != order.energy_wh:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from peerwatt_market.book import Fill, Order, fill_of, sides, welfare
+from peerwatt_market.book import Fill, Order, sides, welfare
 from peerwatt_market.mechanisms.curve import Curve
 
 
@@ -55,7 +55,7 @@ def _padded(takers: list[Order], givers: list[Order], sign: int) -> Outcome:
     volume_wh, price = demand[winners] - demand[0], asked(winners)
     if winners < len(takers):
         price = max(price, sign * takers[winners].limit_price)  # Any less, and this bid would come first.
-    fills = {order.seat: fill_of((order.energy_wh, sign * order.energy_wh * price)) for order in takers[:winners]}
+    fills = {order.seat: Fill(order.energy_wh, sign * order.energy_wh * price) for order in takers[:winners]}
 
     # A giver is replaced by what lies past both the volume and its own offer. The padding keeps that within the
     # curve, and no dearer than the takers' price.
@@ -67,6 +67,6 @@ def _padded(takers: list[Order], givers: list[Order], sign: int) -> Outcome:
         start_value = supply.value(start_wh)
         for order, sold_wh in zip(sellers, sales_wh, strict=True):
             step, end_value = supply.locate(start_wh + sold_wh)
-            fills[order.seat] = fill_of((-sign * sold_wh, start_value - end_value))
+            fills[order.seat] = Fill(-sign * sold_wh, start_value - end_value)
             steps.append(step)
     return Outcome(fills, steps)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from peerwatt_market import prorata
-from peerwatt_market.book import Fill, Order, fill_of, limit_price_of, sides
+from peerwatt_market.book import Fill, Order, limit_price_of, sides
 
 
 def clear(orders: Sequence[Order], slot: int) -> dict[int, Fill]:
@@ -49,4 +49,4 @@ def _fill(side: list[Order], marginal: int, volume_wh: int, price: int, slot: in
     filled = [order.energy_wh for order in side[:first]]
     left_wh = volume_wh - sum(filled)
     filled += prorata.share_out([order.energy_wh for order in side[first:end]], max(left_wh, 0), max(-left_wh, 0), slot)
-    return {order.seat: fill_of((wh, wh * price)) for order, wh in zip(side, filled, strict=False) if wh}
+    return {order.seat: Fill(wh, wh * price) for order, wh in zip(side, filled, strict=False) if wh}
