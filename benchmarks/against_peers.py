@@ -27,6 +27,7 @@ PEERS = {
     "pymarket": ["pymarket==0.7.6", "pandas<3"],
     "emhass": ["emhass==0.18.7"],
 }
+_CLEARINGS = 200
 
 
 def peer(name: str, given: object) -> Any:
@@ -61,8 +62,11 @@ def clearing(what: str, clear: Callable[[list[Order]], dict[int, Fill]], name: s
     signs = [draw.choice((-1, 1)) for _ in range(10_000)]
     given = [(sign * draw.randint(300, 11_300), draw.randrange(41_000 + (sign > 0), 130_000, 2)) for sign in signs]
     book = [Order(seat, *order) for seat, order in enumerate(given)]
-    ours = min(timeit.repeat(lambda: clear(book), "import gc; gc.enable()", time.process_time, repeat=3, number=1))
-    theirs, volume_wh = peer(name, given), sum(fill.energy_wh for fill in clear(book).values() if fill.energy_wh > 0)
+    # A peer takes seconds, in which a shared machine's speed changes. So ours is a mean from before and after it.
+    timer = timeit.Timer(lambda: clear(book), "import gc; gc.enable()", time.process_time)
+    before, theirs, after = timer.timeit(_CLEARINGS), peer(name, given), timer.timeit(_CLEARINGS)
+    ours = (before + after) / (2 * _CLEARINGS)
+    volume_wh = sum(fill.energy_wh for fill in clear(book).values() if fill.energy_wh > 0)
     if abs(theirs["wh"] / volume_wh - 1) > 0.01:
         sys.exit(f"{name} traded {theirs['wh']} Wh and Peerwatt {volume_wh}, so they did not do the same work")
     report(what, ours, name, theirs["seconds"], target)

@@ -1,6 +1,7 @@
 """Times ASSUME's pay-as-clear on the book on standard input. It runs in the peer's own environment."""
 
 import json
+import statistics
 import sys
 import time
 from datetime import UTC, datetime, timedelta
@@ -19,4 +20,5 @@ for _ in range(3):
     began = time.process_time()
     accepted, *_ = PayAsClearRole(config).clear(book, [tuple(product.values())])
     times.append(time.process_time() - began)
-print(json.dumps({"seconds": min(times), "wh": sum(o["accepted_volume"] for o in accepted if o["volume"] > 0)}))
+volume_wh = sum(order["accepted_volume"] for order in accepted if order["volume"] > 0)
+print(json.dumps({"seconds": statistics.mean(times), "wh": volume_wh}))
