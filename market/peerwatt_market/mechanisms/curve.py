@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from itertools import accumulate
+from itertools import accumulate, starmap
 from operator import mul
 
 
@@ -12,7 +12,7 @@ class Curve:
     def __init__(self, energies_wh: Sequence[int], prices: Sequence[int]) -> None:
         self.prices = prices
         self.ends = [0, *accumulate(energies_wh)]
-        self._values = [0, *accumulate(map(mul, energies_wh, prices))]
+        self._values = [0, *accumulate(starmap(mul, zip(energies_wh, prices, strict=True)))]
 
     def step_of(self, energy_wh: int) -> int:
         """The step that holds the last of the first `energy_wh`, which must be positive and within the curve."""

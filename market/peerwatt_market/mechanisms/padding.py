@@ -59,14 +59,11 @@ def _padded(takers: list[Order], givers: list[Order], sign: int) -> Outcome:
 
     # A giver is replaced by what lies past both the volume and its own offer. The padding keeps that within the
     # curve, and no dearer than the takers' price.
-    last, steps = supply.step_of(volume_wh), []
-    for sellers, sales_wh, start_wh in (
-        (givers[:last], offered_wh[:last], volume_wh),
-        ([givers[last]], [volume_wh - supply.ends[last]], supply.ends[last + 1]),
-    ):
-        start_value = supply.value(start_wh)
-        for order, sold_wh in zip(sellers, sales_wh, strict=True):
-            step, end_value = supply.locate(start_wh + sold_wh)
-            fills[order.seat] = Fill(-sign * sold_wh, start_value - end_value)
-            steps.append(step)
+    volume_value, steps = supply.value(volume_wh), []
+    for place, order in enumerate(givers[: supply.step_of(volume_wh) + 1]):
+        unsold_wh = max(0, supply.ends[place + 1] - volume_wh)
+        start_value = volume_value + unsold_wh * supply.prices[place]
+        step, end_value = supply.locate(volume_wh + offered_wh[place])
+        fills[order.seat] = Fill(sign * (unsold_wh - offered_wh[place]), start_value - end_value)
+        steps.append(step)
     return Outcome(fills, steps)
