@@ -15,6 +15,7 @@ import tomli_w
 import yaml
 
 from peerwatt_chain.network import public_key
+from peerwatt_market.book import escrow
 from peerwatt_market.crypto import Key
 from peerwatt_runtime import keyfile
 from tests.deploy.slow.town import NAME, Town
@@ -70,6 +71,14 @@ def unit(host, name, key):
 
 def registered(town):
     return {home["home"]: home["gateway"] for home in peerwatt_json("community", "status", town.folder)["homes"]}
+
+
+def test_signed_orders_reach_the_chain_before_the_gate(town):
+    town.pass_slot()
+    # The clock stands still meanwhile: the next slot ends at the gate.
+    town.until(lambda: len(town.records("SELECT home FROM orders")) == 2, "both homes' orders")
+    signed = {home: town.signed_orders(home) for home in (1, 2)}
+    assert dict(town.records("SELECT home, packed FROM orders")) == {home: day.pack() for home, day in signed.items()}
 
 
 def test_a_reading_goes_over_tls_and_is_settled_and_verified(town):
@@ -219,7 +228,7 @@ def test_a_revoked_gateway_is_shut_out_and_its_zone_goes_on(town):
 
 
 def test_a_new_pi_takes_over_a_dead_ones_balance_and_history(town):
-    pi, before = town.gateways[2], town.statement(2)["lines"]
+    pi, before, signed = town.gateways[2], town.statement(2)["lines"], town.signed_orders(2)
     old_key = keyfile.read(pi.path("/etc/peerwatt/keys/gateway.key")).address
     pi.destroy()
     pi.boot()
@@ -231,7 +240,10 @@ def test_a_new_pi_takes_over_a_dead_ones_balance_and_history(town):
     assert after["lines"][: len(before)] == before
     assert after["lines"][-1]["quality"] == "measured"
     balance = json.loads(pi.run(f"SSL_CERT_FILE=/etc/peerwatt/ca.pem /opt/peerwatt/current/bin/python -c '{BALANCE}'"))
-    assert balance / 10**9 == pytest.approx(50 - after["cost"])
+    # The dead Pi's orders stand, and so does the escrow for the rest of the day.
+    held = sum(escrow(*order) for order in signed.orders[town.slot - DAY.start :])
+    assert held > 0
+    assert (balance + held) / 10**9 == pytest.approx(50 - after["cost"])
 
 
 def test_no_secret_is_printed_and_no_gateways_key_leaves_it(town):

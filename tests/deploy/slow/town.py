@@ -7,11 +7,13 @@ import subprocess
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
+import msgspec
 import tomli_w
 import yaml
 
 from peerwatt_broker.schema import SCHEMA
 from peerwatt_edge.schema import SCHEMA as GATEWAY_SCHEMA
+from peerwatt_market.messages import Proposal
 from peerwatt_runtime import database
 from peerwatt_runtime.clock import FileClock
 from tests.deploy.slow import images
@@ -83,8 +85,11 @@ class Town:
 
     def readings(self, home):
         """The state of each, by slot."""
-        with database.reading(self.gateways[home].path("/var/lib/peerwatt/gateway/gateway.db"), GATEWAY_SCHEMA) as db:
-            return dict(db.execute("SELECT slot, state FROM readings"))
+        return dict(self._gateway_records(home, "SELECT slot, state FROM readings"))
+
+    def signed_orders(self, home):
+        ((proposal,),) = self._gateway_records(home, "SELECT proposal FROM days")
+        return msgspec.json.decode(proposal, type=Proposal).orders
 
     def records(self, query, *values):
         with database.reading(self.server.path("/var/lib/peerwatt/aggregator/aggregator.db"), SCHEMA) as db:
@@ -112,6 +117,10 @@ class Town:
 
     def rpc_url(self, home):
         return tomllib.loads(self.gateways[home].path("/etc/peerwatt/gateway.toml").read_text())["chain"]["rpc_url"][0]
+
+    def _gateway_records(self, home, query):
+        with database.reading(self.gateways[home].path("/var/lib/peerwatt/gateway/gateway.db"), GATEWAY_SCHEMA) as db:
+            return db.execute(query).fetchall()
 
     def _simulate_meters(self, stack):
         homes = [{"listen": {"host": OPERATOR, "port": 5020 + home}} for home in self.gateways]
