@@ -19,8 +19,8 @@ from planning_cases import PRICES, equipped, task
 
 from peerwatt_market.book import Fill, Order
 from peerwatt_market.mechanisms import padding, uniform
-from peerwatt_optimizer import planner
-from peerwatt_optimizer.linear import Solver
+from peerwatt_optimizer.home import planner
+from peerwatt_optimizer.linear import LinearSolver
 
 PEERS = {
     "assume": ["assume-framework==0.6.0"],
@@ -74,7 +74,7 @@ def clearing(what: str, clear: Callable[[list[Order]], dict[int, Fill]], name: s
 
 def planning() -> None:
     """One home with a battery and a heat pump, for one load after another."""
-    equipment, solver, times = equipped(1), Solver(), []
+    equipment, solver, times = equipped(1), LinearSolver(), []
     tasks = [task(home, equipment) for home in range(1, 21)]
     for each in tasks:
         began = time.process_time()

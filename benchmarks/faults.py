@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from peerwatt_cli import output
-from tests.support.storm.run import run
+from tests.support.fault_run.run import run
 
 CLOCKS_GO_BACK = date(2026, 10, 25)
 

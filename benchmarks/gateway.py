@@ -20,8 +20,9 @@ from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_edge.settings import load
 from peerwatt_runtime import settings
 from peerwatt_runtime.clock import FileClock
-from peerwatt_simulator import demo, service, trial
-from peerwatt_simulator.rehearsal import Rehearsal, wait_until
+from peerwatt_simulator import service
+from peerwatt_simulator.trial import demo, trial
+from peerwatt_simulator.trial.rehearsal import Rehearsal, wait_until
 
 DAY = date(2026, 4, 15)
 POLL_SECONDS = 10

@@ -4,7 +4,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from peerwatt_files.history import read_history
+from peerwatt_files.meters.history import read_history
 from peerwatt_files.options import Options
 from peerwatt_market.slots import Calendar
 

@@ -6,12 +6,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from peerwatt_chain.community import Community
-from peerwatt_chain.deploy import deploy
+from peerwatt_chain.deploying.deploy import deploy
+from peerwatt_chain.deploying.settings import CommunitySettings
 from peerwatt_chain.light.client import LightClient
 from peerwatt_chain.node import server
 from peerwatt_runtime import settings
-from peerwatt_simulator import trial
+from peerwatt_simulator.trial import trial
 
 CHECKS = 300
 LOAD = """
@@ -28,7 +28,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         trial.write(trial.Trial(homes=12), folder)
-        community = settings.load(folder / "community.toml", Community)
+        community = settings.load(folder / "community.toml", CommunitySettings)
         with server.running(settings.load(folder / "node.toml", server.NodeSettings)) as chain:
             client = LightClient(community.rpc_url, deploy(community, time.time(), lambda _: None).deployment)
             start = time.process_time()

@@ -7,15 +7,15 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from peerwatt_chain.contracts import Books
+from peerwatt_chain.client.contracts import SlotBooks
 from peerwatt_market import auction
 from peerwatt_market.book import Order, Position
 from peerwatt_market.mechanisms import sealed
-from peerwatt_market.signed import Action
+from peerwatt_market.protocol.signed import Action
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism, Terms
 from tests.support import servers
-from tests.support.community import CALENDAR, DAY, SET_UP, Bench, anvil_clock
+from tests.support.community import CALENDAR, DAY, SET_UP, DeployedCommunity, anvil_clock
 
 TARIFF = Tariff(130_000, 41_000)  # The ranges of Cui et al. 2024.
 BOOKS = 500
@@ -46,40 +46,42 @@ def economics(mechanism: Mechanism, homes: int) -> tuple[int, int]:
 def gas(mechanism: Mechanism, homes: int, slots: int = SLOTS_ON_CHAIN) -> int:
     """For each home and slot: a day's tariff and orders, and `slots` of its clearing and settlement."""
     with servers.anvil(SET_UP) as url, tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), url, anvil_clock(url), [10_000] * homes, mechanism=mechanism)
-        eth, books = bench.contracts.connection.web3.eth, {slot: book(homes, slot) for slot in DAY}
+        deployed = DeployedCommunity(Path(folder), url, anvil_clock(url), [10_000] * homes, mechanism=mechanism)
+        eth, books = deployed.contracts.connection.web3.eth, {slot: book(homes, slot) for slot in DAY}
 
         def spent() -> int:
             return sum(eth.get_block(number)["gasUsed"] for number in range(eth.block_number + 1))
 
         set_up = spent()
-        bench.publish([TARIFF] * len(DAY))
+        deployed.publish([TARIFF] * len(DAY))
         if mechanism.is_call_auction:
-            signed = [bench.orders(home, [books[slot][home - 1][1:3] for slot in DAY]) for home in bench.gateways]
+            signed = [deployed.orders(home, [books[slot][home - 1][1:3] for slot in DAY]) for home in deployed.gateways]
             for start in range(0, homes, 100):
-                bench.submit(*signed[start : start + 100])
+                deployed.submit(*signed[start : start + 100])
         ordered = spent()
         if mechanism is Mechanism.SEALED:
-            gate = bench.deployment.gate(DAY.start)
-            placed = [item for s in DAY[:slots] for item in sealed.quote(books[s], bench.zones[0], s, gate).items()]
+            gate = deployed.deployment.gate(DAY.start)
+            placed = [item for s in DAY[:slots] for item in sealed.quote(books[s], deployed.zones[0], s, gate).items()]
             for lot, bids in placed:
-                bench.move(Action.OPEN, lot.home, lot)
+                deployed.move(Action.OPEN, lot.home, lot)
                 for bid in bids:
-                    bench.commit(lot, bid)
-            bench.close_gate()
+                    deployed.commit(lot, bid)
+            deployed.close_gate()
             for lot, bids in placed:
-                bench.finish(lot, bids)
+                deployed.finish(lot, bids)
         elif mechanism.takes_orders:
-            bench.close_gate()
-            bench.contracts.clear(bench.anyone, 1, [Books(slot, TARIFF, [books[slot]]) for slot in DAY[:slots]])
+            deployed.close_gate()
+            deployed.contracts.clear(
+                deployed.anyone, 1, [SlotBooks(slot, TARIFF, [books[slot]]) for slot in DAY[:slots]]
+            )
         # The copy of the roster is made once for as long as nobody joins, so it is set-up.
-        copying = bench.contracts.registry.send(bench.anyone, "rosterForSettling", 1, DAY.start).gas_used
+        copying = deployed.contracts.registry.send(deployed.anyone, "rosterForSettling", 1, DAY.start).gas_used
         for slot in DAY[:slots]:
-            bench.set_time(CALENDAR.end(slot))
+            deployed.set_time(CALENDAR.end(slot))
             held = clear(mechanism, books[slot], slot) if mechanism.is_call_auction else []
-            held = bench.positions(slot) if mechanism is Mechanism.SEALED else held
-            readings = {o.seat: bench.reading(o.seat + 1, slot, o.energy_wh * 9 // 10) for o in books[slot]}
-            bench.contracts.settle(bench.anyone, 1, slot, held, readings)
+            held = deployed.positions(slot) if mechanism is Mechanism.SEALED else held
+            readings = {o.seat: deployed.reading(o.seat + 1, slot, o.energy_wh * 9 // 10) for o in books[slot]}
+            deployed.contracts.settle(deployed.anyone, 1, slot, held, readings)
         return int(((ordered - set_up) / len(DAY) + (spent() - ordered - copying) / slots) / homes)
 
 

@@ -9,14 +9,15 @@ from pathlib import Path
 
 from fastapi.testclient import TestClient
 
-from peerwatt_broker.schema import SCHEMA
-from peerwatt_broker.web import accounts, app, months
+from peerwatt_broker.records.schema import SCHEMA
+from peerwatt_broker.web import accounts, app
 from peerwatt_broker.web.settings import WebSettings
 from peerwatt_broker.web.site import Site
-from peerwatt_chain.connection import Connection
-from peerwatt_chain.contracts import Contracts
+from peerwatt_broker.web.views import months
+from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.crypto import NO_ADDRESS
+from peerwatt_market.protocol.crypto import NO_ADDRESS
 from peerwatt_market.statement import Line
 from peerwatt_runtime import database
 

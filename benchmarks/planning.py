@@ -8,9 +8,10 @@ from msgspec.structs import replace
 from planning_cases import PRICES, central_cost, equipped, in_cvxpy, task
 
 from peerwatt_market.home import OnOff
-from peerwatt_optimizer import community, planner
-from peerwatt_optimizer.linear import Solver
-from peerwatt_optimizer.model import Model
+from peerwatt_optimizer.home import planner
+from peerwatt_optimizer.home.model import HomeModel
+from peerwatt_optimizer.linear import LinearSolver
+from peerwatt_optimizer.zone import community
 
 
 def verdict(met: bool) -> str:
@@ -31,11 +32,11 @@ def thousand_homes() -> None:
 
 def one_home() -> None:
     tasks = [task(home, equipped(home)) for home in range(1, 101)]
-    began, solver = time.process_time(), Solver()
+    began, solver = time.process_time(), LinearSolver()
     schedules = [planner.plan(each, PRICES, solver=solver) for each in tasks]
     ours, began, costs = time.process_time() - began, time.process_time(), []
     for each in tasks:
-        model = Model(each, PRICES)
+        model = HomeModel(each, PRICES)
         model.face(PRICES.retail, PRICES.export)
         _, cost, constraints = in_cvxpy(model.program)
         costs.append(cp.Problem(cp.Minimize(cost), constraints).solve(solver=cp.SCS))

@@ -12,10 +12,11 @@ from cvxpy.atoms.affine.hstack import hstack
 from msgspec.structs import replace
 
 from peerwatt_market.home import Equipment
-from peerwatt_optimizer.devices import State
+from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.home.model import HomeModel, PlanningInput, Prices
 from peerwatt_optimizer.linear import Program
-from peerwatt_optimizer.model import Model, Prices, Task
-from peerwatt_simulator import generated, trial
+from peerwatt_simulator.homes import generated
+from peerwatt_simulator.trial import trial
 
 _TIMES = [datetime(2026, 3, 20, tzinfo=UTC) + timedelta(minutes=30 * slot) for slot in range(48)]
 _HOURS = np.arange(48) / 2
@@ -23,11 +24,11 @@ _RETAIL = 0.2 + 0.04 * np.sin((_HOURS - 9) / 24 * 2 * np.pi) + 0.14 * ((_HOURS >
 PRICES = Prices(_RETAIL, 0.35 * _RETAIL, float(_RETAIL.min()))
 
 
-def task(home: int, equipment: Equipment) -> Task:
-    weather = generated.Weather(1)
-    return Task(
+def task(home: int, equipment: Equipment) -> PlanningInput:
+    weather = generated.GeneratedWeather(1)
+    return PlanningInput(
         equipment,
-        State(0.2 * equipment.battery.capacity_wh if equipment.battery else 0, 19.5),
+        PhysicalState(0.2 * equipment.battery.capacity_wh if equipment.battery else 0, 19.5),
         0.5,
         _HOURS * 60,
         np.array([generated.load_w(1, home, time) / 2 for time in _TIMES]),
@@ -67,11 +68,11 @@ def in_cvxpy(program: Program) -> tuple[dict[str, cp.Variable], Any, list[Any]]:
     return variables, cost, constraints
 
 
-def central_cost(tasks: Sequence[Task], prices: Prices) -> float:
+def central_cost(tasks: Sequence[PlanningInput], prices: Prices) -> float:
     """The zone's lowest cost, from one program over all its homes."""
     cost, constraints, zone_kwh, free = [], [], [], np.zeros(len(prices.retail))
     for each in tasks:
-        model = Model(each, prices)
+        model = HomeModel(each, prices)
         model.face(free, free)
         variables, own_cost, own_constraints = in_cvxpy(model.program)
         cost.append(own_cost)

@@ -13,7 +13,7 @@ from peerwatt_market.slots import Calendar
 from peerwatt_optimizer import forecast
 from peerwatt_optimizer.forecast import Forecaster, History
 from peerwatt_optimizer.linear import Array
-from peerwatt_simulator import measured
+from peerwatt_simulator.homes import measured
 
 HOUSEHOLDS = Path(__file__).parents[2] / "shared" / "data" / "households"
 

@@ -21,18 +21,18 @@ import tomli_w
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from peerwatt_broker.follower import Follower
-from peerwatt_broker.schema import SCHEMA
+from peerwatt_broker.records.follower import ChainFollower
+from peerwatt_broker.records.schema import SCHEMA
 from peerwatt_chain import deployment as deployments
-from peerwatt_chain.community import Community
-from peerwatt_chain.deploy import deploy
+from peerwatt_chain.deploying.deploy import deploy
+from peerwatt_chain.deploying.settings import CommunitySettings
 from peerwatt_edge import settings as gateway_settings
-from peerwatt_market import messages
-from peerwatt_market.signed import DayOrders, Reading
+from peerwatt_market.protocol import messages
+from peerwatt_market.protocol.signed import DayOrders, Reading
 from peerwatt_runtime import database, keyfile, ports, settings
 from peerwatt_runtime.clock import FileClock
-from peerwatt_runtime.mqtt import Broker, Session
-from peerwatt_simulator import demo, trial
+from peerwatt_runtime.mqtt import Broker, MqttSession
+from peerwatt_simulator.trial import demo, trial
 from tests.support import servers
 from tests.support.commands import PEERWATT
 from tests.support.community import CALENDAR, DAY, FIRST_DAY, SET_UP, anvil_clock
@@ -65,7 +65,9 @@ class Gateways:
         self._settings = {home: gateway_settings.load(folder / f"gateway-{home}.toml") for home in range(1, homes + 1)}
         self._keys = {home: keyfile.read(its.key) for home, its in self._settings.items()}
         self._topic, self._wake = f"peerwatt/{self.deployment.name}", threading.Event()
-        self.session = Session(Broker(port=port), "gateways", [f"{self._topic}/down/+"], self._wake, most_waiting=10**5)
+        self.session = MqttSession(
+            Broker(port=port), "gateways", [f"{self._topic}/down/+"], self._wake, most_waiting=10**5
+        )
         self._domain, self._draw = self.deployment.readings_domain, random.Random(1)
         self.orders: dict[int, DayOrders] = {}
         self.stored = self.lines = 0
@@ -129,13 +131,13 @@ class Run:
         )
         self._clocks = anvil_clock(url), FileClock(folder / "clock").set
         self.set_time(SET_UP)
-        community = settings.load(folder / "community.toml", Community)
+        community = settings.load(folder / "community.toml", CommunitySettings)
         contracts = deploy(community, SET_UP, lambda _: None)
         zones = sorted({home.zone for home in community.homes})
         self._records = [folder / f"{number}.db" for number in range(aggregators)]
         if aged_days:
             with database.writing(self._records[0], SCHEMA, contracts.deployment.name) as db:
-                Follower(db, contracts).catch_up()
+                ChainFollower(db, contracts).catch_up()
                 first = DAY.start - 48 * aged_days
                 db.executescript(_AGE.format(first=first, stop=DAY.start, last=CALENDAR.slot_at(SET_UP)))
         for number, port in enumerate(ports.free_ports(aggregators)):

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import servers
-from tests.support.community import SET_UP, Bench, anvil_clock
+from tests.support.community import SET_UP, DeployedCommunity, anvil_clock
 from tests.support.shared import DATA
 
 settings.register_profile(
@@ -29,4 +29,6 @@ def pytest_runtest_setup(item):
 def on_anvil(tmp_path):
     """Deploys a community, given its homes' deposits and any market settings."""
     with servers.anvil(SET_UP) as url:
-        yield lambda deposits=(100, 100, 100), **market: Bench(tmp_path, url, anvil_clock(url), deposits, **market)
+        yield lambda deposits=(100, 100, 100), **market: DeployedCommunity(
+            tmp_path, url, anvil_clock(url), deposits, **market
+        )

@@ -5,20 +5,20 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from peerwatt_broker.clearing import Clearing
-from peerwatt_broker.dealing import Dealing
-from peerwatt_broker.follower import Follower, followed_block
-from peerwatt_broker.ingest import Ingest
-from peerwatt_broker.planning import Planning
+from peerwatt_broker.gateways.ingest import Ingest
+from peerwatt_broker.gateways.statements import StatementSender
+from peerwatt_broker.grid.model import GridFiles
+from peerwatt_broker.grid.tracing import CarbonTracer
+from peerwatt_broker.planning.planner import Planner
+from peerwatt_broker.records.follower import ChainFollower, followed_block
 from peerwatt_broker.settings import AggregatorSettings
-from peerwatt_broker.settling import Settling, next_slot
-from peerwatt_broker.statements import Statements
-from peerwatt_broker.tracing import Tracing
-from peerwatt_broker.trading import Trading
-from peerwatt_broker.wires import Wires
-from peerwatt_chain.contracts import Contracts
-from peerwatt_chain.reverts import Reverted
-from peerwatt_market import messages
+from peerwatt_broker.settlement.settler import Settler, next_slot
+from peerwatt_broker.trading.bilateral import BilateralAuctions
+from peerwatt_broker.trading.clearing import SlotClearer
+from peerwatt_broker.trading.orders import OrderSubmitter
+from peerwatt_chain.client.contracts import Contracts
+from peerwatt_chain.client.reverts import Reverted
+from peerwatt_market.protocol import messages
 from peerwatt_runtime import keyfile
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import Problems, SparingLog
@@ -45,18 +45,18 @@ class Aggregator:
         self._tariff = (settings.tariff, keyfile.read(settings.tariff.key)) if settings.tariff else None
         self.problems = Problems(log)
         key = keyfile.read(settings.key)
-        self._follower = Follower(db, contracts, settings.zones)
+        self._follower = ChainFollower(db, contracts, settings.zones)
         self._ingest = Ingest(db, contracts.deployment)
-        self._dealing = Dealing(db, contracts, self._follower, key, link) if contracts.bilateral else None
-        self._trading = Trading(db, contracts, self._follower, key, self._dealing)
-        self._clearing = Clearing(db, contracts, self._follower, key)
-        self._settling = Settling(db, contracts, self._follower, key)
-        self._wires = Wires(db, settings.grid, contracts.deployment.calendar, self.problems)
-        self._tracing = None if settings.grid.intensity is None else Tracing(db, contracts.deployment, self._wires)
-        self._planning = Planning(
+        self._dealing = BilateralAuctions(db, contracts, self._follower, key, link) if contracts.bilateral else None
+        self._trading = OrderSubmitter(db, contracts, self._follower, key, self._dealing)
+        self._clearing = SlotClearer(db, contracts, self._follower, key)
+        self._settling = Settler(db, contracts, self._follower, key)
+        self._wires = GridFiles(db, settings.grid, contracts.deployment.calendar, self.problems)
+        self._tracing = None if settings.grid.intensity is None else CarbonTracer(db, contracts.deployment, self._wires)
+        self._planning = Planner(
             db, contracts.deployment, link, settings, self.problems, self._settling.positions, self._wires
         )
-        self._statements = Statements(db, link)
+        self._statements = StatementSender(db, link)
         self._log = SparingLog(log)
         self._follow_at = 0.0
         self._rehearsal = settings.clock_file is not None

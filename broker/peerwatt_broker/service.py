@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from peerwatt_broker.aggregator import Aggregator
-from peerwatt_broker.schema import SCHEMA
+from peerwatt_broker.records.schema import SCHEMA
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_broker.web.server import serving
 from peerwatt_broker.web.site import Site
 from peerwatt_chain import deployment as deployments
-from peerwatt_chain.connection import Connection
-from peerwatt_chain.contracts import Contracts
+from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.contracts import Contracts
 from peerwatt_runtime import database, ports
 from peerwatt_runtime.clock import open_clock
 from peerwatt_runtime.mqtt import MqttLink

@@ -7,17 +7,17 @@ from typing import Annotated
 from msgspec import Meta
 
 from peerwatt_broker.web.settings import WebSettings
-from peerwatt_chain.jsonrpc import Urls
-from peerwatt_files import tariffs
+from peerwatt_chain.rpc.jsonrpc import Urls
+from peerwatt_files.grid.settings import GridSettings
 from peerwatt_files.options import Options
-from peerwatt_files.wires import GridSettings
-from peerwatt_optimizer import cycle
-from peerwatt_optimizer.retailer import Bounds
+from peerwatt_files.prices import tariffs
+from peerwatt_optimizer.zone import cycle
+from peerwatt_optimizer.zone.retailer import Bounds
 from peerwatt_runtime.mqtt import Broker
 from peerwatt_runtime.settings import Section, Url
 
 
-class TariffSettings(tariffs.TariffSettings, frozen=True, kw_only=True):
+class PublishedTariffSettings(tariffs.TariffSettings, frozen=True, kw_only=True):
     """The retailer's prices, for an aggregator that publishes them on its behalf."""
 
     key: Path
@@ -49,7 +49,7 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     api: WebSettings
     zones: tuple[Annotated[int, Meta(ge=1)], ...] = ()  # Those that this aggregator serves. Left out: all.
     history: Path | None = None  # A folder of meter exports named by home, such as 3.csv, for the first forecasts.
-    tariff: TariffSettings | None = None
+    tariff: PublishedTariffSettings | None = None
     weather: WeatherSettings | None = None
     grid: GridSettings = GridSettings()
     plan_minutes: Annotated[int, Meta(ge=5, le=12 * 60)] = cycle.PLAN_MINUTES  # Before the gate.

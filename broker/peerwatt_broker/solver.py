@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from peerwatt_broker.clearing import Clearing
-from peerwatt_broker.follower import Follower
-from peerwatt_broker.schema import SCHEMA
+from peerwatt_broker.records.follower import ChainFollower
+from peerwatt_broker.records.schema import SCHEMA
+from peerwatt_broker.trading.clearing import SlotClearer
 from peerwatt_chain import deployment as deployments
-from peerwatt_chain.connection import Connection
-from peerwatt_chain.contracts import Contracts
-from peerwatt_chain.jsonrpc import Urls
-from peerwatt_chain.reverts import Reverted
-from peerwatt_market.crypto import Key
+from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.contracts import Contracts
+from peerwatt_chain.client.reverts import Reverted
+from peerwatt_chain.rpc.jsonrpc import Urls
+from peerwatt_market.protocol.crypto import Key
 from peerwatt_runtime import database, keyfile
 from peerwatt_runtime.clock import Clock, open_clock
 from peerwatt_runtime.errors import PeerwattError, Problems
@@ -33,8 +33,8 @@ class SolverSettings(Section, frozen=True):
 
 class Solver:
     def __init__(self, db: sqlite3.Connection, contracts: Contracts, key: Key, clock: Clock) -> None:
-        self._db, self._clock, self._follower = db, clock, Follower(db, contracts)
-        self._clearing = Clearing(db, contracts, self._follower, key)
+        self._db, self._clock, self._follower = db, clock, ChainFollower(db, contracts)
+        self._clearing = SlotClearer(db, contracts, self._follower, key)
         self._problems = Problems(logging.getLogger("solver"))
 
     def step(self) -> None:

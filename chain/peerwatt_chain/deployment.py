@@ -6,8 +6,8 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from peerwatt_market.crypto import Address
-from peerwatt_market.signed import Domain
+from peerwatt_market.protocol.crypto import Address
+from peerwatt_market.protocol.signed import Domain
 from peerwatt_market.slots import Calendar, SlotMinutes
 from peerwatt_market.terms import Terms
 from peerwatt_runtime import settings

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from peerwatt_chain import codec
-from peerwatt_market.crypto import keccak, tohex, unhex
+from peerwatt_market.protocol.crypto import keccak, tohex, unhex
 
 MIX_HASH = b"ctical byzantine fault tolerance"
 EPOCH_BLOCKS = 30_000  # Votes that have not won by the end of an epoch are dropped.

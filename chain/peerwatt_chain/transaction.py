@@ -7,8 +7,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from peerwatt_chain import codec
-from peerwatt_chain.jsonrpc import Refused, Request, Unavailable, checked, quantity
-from peerwatt_market.crypto import Key, keccak, tohex, unhex
+from peerwatt_chain.rpc.jsonrpc import Refused, Request, Unavailable, checked, quantity
+from peerwatt_market.protocol.crypto import Key, keccak, tohex, unhex
 from peerwatt_runtime.errors import PeerwattError
 
 Ask = Callable[[Sequence[Request]], list[Any]]

@@ -10,23 +10,24 @@ from contextlib import contextmanager
 from peerwatt_chain import deployment as deployments
 from peerwatt_chain.deployment import Deployment
 from peerwatt_chain.light.client import LightClient, Proven
-from peerwatt_edge import counters, household, metering, polling
-from peerwatt_edge.consent import Consent
-from peerwatt_edge.deals import Dealer
+from peerwatt_edge import household, polling
 from peerwatt_edge.devices.drivers import Devices
 from peerwatt_edge.devices.override import Override
-from peerwatt_edge.direct import Direct
 from peerwatt_edge.home_assistant import HomeAssistant, Live
-from peerwatt_edge.household import Household
-from peerwatt_edge.outbox import Outbox
-from peerwatt_edge.review import Review
+from peerwatt_edge.household import HomeHardware
+from peerwatt_edge.readings import counters, metering
+from peerwatt_edge.readings.outbox import Outbox
+from peerwatt_edge.readings.review import PlausibilityCheck
+from peerwatt_edge.readings.totals import EnergyTotals
 from peerwatt_edge.schema import SCHEMA
 from peerwatt_edge.settings import GatewaySettings
-from peerwatt_edge.statement import Statement
 from peerwatt_edge.timekeeper import UNSYNCHRONISED, Timekeeper
-from peerwatt_edge.totals import Totals
-from peerwatt_market import messages
-from peerwatt_market.crypto import Key
+from peerwatt_edge.trading.consent import Consent
+from peerwatt_edge.trading.direct import DirectSubmitter
+from peerwatt_edge.trading.moves import MoveSigner
+from peerwatt_edge.trading.statement import StatementChecker
+from peerwatt_market.protocol import messages
+from peerwatt_market.protocol.crypto import Key
 from peerwatt_runtime import database, keyfile
 from peerwatt_runtime.clock import HostTime, open_host_time
 from peerwatt_runtime.errors import Problems
@@ -38,7 +39,7 @@ _COMMAND_MARGIN_SECONDS = 120  # A command outlasts its slot by this, so that th
 _SWITCH_OVERRIDE_SECONDS = 24 * 3600
 
 
-class Gateway:
+class GatewayService:
     """Its timers run on uptime. The time of day, `now`, is None until the clock can be trusted."""
 
     def __init__(
@@ -48,7 +49,7 @@ class Gateway:
         key: Key,
         db: sqlite3.Connection,
         link: Link,
-        home: Household,
+        home: HomeHardware,
         host: HostTime,
     ) -> None:
         self._settings, self._link, self._home, self._host = settings, link, home, host
@@ -59,14 +60,14 @@ class Gateway:
             self._outbox = Outbox(db, settings.home, key, deployment.readings_domain)
         self._timekeeper = Timekeeper(host, metering.saved_anchor(db))
         # In a rehearsal every sample comes after a gap, and no second one follows.
-        rules = counters.Rules(
+        rules = counters.CounterRules(
             calendar, settings.meter.max_power_w, math.inf if host.rehearsal else counters.GAP_SECONDS
         )
-        self._review = Review(settings.equipment, calendar, deployment.max_slot_wh)
+        self._review = PlausibilityCheck(settings.equipment, calendar, deployment.max_slot_wh)
         self._metering = metering.Metering(db, rules, self._outbox, self._review, host.boot)
         self._devices, self._override = Devices(home.drivers, self.problems), Override(settings.database)
         self._consent = Consent(db, settings, deployment, key)
-        self._dealer = Dealer(db, settings.home, settings.limits, deployment, key, self._consent)
+        self._dealer = MoveSigner(db, settings.home, settings.limits, deployment, key, self._consent)
         chain = settings.chain
         self._light = LightClient(
             chain.rpc_url,
@@ -76,13 +77,13 @@ class Gateway:
             file=settings.trust_file,
             clock=host.clock,
         )
-        self._direct = Direct(
+        self._direct = DirectSubmitter(
             chain.rpc_url, deployment, settings.home, key, self._outbox.unsettled, self._consent.orders_for
         )
-        self._statement = Statement(db, self._prove, self._outbox, self._consent)
+        self._statement = StatementChecker(db, self._prove, self._outbox, self._consent)
         self._assistant = None
         if home.broker and home.broker.names:
-            totals = Totals(db, netted=settings.meter.phases == "netted")
+            totals = EnergyTotals(db, netted=settings.meter.phases == "netted")
             self._assistant = HomeAssistant(
                 home.broker.session, home.broker.names, totals, solar=bool(home.solar_meter), devices=bool(home.drivers)
             )
@@ -226,7 +227,7 @@ class Gateway:
 
 
 @contextmanager
-def running(settings: GatewaySettings, wake: threading.Event) -> Iterator[Gateway]:
+def running(settings: GatewaySettings, wake: threading.Event) -> Iterator[GatewayService]:
     """A gateway with its files open and its links up. `wake` is set when it has a message to handle."""
     deployment, key = deployments.load(settings.deployment), keyfile.read_private(settings.key)
     host = open_host_time(settings.clock_file, trusted=settings.trust_clock)
@@ -236,7 +237,7 @@ def running(settings: GatewaySettings, wake: threading.Event) -> Iterator[Gatewa
         household.connected(settings, deployment.name, host.uptime, wake) as home,
         link.running(),
     ):
-        gateway = Gateway(settings, deployment, key, db, link, home, host)
+        gateway = GatewayService(settings, deployment, key, db, link, home, host)
         try:
             yield gateway
         finally:

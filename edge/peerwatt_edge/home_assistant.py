@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import msgspec
 
+from peerwatt_edge.readings.totals import EnergyTotals
 from peerwatt_edge.settings import HomeAssistantSettings
-from peerwatt_edge.totals import Totals
 from peerwatt_market.units import currency, kwh, per_kwh
-from peerwatt_runtime.mqtt import Session
+from peerwatt_runtime.mqtt import MqttSession
 
 VERIFICATION = "waiting", "verified", "unsealed", "disputed"
 
@@ -54,7 +54,7 @@ class Live:
 
 
 class HomeAssistant:
-    def __init__(self, session: Session, names: Names, totals: Totals, *, solar: bool, devices: bool) -> None:
+    def __init__(self, session: MqttSession, names: Names, totals: EnergyTotals, *, solar: bool, devices: bool) -> None:
         self._session, self._names, self._totals = session, names, totals
         self._solar, self._devices = solar, devices
         self._announced = 0  # In which connection.

@@ -43,7 +43,7 @@ class Absent(PeerwattError):
 
 
 @dataclass(frozen=True)
-class Line:
+class ModbusAddress:
     transport: Literal["tcp", "rtu-over-tcp", "serial"]
     place: str  # A host, or a serial port's path.
     port: int = 0
@@ -53,16 +53,16 @@ class Line:
     stop_bits: int = 1
 
 
-def parse(url: str) -> Line:
+def parse(url: str) -> ModbusAddress:
     try:
         parts = urlsplit(url)
         if parts.scheme in ("tcp", "rtu-over-tcp") and parts.hostname and not parts.path.strip("/") + parts.query:
-            return Line("tcp" if parts.scheme == "tcp" else "rtu-over-tcp", parts.hostname, parts.port or 502)
+            return ModbusAddress("tcp" if parts.scheme == "tcp" else "rtu-over-tcp", parts.hostname, parts.port or 502)
         options = dict(parse_qsl(parts.query, keep_blank_values=True))
         baud, shape = int(options.pop("baud", 9600)), options.pop("format", "8N1").upper()
         known = not options and 300 <= baud <= 1_000_000 and re.fullmatch("8[NEO][12]", shape)
         if parts.scheme == "serial" and parts.path and not parts.netloc and known:
-            return Line("serial", unquote(parts.path), 0, baud, int(shape[0]), shape[1], int(shape[2]))
+            return ModbusAddress("serial", unquote(parts.path), 0, baud, int(shape[0]), shape[1], int(shape[2]))
     except ValueError:
         pass
     raise ValueError(
@@ -71,7 +71,7 @@ def parse(url: str) -> Line:
     )
 
 
-class Bus:
+class ModbusBus:
     def __init__(self, url: str, uptime: Clock = time.monotonic, timeout_seconds: float = _TIMEOUT_SECONDS) -> None:
         try:
             self.line = line = parse(url)
@@ -186,17 +186,17 @@ class Bus:
         return "another program has the port open, or it does not take this baud rate and format"
 
 
-class Buses:
+class ModbusBuses:
     """Units at one address share its connection, as many devices take only one."""
 
     def __init__(self, uptime: Clock = time.monotonic) -> None:
         self._uptime = uptime
-        self._open: dict[tuple[str, int], Bus] = {}
+        self._open: dict[tuple[str, int], ModbusBus] = {}
 
-    def at(self, url: str) -> Bus:
+    def at(self, url: str) -> ModbusBus:
         line = parse(url)
         place = os.path.realpath(line.place) if line.transport == "serial" else line.place
-        bus = self._open.setdefault((place, line.port), Bus(url, self._uptime))
+        bus = self._open.setdefault((place, line.port), ModbusBus(url, self._uptime))
         if (bus.line.transport, bus.line.baud, bus.line.parity) != (line.transport, line.baud, line.parity):
             raise PeerwattError(f"{bus.url} and {url} are one link, so they need the same settings")
         return bus

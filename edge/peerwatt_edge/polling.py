@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from peerwatt_edge.devices.drivers import Devices
-from peerwatt_edge.household import Household
+from peerwatt_edge.household import HomeHardware
 from peerwatt_edge.meters import sources
-from peerwatt_edge.meters.values import Values
+from peerwatt_edge.meters.values import MeterValues
+from peerwatt_edge.readings.apportion import Sample
 from peerwatt_edge.settings import MeterSettings
-from peerwatt_edge.sharing import Sample
 from peerwatt_market.home import DeviceState
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import Problems
@@ -22,8 +22,10 @@ class Polled:
     solar_w: int | None = None
 
 
-def poll(household: Household, settings: MeterSettings, devices: Devices, uptime: Clock, problems: Problems) -> Polled:
-    began, grid, solar = uptime(), None, Values()
+def poll(
+    household: HomeHardware, settings: MeterSettings, devices: Devices, uptime: Clock, problems: Problems
+) -> Polled:
+    began, grid, solar = uptime(), None, MeterValues()
     with problems.watch("meter"):
         grid = sources.read_grid(household.meter, settings)
     if abs(uptime() - began) > _MAX_READ_SECONDS:

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta, field
 
-from peerwatt_chain.jsonrpc import Urls
 from peerwatt_chain.light.trust import Checkpoint
+from peerwatt_chain.rpc.jsonrpc import Urls
 from peerwatt_edge import modbus
 from peerwatt_edge.meters.registers import Address, Register
 from peerwatt_edge.meters.topics import Topic, Topics
@@ -20,7 +20,7 @@ UnitId = Annotated[int, Meta(ge=0, le=255)]
 Contacts = tuple[bool, bool]
 
 
-class Unit(Section, frozen=True, kw_only=True):
+class ModbusUnitSettings(Section, frozen=True, kw_only=True):
     url: str
     unit: UnitId = 1
 
@@ -28,7 +28,7 @@ class Unit(Section, frozen=True, kw_only=True):
         modbus.parse(self.url)
 
 
-class Source(Section, frozen=True, kw_only=True):
+class MeterSource(Section, frozen=True, kw_only=True):
     """A meter: on Modbus with a profile, or on the home's own broker."""
 
     url: str | None = None
@@ -50,7 +50,7 @@ class Source(Section, frozen=True, kw_only=True):
         return self.topics.all()[0].topic if self.topics else str(self.url)
 
 
-class MeterSettings(Source, frozen=True, kw_only=True):
+class MeterSettings(MeterSource, frozen=True, kw_only=True):
     poll_seconds: Annotated[int, Meta(ge=1, le=60)] = 10
     max_power_w: Annotated[int, Meta(ge=100, le=1_000_000)] = 45_000  # Of the supply; no counter runs faster.
     import_only: bool = False
@@ -82,7 +82,7 @@ class Watchdog(Section, frozen=True):
     value: Annotated[int, Meta(ge=1, le=65535)]
 
 
-class Coils(Unit, frozen=True, kw_only=True):
+class Coils(ModbusUnitSettings, frozen=True, kw_only=True):
     addresses: tuple[Address, Address] = (0, 1)
     watchdog: Watchdog | None = None
 
@@ -111,7 +111,7 @@ class SgReadySettings(Section, frozen=True, kw_only=True):
         return [sensor for sensor in (self.indoor_c, self.outdoor_c, self.energy_wh) if sensor]
 
 
-class StorageSettings(Unit, frozen=True, kw_only=True):
+class StorageSettings(ModbusUnitSettings, frozen=True, kw_only=True):
     reserve_percent: Annotated[int, Meta(ge=0, le=100)] = 5
     grid_charging: bool = True
 
@@ -133,12 +133,12 @@ class GatewaySettings(Section, frozen=True, kw_only=True):
     database: Path
     deployment: Path
     meter: MeterSettings
-    solar_meter: Source | None = None
+    solar_meter: MeterSource | None = None
     broker: Broker
     chain: ChainSettings
     limits: Limits
     equipment: Equipment = field(default_factory=Equipment)
-    devices: Unit | None = None
+    devices: ModbusUnitSettings | None = None
     sg_ready: SgReadySettings | None = None
     sunspec_battery: StorageSettings | None = None
     home_broker: Broker | None = None

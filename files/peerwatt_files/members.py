@@ -7,9 +7,9 @@ from pathlib import Path
 
 from eth_utils.address import is_checksum_address, to_checksum_address
 
-from peerwatt_files.grid import quote
+from peerwatt_files.formats.sheet import quote
 from peerwatt_files.options import NO_OPTIONS, Options
-from peerwatt_files.table import Row, read_table
+from peerwatt_files.tables.table import TableRow, read_table
 from peerwatt_market.units import to_money
 from peerwatt_runtime.errors import PeerwattError
 
@@ -28,7 +28,7 @@ _ALIASES = {
 
 
 @dataclass(frozen=True)
-class Member:
+class ListedMember:
     name: str
     zone: int | None = None
     host: str | None = None  # Of its gateway.
@@ -41,7 +41,7 @@ class Member:
     history: Path | None = None  # A meter export; the list names it relative to itself.
 
 
-def read_members(path: Path, options: Options = NO_OPTIONS) -> list[Member]:
+def read_members(path: Path, options: Options = NO_OPTIONS) -> list[ListedMember]:
     members, seen = [], dict[tuple[str, str], int]()
     for row in read_table(path, ["name"], list(_ALIASES)[1:], aliases=_ALIASES, options=options):
         texts = {column: row.text(column) for column in _ALIASES if row.has(column)}
@@ -53,7 +53,7 @@ def read_members(path: Path, options: Options = NO_OPTIONS) -> list[Member]:
                 raise row.error(column, f"{quote(texts[column])} is also in row {first}; each home needs its own")
         if "host" in texts and not re.fullmatch(r"\w[\w.:-]{0,252}", texts["host"], re.ASCII):
             raise row.error("host", f"{quote(texts['host'])} is not a host name or an IP address")
-        member = Member(
+        member = ListedMember(
             name=" ".join(row.text("name").split()),
             zone=_whole(row, "zone", 2**16 - 1),
             host=texts.get("host"),
@@ -71,7 +71,7 @@ def read_members(path: Path, options: Options = NO_OPTIONS) -> list[Member]:
     return members
 
 
-def _whole(row: Row, column: str, most: int) -> int | None:
+def _whole(row: TableRow, column: str, most: int) -> int | None:
     if not row.has(column):
         return None
     value = row.decimal(column)
@@ -80,7 +80,7 @@ def _whole(row: Row, column: str, most: int) -> int | None:
     return int(value)
 
 
-def _address(row: Row) -> str:
+def _address(row: TableRow) -> str:
     text = row.text("address")
     if not re.fullmatch("0x[0-9a-fA-F]{40}", text):
         cause = "is not an account: 0x and 40 hex digits (give a column of postal addresses another heading)"
@@ -90,7 +90,7 @@ def _address(row: Row) -> str:
     return to_checksum_address(text)
 
 
-def _deposit(row: Row) -> Decimal:
+def _deposit(row: TableRow) -> Decimal:
     amount = row.decimal("deposit")
     try:
         if to_money(amount) < 0:

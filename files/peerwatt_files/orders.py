@@ -6,11 +6,11 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Literal
 
-from peerwatt_files.grid import quote
+from peerwatt_files.formats.sheet import quote
+from peerwatt_files.formats.units import KWH, energy_unit, price_scale
+from peerwatt_files.formats.words import fold
 from peerwatt_files.options import NO_OPTIONS, Options
-from peerwatt_files.table import Row, read_table
-from peerwatt_files.units import KWH, energy_unit, price_scale
-from peerwatt_files.words import fold
+from peerwatt_files.tables.table import TableRow, read_table
 
 Side = Literal["buy", "sell"]
 
@@ -44,14 +44,14 @@ def read_orders(path: Path, options: Options = NO_OPTIONS) -> list[BookOrder]:
     return orders
 
 
-def _side(row: Row) -> Side:
+def _side(row: TableRow) -> Side:
     for side, spellings in _SIDES.items():
         if fold(row.text("side")) in spellings:
             return side
     raise row.error("side", f"{quote(row.text('side'))} is neither buy nor sell")
 
 
-def _kwh(row: Row) -> Decimal:
+def _kwh(row: TableRow) -> Decimal:
     unit, amount = energy_unit(row.heading("kwh")) or KWH, row.decimal("kwh")
     if unit.is_power:
         raise row.error("kwh", f"an order is for energy, and {unit.name} is a power")
@@ -60,7 +60,7 @@ def _kwh(row: Row) -> Decimal:
     return amount if unit == KWH else amount * unit.scale / 1000
 
 
-def _price(row: Row) -> Decimal:
+def _price(row: TableRow) -> Decimal:
     heading = row.heading("price")
     scale = price_scale(heading if re.search("wh", heading, re.IGNORECASE) else f"{heading} per kWh") or 1
     return row.decimal("price") if scale == 1 else row.decimal("price") * Decimal(f"{scale:.1g}")

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from peerwatt_files import numbers
-from peerwatt_files.document import Document, open_document
-from peerwatt_files.fetch import fetch
-from peerwatt_files.frame import Column, facts, main_columns, named, only, read_columns
-from peerwatt_files.grid import Grid, listing, quote, read_grids
+from peerwatt_files.formats import numbers
+from peerwatt_files.formats.document import Document, open_document
+from peerwatt_files.formats.fetch import fetch
+from peerwatt_files.formats.sheet import Sheet, listing, quote, read_sheets
+from peerwatt_files.formats.words import Words, fold
 from peerwatt_files.options import NO_OPTIONS, Options, as_keys, as_settings
-from peerwatt_files.series import Floats, Ints, Series, slot_starts, with_gaps
-from peerwatt_files.timeline import place
-from peerwatt_files.words import Words, fold
+from peerwatt_files.tables.columns import Column, facts, main_columns, named, only, read_columns
+from peerwatt_files.tables.timeline import place
+from peerwatt_files.time.series import Floats, Ints, Series, slot_starts, with_gaps
 from peerwatt_market.slots import Calendar
 
 _TEMPERATURE = Words("*temp* t_?2_?m dry_bulb tair ta")
@@ -26,7 +26,7 @@ _YEAR = 365 * 86_400
 
 
 @dataclass(frozen=True)
-class Weather:
+class WeatherSeries:
     temperature: Series | None  # In °C, each reading at the middle of its interval.
     irradiance: Series | None  # Global horizontal, in W/m².
     typical: bool  # A typical year, which is laid over whichever year is asked for.
@@ -52,18 +52,18 @@ class Weather:
         return _in_typical_year(starts) if self.typical else starts
 
 
-def read_weather(path: Path, options: Options = NO_OPTIONS) -> Weather:
+def read_weather(path: Path, options: Options = NO_OPTIONS) -> WeatherSeries:
     return _weather(open_document(path, options))
 
 
-def fetch_weather(url: str, options: Options = NO_OPTIONS) -> Weather:
+def fetch_weather(url: str, options: Options = NO_OPTIONS) -> WeatherSeries:
     return _weather(fetch(url, options))
 
 
-def _weather(document: Document) -> Weather:
+def _weather(document: Document) -> WeatherSeries:
     with as_settings():
         is_epw = not document.is_zip and re.match(r'\s*"?LOCATION"?\s*[,;\t].*\n+"?DESIGN', document.text())
-        columns = read_columns(document, [_epw(read_grids(document)[0])])[0] if is_epw else main_columns(document)
+        columns = read_columns(document, [_epw(read_sheets(document)[0])])[0] if is_epw else main_columns(document)
         typical = bool(is_epw) or _mixes_years(columns[0].axis.wall)
         if typical and not is_epw:
             columns = [replace(c, axis=replace(c.axis, wall=_in_typical_year(c.axis.wall))) for c in columns]
@@ -83,7 +83,7 @@ def _weather(document: Document) -> Weather:
         document.note("This is a typical year, which is laid over any year.")
         temperature, irradiance = (series and _wrapped(series) for series in (temperature, irradiance))
     latitude, longitude = (_fact(columns[0], name) for name in ("latitude", "longitude"))
-    return Weather(temperature, irradiance, typical, latitude, longitude, list(map(as_keys, document.notes)))
+    return WeatherSeries(temperature, irradiance, typical, latitude, longitude, list(map(as_keys, document.notes)))
 
 
 def _temperature(column: Column) -> Series:
@@ -128,7 +128,7 @@ def _fact(column: Column, name: str) -> float | None:
     return None
 
 
-def _epw(grid: Grid) -> Grid:
+def _epw(grid: Sheet) -> Sheet:
     """An EPW file as a plain table. Its hour 1 ends at 01:00, in standard time."""
     if len(grid.rows) < 10 or len(grid.rows[0]) < 14 or not numbers.is_number(grid.rows[0][8]):
         raise grid.document.error("this EPW file lacks its location, its time zone or its hours")
@@ -148,7 +148,7 @@ def _epw(grid: Grid) -> Grid:
         leap_day = (int(cells[1]), int(cells[2])) == (2, 29)
         time = f"2001-{cells[1]}-{cells[2]} {int(cells[3]) - bool(pvgis)}:00"
         rows.append(headings if leap_day else [time, warmth, sun])  # Repeated headings are passed over.
-    return Grid(grid.document, rows, [1] * (len(titles) + 1) + grid.numbers[8:], [3] * len(rows), grid.separator)
+    return Sheet(grid.document, rows, [1] * (len(titles) + 1) + grid.numbers[8:], [3] * len(rows), grid.separator)
 
 
 def _mixes_years(wall: Ints) -> bool:

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from peerwatt_market import allowances, auction, settlement, trader
-from peerwatt_market.allowances import Generator, Holding
+from peerwatt_market import auction, settlement
+from peerwatt_market.addons import allowances, trader
+from peerwatt_market.addons.allowances import Holding, RegisteredGenerator
+from peerwatt_market.addons.incentives import Performance
 from peerwatt_market.book import Order, Position
-from peerwatt_market.incentives import Record
 from peerwatt_market.mechanisms import lots
+from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.settlement import Metered
-from peerwatt_market.signed import DayOrders
 from peerwatt_market.statement import Line
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Rule, Terms
@@ -25,9 +26,9 @@ class Market:
     terms: Terms
     zones: Sequence[Sequence[int]]
     shares: Mapping[int, int] = field(default_factory=dict)
-    generators: Mapping[int, Generator] = field(default_factory=dict)
+    generators: Mapping[int, RegisteredGenerator] = field(default_factory=dict)
     carbon_pot: int = 0
-    records: dict[int, Record] = field(default_factory=dict)
+    records: dict[int, Performance] = field(default_factory=dict)
     holdings: dict[int, Holding] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -38,7 +39,7 @@ class Market:
         by_home = {day.home: day for day in days} if self.terms.mechanism.takes_orders else {}
         ordering = [
             [
-                (seat, by_home[home], self.records.get(home, Record()).tier)
+                (seat, by_home[home], self.records.get(home, Performance()).tier)
                 for seat, home in enumerate(zone)
                 if home in by_home
             ]
@@ -73,7 +74,7 @@ class Market:
         lines: dict[int, list[Line]] = {}
         for homes, held in zip(self.zones, positions, strict=True):
             shares = [self.shares.get(home, 1) for home in homes]
-            records = [self.records.get(home, Record()) for home in homes]
+            records = [self.records.get(home, Performance()) for home in homes]
             settled = settlement.settle(terms, slot, tariff, held, [meters[home] for home in homes], shares, records)
             lines |= dict(zip(homes, settled.lines, strict=True))
             self.records |= dict(zip(homes, settled.records, strict=True))

@@ -21,7 +21,7 @@ class _Branch(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         return f"{type(self).__name__.lower()} from {self.start!r} to {self.end!r}"
 
 
-class Line(_Branch, frozen=True, kw_only=True):
+class Cable(_Branch, frozen=True, kw_only=True):
     """Ohms are of one phase over the whole length. Those of the zero sequence matter only to single-phase homes."""
 
     r_ohm: _Ohms
@@ -48,7 +48,7 @@ class Transformer(_Branch, frozen=True, kw_only=True):
             raise ValueError(f"the {self} has more resistance than impedance")
 
 
-class Connection(Struct, frozen=True, forbid_unknown_fields=True):
+class ConnectionPoint(Struct, frozen=True, forbid_unknown_fields=True):
     home: int
     bus: str
     phase: Literal["a", "b", "c"] | None = None  # None: all three alike.
@@ -57,7 +57,7 @@ class Connection(Struct, frozen=True, forbid_unknown_fields=True):
 class Bus(NamedTuple):
     name: str
     parent: int
-    branch: Line | Transformer | None  # From its parent.
+    branch: Cable | Transformer | None  # From its parent.
     volts: float
 
 
@@ -70,13 +70,13 @@ class Feeder(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     min_pu: _PerUnit = 0.9
     max_pu: _PerUnit = 1.1
     power_factor: Annotated[float, Meta(ge=0.5, le=1)] = 0.95  # Of imports. Exports carry no reactive power.
-    lines: tuple[Line, ...] = ()
+    lines: tuple[Cable, ...] = ()
     transformers: tuple[Transformer, ...] = ()
-    homes: tuple[Connection, ...] = ()
+    homes: tuple[ConnectionPoint, ...] = ()
 
     def buses(self) -> list[Bus]:
         """From the root outwards. Raises ValueError, naming the place, unless they form one tree with the homes."""
-        branches: list[Line | Transformer] = [*self.lines, *self.transformers]
+        branches: list[Cable | Transformer] = [*self.lines, *self.transformers]
         touching = defaultdict(list)
         for branch in branches:
             touching[branch.start].append((branch, branch.end))
@@ -97,7 +97,7 @@ class Feeder(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         if cut := [branch for branch in branches if branch.start not in reached]:
             island = _listed([repr(name) for name in touching if name not in reached])
             raise ValueError(f"the {cut[0]} is disconnected: nothing leads from {self.root!r} to {island}")
-        placed: dict[int, Connection] = {}
+        placed: dict[int, ConnectionPoint] = {}
         for each in self.homes:
             if each.bus not in reached:
                 raise ValueError(f"home {each.home} is disconnected: no line leads to its bus {each.bus!r}")

@@ -8,7 +8,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 from msgspec.structs import asdict, astuple
 
-from peerwatt_market.signed import MAX_DAY_SLOTS, DayOrders
+from peerwatt_market.protocol.signed import MAX_DAY_SLOTS, DayOrders
 from peerwatt_market.units import Wh, currency, kwh, per_kwh, to_money, to_price, to_wh
 
 _Power = Annotated[int, Meta(gt=0, le=30_000)]
@@ -104,7 +104,7 @@ class Fee(_Part, frozen=True):
         minute_of(self.start)
 
 
-class Grid(_Part, frozen=True):
+class GridTerms(_Part, frozen=True):
     """The grid operator's terms. It bills them itself, whoever sold the energy."""
 
     import_limit_w: _Limit | None = None
@@ -120,7 +120,7 @@ class Equipment(_Part, frozen=True, kw_only=True):
     heat_pump: HeatPump | None = None
     shiftable: Shiftable | None = None
     generator: Generator | None = None
-    grid: Grid = Grid()
+    grid: GridTerms = GridTerms()
 
     def __post_init__(self) -> None:
         limit_w = self.grid.export_limit_w

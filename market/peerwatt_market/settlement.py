@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from peerwatt_market import adjustment, incentives, trader
+from peerwatt_market import adjustment
+from peerwatt_market.addons import incentives, trader
+from peerwatt_market.addons.incentives import Performance
 from peerwatt_market.book import Position
-from peerwatt_market.incentives import Record
 from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Terms
@@ -28,7 +29,7 @@ class Settled(NamedTuple):
 
     lines: list[list[Line]]
     grid_wh: list[int]
-    records: list[Record]
+    records: list[Performance]
 
 
 def settle(
@@ -38,14 +39,14 @@ def settle(
     positions: Sequence[Position],
     meters: Sequence[Metered],
     shares: Sequence[int] = (),
-    records: Sequence[Record] = (),
+    records: Sequence[Performance] = (),
 ) -> Settled:
     """One zone's slot. Seats past the end of `positions` have none. Only static keys use `shares`."""
     held = [*positions, *[Position()] * (len(meters) - len(positions))]
     metered_wh = [meter.billed_wh for meter in meters]
     imbalances = [wh - position.energy_wh - position.between_wh for wh, position in zip(metered_wh, held, strict=True)]
     before: list[list[Line]] = [[] for _ in meters]
-    records = list(records or [Record()] * len(meters))
+    records = list(records or [Performance()] * len(meters))
     if terms.incentives:
         for seat, shortfall in enumerate(incentives.shortfalls(slot, held, metered_wh)):
             fee, records[seat] = incentives.service_fee(

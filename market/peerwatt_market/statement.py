@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Self
 
-from peerwatt_market.crypto import keccak
+from peerwatt_market.protocol.crypto import keccak
 from peerwatt_market.tariff import Tariff
 
 EMPTY_DIGEST = bytes(20)

@@ -11,7 +11,7 @@ from peerwatt_market.home import (
     Battery,
     DeviceState,
     Equipment,
-    Grid,
+    GridTerms,
     HeatPump,
     Setpoints,
     Shiftable,
@@ -24,7 +24,7 @@ _RATED_OUTDOOR_C = 7
 _SWITCHING_MARGIN_K = 0.05  # A thermostat does not overrule an on/off heat pump for less.
 
 
-class State(NamedTuple):
+class PhysicalState(NamedTuple):
     """As `DeviceState`, with nothing unknown."""
 
     stored_wh: float = 0.0
@@ -54,10 +54,10 @@ class Flows(NamedTuple):
     due_wh: float | None  # As the step begins.
 
 
-def state_of(equipment: Equipment, known: DeviceState) -> State:
+def state_of(equipment: Equipment, known: DeviceState) -> PhysicalState:
     """What is not known is taken at its least favourable, and a store holds no more than it can."""
     battery, pump, shiftable = equipment.battery, equipment.heat_pump, equipment.shiftable
-    return State(
+    return PhysicalState(
         _clip(known.stored_wh or 0, 0, battery.capacity_wh if battery else 0),
         (pump.min_c if pump else 20) if known.indoor_c is None else known.indoor_c,
         _clip(known.heat_wh or 0, 0, pump.store.capacity_wh if pump and pump.store else 0),
@@ -96,12 +96,12 @@ def steps_left(shiftable: Shiftable, minute: int, hours: float) -> int:
     return left // round(hours * 60) if left <= window else 0
 
 
-def fee_per_kwh(grid: Grid, minute: int) -> float:
+def fee_per_kwh(grid: GridTerms, minute: int) -> float:
     """The day's last fee runs on past midnight."""
     return min(grid.fees, key=lambda fee: (minute - minute_of(fee.start)) % DAY_MINUTES).per_kwh if grid.fees else 0.0
 
 
-def decide(equipment: Equipment, state: State, given: Conditions, wanted: Setpoints, hours: float) -> Flows:
+def decide(equipment: Equipment, state: PhysicalState, given: Conditions, wanted: Setpoints, hours: float) -> Flows:
     """The setpoints, unless comfort, a deadline, a full or empty store or a grid limit overrules them.
 
     Left alone, a heat pump keeps the minimum, a shiftable load runs at once, and a battery serves its own home.
@@ -139,7 +139,7 @@ def decide(equipment: Equipment, state: State, given: Conditions, wanted: Setpoi
     return Flows(meter_w, battery_w, heat_pump_w, store_w, shiftable_w, generator_w, given.solar_w - solar_w, due_wh)
 
 
-def after(equipment: Equipment, state: State, flows: Flows, outdoor_c: float, hours: float) -> State:
+def after(equipment: Equipment, state: PhysicalState, flows: Flows, outdoor_c: float, hours: float) -> PhysicalState:
     stored_wh, indoor_c, heat_wh, _, pump_minutes = state
     if battery := equipment.battery:
         charging, discharging = efficiencies(battery)
@@ -155,7 +155,7 @@ def after(equipment: Equipment, state: State, flows: Flows, outdoor_c: float, ho
             sign = 1 if flows.heat_pump_w else -1
             pump_minutes = sign * min(max(sign * pump_minutes, 0) + hours * 60, DAY_MINUTES)
     due_wh = None if flows.due_wh is None else flows.due_wh - flows.shiftable_w * hours
-    return State(stored_wh, indoor_c, heat_wh, due_wh, pump_minutes)
+    return PhysicalState(stored_wh, indoor_c, heat_wh, due_wh, pump_minutes)
 
 
 def _battery_range(battery: Battery, stored_wh: float, hours: float) -> tuple[float, float]:
@@ -169,7 +169,7 @@ def _battery_range(battery: Battery, stored_wh: float, hours: float) -> tuple[fl
 
 
 def _heating(
-    pump: HeatPump, state: State, outdoor_c: float, wanted: Setpoints, available_w: float, hours: float
+    pump: HeatPump, state: PhysicalState, outdoor_c: float, wanted: Setpoints, available_w: float, hours: float
 ) -> tuple[float, float]:
     """The heat pump's electric power, and the heat that goes into the store."""
     kept, k_per_w = house_response(pump, hours)

@@ -70,7 +70,7 @@ def new_highs() -> Any:
     return highs
 
 
-class Solver:
+class LinearSolver:
     """Starts a new program from the basis of the last one of its shape, which saves most of the pivots.
 
     That can decide between plans of equal cost, so whatever must be repeatable begins with a solver of its own.

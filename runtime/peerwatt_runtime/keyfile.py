@@ -4,7 +4,7 @@ import os
 import stat
 from pathlib import Path
 
-from peerwatt_market.crypto import Key, unhex
+from peerwatt_market.protocol.crypto import Key, unhex
 from peerwatt_runtime import files
 from peerwatt_runtime.errors import PeerwattError
 

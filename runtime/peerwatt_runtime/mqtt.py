@@ -18,11 +18,11 @@ from typing import Any, Protocol
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from peerwatt_market import messages
+from peerwatt_market.protocol import messages
 from peerwatt_runtime import files
 from peerwatt_runtime.errors import PeerwattError, SparingLog
+from peerwatt_runtime.rate_limits import MUTE_SECONDS, SenderRateLimits
 from peerwatt_runtime.settings import Endpoint, Section
-from peerwatt_runtime.shares import MUTE_SECONDS, Shares
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ class Broker(Endpoint, frozen=True, kw_only=True):
             raise ValueError("password_file needs a username")
 
 
-class Session:
+class MqttSession:
     """A connection that mends itself, and subscribes again each time. It sets `wake` when there is news."""
 
     def __init__(
@@ -193,7 +193,7 @@ class Link(Protocol):
         """The messages that have arrived, each with the home of its topic."""
 
 
-class MqttLink(Session):
+class MqttLink(MqttSession):
     """A gateway's link if `home` is given, else an aggregator's. One with `zones` hears only whom it listens to.
 
     A broker has one queue for a client, and when that is full it drops messages whoever sent them. So an aggregator
@@ -205,7 +205,7 @@ class MqttLink(Session):
     ) -> None:
         inward, outward = ("up", "down") if home is None else ("down", "up")
         self._inward, self._outward = f"peerwatt/{community}/{inward}", f"peerwatt/{community}/{outward}"
-        self._shares = Shares() if home is None else None
+        self._shares = SenderRateLimits() if home is None else None
         self._homes: set[str] = set()
         self._hears_all = not zones
         super().__init__(

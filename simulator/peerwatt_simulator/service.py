@@ -19,12 +19,13 @@ from peerwatt_market.slots import Calendar
 from peerwatt_runtime import ports
 from peerwatt_runtime.clock import open_clock
 from peerwatt_runtime.settings import Endpoint, Section
-from peerwatt_simulator import generated, measured, registers, transports
-from peerwatt_simulator.faults import Faults
-from peerwatt_simulator.home import Surroundings
+from peerwatt_simulator.homes import generated, measured
+from peerwatt_simulator.homes.home import Surroundings
+from peerwatt_simulator.modbus import registers, transports
+from peerwatt_simulator.modbus.faults import Faults
 
 
-class SimulatedHome(Section, frozen=True):
+class SimulatedHomeSettings(Section, frozen=True):
     listen: Endpoint | str  # For Modbus TCP, or a link of any kind.
     equipment: Equipment = field(default_factory=Equipment)
     measured: Path | None = None  # Left out: generated.
@@ -37,14 +38,16 @@ class SimulatedHome(Section, frozen=True):
         _ = self.line
 
     @property
-    def line(self) -> modbus.Line:
+    def line(self) -> modbus.ModbusAddress:
         listen = self.listen
-        return modbus.parse(listen) if isinstance(listen, str) else modbus.Line("tcp", listen.host, listen.port)
+        return (
+            modbus.parse(listen) if isinstance(listen, str) else modbus.ModbusAddress("tcp", listen.host, listen.port)
+        )
 
 
 class SimulatorSettings(Section, frozen=True):
     timezone: str
-    homes: Annotated[list[SimulatedHome], Meta(min_length=1)]
+    homes: Annotated[list[SimulatedHomeSettings], Meta(min_length=1)]
     seed: int = 1
     broker: Endpoint | None = None
     clock_file: Path | None = None
@@ -54,7 +57,7 @@ class SimulatorSettings(Section, frozen=True):
 
 
 def surroundings(seed: int, number: int, measured_file: Path | None) -> Surroundings:
-    weather = generated.Weather(seed)
+    weather = generated.GeneratedWeather(seed)
     if measured_file is None:
         return Surroundings(partial(generated.load_w, seed, number), weather.solar_w_per_wp, weather.outdoor_c)
     home = measured.read(measured_file)
@@ -80,7 +83,7 @@ async def _start(settings: SimulatorSettings, servers: AsyncExitStack) -> None:
     clock = open_clock(settings.clock_file)
     for number, entry in enumerate(settings.homes, 1):
         faults, around = Faults(entry.faults), surroundings(settings.seed, number, entry.measured)
-        fittings = registers.Fittings(entry.profile, entry.solar_profile, entry.start_kwh * 1000, faults)
+        fittings = registers.InstalledMeters(entry.profile, entry.solar_profile, entry.start_kwh * 1000, faults)
         units = registers.units(entry.equipment, around, settings.timezone, fittings, f"home {number}", clock)
         server = transports.serving(entry.line, units, faults if entry.faults else None, f"the meter of home {number}")
         await servers.enter_async_context(server)

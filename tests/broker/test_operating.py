@@ -7,10 +7,10 @@ import msgspec
 import pytest
 import tomli_w
 
-from peerwatt_chain.community import Stake
-from peerwatt_chain.deploy import deploy
-from peerwatt_market.crypto import Key
-from peerwatt_market.messages import Readings
+from peerwatt_chain.deploying.deploy import deploy
+from peerwatt_chain.deploying.settings import StakeSettings
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.protocol.messages import Readings
 from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_runtime import settings
 from peerwatt_runtime.errors import PeerwattError
@@ -21,27 +21,27 @@ SLOT = DAY.start
 
 
 @pytest.fixture
-def run(rig, tmp_path):
+def run(stepped, tmp_path):
     """Runs a command that must succeed, in a folder with the settings and keys that it names."""
-    for name, loaded in (("community", rig.bench.community), ("aggregator", rig.settings)):
+    for name, loaded in (("community", stepped.deployed.community), ("aggregator", stepped.settings)):
         table = settings.without_none({"version": 1, **msgspec.to_builtins(loaded, enc_hook=str)})
         (tmp_path / f"{name}.toml").write_text(tomli_w.dumps(table))
-    (tmp_path / "member.key").write_text(rig.bench.members[1].secret.hex())
+    (tmp_path / "member.key").write_text(stepped.deployed.members[1].secret.hex())
 
     def run(words, *more):
         result = peerwatt(*words.split(), *more, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
-        rig.step(at=rig.now + 5)
+        stepped.step(at=stepped.now + 5)
         return result.stdout
 
     return run
 
 
-def test_a_held_reading_waits_for_the_operator_who_releases_or_amends_it_on_the_record(rig, run, tmp_path):
-    held = [(home, Readings([rig.bench.reading(home, SLOT, 9000, Quality.HELD)])) for home in (1, 2)]
-    rig.step(*held, at=CALENDAR.end(SLOT))
-    rig.report(SLOT, [None, None, 0])
-    assert rig.bench.balances() == [10**11] * 3
+def test_a_held_reading_waits_for_the_operator_who_releases_or_amends_it_on_the_record(stepped, run, tmp_path):
+    held = [(home, Readings([stepped.deployed.reading(home, SLOT, 9000, Quality.HELD)])) for home in (1, 2)]
+    stepped.step(*held, at=CALENDAR.end(SLOT))
+    stepped.report(SLOT, [None, None, 0])
+    assert stepped.deployed.balances() == [10**11] * 3
     listed = peerwatt_json("operator", "held", "community.toml", "--records", "aggregator.db", cwd=tmp_path)["held"]
     assert listed == [{"home": home, "start": "2026-04-15T00:00+01:00", "kwh": 9.0} for home in (1, 2)]
 
@@ -50,18 +50,18 @@ def test_a_held_reading_waits_for_the_operator_who_releases_or_amends_it_on_the_
     run("operator amend community.toml 2 2026-04-15T00:00 -0.5 --records aggregator.db --reason estimate")
     assert "no settled reading that is held" in one_message(*release.split(), cwd=tmp_path)
     assert run("operator held community.toml --records aggregator.db") == "No reading waits for review.\n"
-    statements = rig.bench.statements()
+    statements = stepped.deployed.statements()
     assert statements[1] == [
         Line(SLOT, Quality.HELD),
         Line(SLOT, kind=Kind.RELEASE, metered_wh=9000, adjustment=27 * 10**8),
     ]
     assert statements[2][1] == Line(SLOT, kind=Kind.AMENDMENT, metered_wh=-500, adjustment=-5 * 10**7)
-    assert rig.db.execute("SELECT home, reason FROM reviews").fetchall() == [(1, "display"), (2, "estimate")]
+    assert stepped.db.execute("SELECT home, reason FROM reviews").fetchall() == [(1, "display"), (2, "estimate")]
 
 
-def test_the_grid_operators_file_amends_the_slots_that_differ_once(rig, run, tmp_path):
+def test_the_grid_operators_file_amends_the_slots_that_differ_once(stepped, run, tmp_path):
     for slot in DAY[:3]:
-        rig.report(slot, [1000, 0, 0])
+        stepped.report(slot, [1000, 0, 0])
     rows = [
         f"2026-04-15 {start},2026-04-15 {end},{kwh}"
         for start, end, kwh in (
@@ -75,74 +75,74 @@ def test_the_grid_operators_file_amends_the_slots_that_differ_once(rig, run, tmp
     command = "operator official community.toml 1 official.csv --records aggregator.db --reason official"
     assert run(command).endswith("3 settled slots are in the file; amended 1.\n")
     assert run(command).endswith("amended 0.\n")
-    assert rig.bench.balances()[0] == 10**11 - 3200 * 300_000
+    assert stepped.deployed.balances()[0] == 10**11 - 3200 * 300_000
 
 
-def test_an_audit_is_clean_until_the_records_are_changed_and_a_lost_database_comes_back(rig, run, tmp_path):
+def test_an_audit_is_clean_until_the_records_are_changed_and_a_lost_database_comes_back(stepped, run, tmp_path):
     for slot in DAY[:3]:
-        rig.report(slot, [-1500, 1800, 300])
+        stepped.report(slot, [-1500, 1800, 300])
     assert run("audit aggregator.toml").endswith(": no difference.\n")
-    before = rig.db.execute("SELECT * FROM lines").fetchall()
-    with rig.db:
-        rig.db.execute("UPDATE lines SET word = ? WHERE home = 2 AND number = 1", (Line(SLOT + 1).pack(),))
-        rig.db.execute("DELETE FROM lines WHERE home = 3 AND number = 2")
-        rig.db.execute("UPDATE readings SET energy_wh = 1 WHERE home = 1 AND slot = ?", (SLOT,))
-        rig.db.execute("UPDATE homes SET funds = 0 WHERE home = 1")
+    before = stepped.db.execute("SELECT * FROM lines").fetchall()
+    with stepped.db:
+        stepped.db.execute("UPDATE lines SET word = ? WHERE home = 2 AND number = 1", (Line(SLOT + 1).pack(),))
+        stepped.db.execute("DELETE FROM lines WHERE home = 3 AND number = 2")
+        stepped.db.execute("UPDATE readings SET energy_wh = 1 WHERE home = 1 AND slot = ?", (SLOT,))
+        stepped.db.execute("UPDATE homes SET funds = 0 WHERE home = 1")
     result = peerwatt("audit", "aggregator.toml", cwd=tmp_path)
     assert result.returncode == 1
     found = [line.partition(":")[0] for line in result.stdout.splitlines()[:-1]]
     assert found == ["home 1", "home 2, line 1", "home 3, line 2", f"home 1, slot {SLOT}"]
 
-    rig.files.close()
-    rig.settings.database.unlink()
-    rig.restart()
-    assert rig.db.execute("SELECT * FROM lines").fetchall() == before
-    rig.report(DAY[3], [1, 1, 1])
+    stepped.files.close()
+    stepped.settings.database.unlink()
+    stepped.restart()
+    assert stepped.db.execute("SELECT * FROM lines").fetchall() == before
+    stepped.report(DAY[3], [1, 1, 1])
     assert run("audit aggregator.toml").startswith("12 lines of 3 homes")
 
 
-def test_a_pause_delays_settlement_and_no_withdrawal(rig, run):
-    wallet = f"deployment.toml --rpc-url {rig.bench.community.rpc_url} --key member.key"
+def test_a_pause_delays_settlement_and_no_withdrawal(stepped, run):
+    wallet = f"deployment.toml --rpc-url {stepped.deployed.community.rpc_url} --key member.key"
     run("operator pause community.toml")
-    rig.report(SLOT, [1000, 0, 0])
-    assert "paused until" in rig.aggregator.problems.current()["settlement of zone 1"]
+    stepped.report(SLOT, [1000, 0, 0])
+    assert "paused until" in stepped.aggregator.problems.current()["settlement of zone 1"]
     run(f"account withdraw {wallet} 60 --home 1")
     run(f"account deposit {wallet} 10.5 --home 1")
     run("operator resume community.toml")
-    assert rig.bench.balances()[0] == 50_200_000_000
+    assert stepped.deployed.balances()[0] == 50_200_000_000
 
 
-def test_keys_and_control_change_hands_by_command(rig, run, tmp_path):
+def test_keys_and_control_change_hands_by_command(stepped, run, tmp_path):
     new = Key().address
     run("operator revoke community.toml 2")
     run(f"operator replace-key community.toml 3 {new}")
-    assert rig.db.execute("SELECT gateway FROM homes WHERE home > 1").fetchall() == [(None,), (new,)]
-    run(f"operator hand-over community.toml {rig.bench.members[1].address}")
+    assert stepped.db.execute("SELECT gateway FROM homes WHERE home > 1").fetchall() == [(None,), (new,)]
+    run(f"operator hand-over community.toml {stepped.deployed.members[1].address}")
     run("operator take-over community.toml --key member.key")
     assert "does not own the contract" in one_message("operator", "pause", "community.toml", cwd=tmp_path)
 
 
-def test_a_community_moves_to_new_contracts_with_its_balances(rig, run, tmp_path):
-    rig.report(SLOT, [-1500, 1800, 300])
-    old, balances = rig.bench.community, rig.bench.balances()
+def test_a_community_moves_to_new_contracts_with_its_balances(stepped, run, tmp_path):
+    stepped.report(SLOT, [-1500, 1800, 300])
+    old, balances = stepped.deployed.community, stepped.deployed.balances()
     homes = [msgspec.structs.replace(home, deposit=Decimal(0)) for home in old.homes]
     new = msgspec.structs.replace(old, deployment=tmp_path / "new.toml", predecessor=old.deployment, homes=homes)
     with pytest.raises(PeerwattError, match="14 days' notice"):
-        deploy(new, rig.now, lambda _: None)
+        deploy(new, stepped.now, lambda _: None)
     market = msgspec.structs.replace(old.market, first_day=FIRST_DAY + timedelta(15), slot_minutes=15)
-    successor = deploy(msgspec.structs.replace(new, market=market), rig.now, lambda _: None)
+    successor = deploy(msgspec.structs.replace(new, market=market), stepped.now, lambda _: None)
 
     move = f"account move deployment.toml --rpc-url {old.rpc_url} --key retailer.key --all"
     assert "cannot be moved yet" in one_message(*move.split(), cwd=tmp_path)
-    rig.bench.set_time(SET_UP + 15 * 86_400)
+    stepped.deployed.set_time(SET_UP + 15 * 86_400)
     assert peerwatt(*move.split(), cwd=tmp_path).stdout.startswith("Moved the balances of 3 homes")
     assert [successor.account(home).balance for home in (1, 2, 3)] == balances
-    assert rig.bench.balances() == [0, 0, 0]
+    assert stepped.deployed.balances() == [0, 0, 0]
 
 
-@pytest.mark.parametrize("rig", [{"community": {"stake": Stake()}}], indirect=True)
-def test_credit_is_issued_to_members_only(rig, run, tmp_path):
-    member = rig.bench.members[1].address
+@pytest.mark.parametrize("stepped", [{"community": {"stake": StakeSettings()}}], indirect=True)
+def test_credit_is_issued_to_members_only(stepped, run, tmp_path):
+    member = stepped.deployed.members[1].address
     run(f"operator issue community.toml {member} 12.5")
-    assert rig.bench.contracts.credit.read("balanceOf", member) == 125 * 10**17
+    assert stepped.deployed.contracts.credit.read("balanceOf", member) == 125 * 10**17
     assert "not a member" in one_message("operator", "issue", "community.toml", Key().address, 1, cwd=tmp_path)

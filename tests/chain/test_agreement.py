@@ -6,15 +6,16 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from peerwatt_chain.community import GeneratorSettings
-from peerwatt_chain.contracts import Books
-from peerwatt_market import allowances, settlement, statement
-from peerwatt_market.allowances import Generator
+from peerwatt_chain.client.contracts import SlotBooks
+from peerwatt_chain.deploying.settings import GeneratorSettings
+from peerwatt_market import settlement, statement
+from peerwatt_market.addons import allowances
+from peerwatt_market.addons.allowances import RegisteredGenerator
 from peerwatt_market.book import Order
 from peerwatt_market.community import Market
 from peerwatt_market.mechanisms import sealed
+from peerwatt_market.protocol.signed import Action
 from peerwatt_market.settlement import SILENT, Metered
-from peerwatt_market.signed import Action
 from peerwatt_market.statement import Kind
 from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule
 from tests.support.cases import WORKED_EXAMPLE, SlotCase, slot_cases
@@ -39,28 +40,28 @@ TERMS = {
 
 @pytest.mark.parametrize("rule", Rule)
 def test_the_worked_example(on_anvil, rule):
-    bench = on_anvil(adjustment=rule)
-    bench.publish()
-    signed = bench.orders(1, [(-2000, 100_000)]), bench.orders(2, [(2000, 300_000)])
-    bench.submit(*signed)
-    bench.close_gate()
-    bench.settle(DAY.start, bench.clear(DAY.start, book_of(signed, DAY.start)), [-1500, 1800, 300])
-    assert [100 * 10**9 - balance for balance in bench.balances()] == WORKED_EXAMPLE[rule]
+    deployed = on_anvil(adjustment=rule)
+    deployed.publish()
+    signed = deployed.orders(1, [(-2000, 100_000)]), deployed.orders(2, [(2000, 300_000)])
+    deployed.submit(*signed)
+    deployed.close_gate()
+    deployed.settle(DAY.start, deployed.clear(DAY.start, book_of(signed, DAY.start)), [-1500, 1800, 300])
+    assert [100 * 10**9 - balance for balance in deployed.balances()] == WORKED_EXAMPLE[rule]
 
 
 class Twins:
     """Runs the same slots on the chain and in Python."""
 
-    def __init__(self, bench):
-        self.bench, self.contracts, self.terms = bench, bench.contracts, bench.deployment.terms
-        homes = dict(enumerate(bench.community.homes, 1))
+    def __init__(self, deployed):
+        self.deployed, self.contracts, self.terms = deployed, deployed.contracts, deployed.deployment.terms
+        homes = dict(enumerate(deployed.community.homes, 1))
         generators = {
-            home: Generator(its.generator.intensity_g_per_kwh, round(its.generator.baseline_kwh * 1000))
+            home: RegisteredGenerator(its.generator.intensity_g_per_kwh, round(its.generator.baseline_kwh * 1000))
             for home, its in homes.items()
             if its.generator
         }
-        shares, pot = {home: its.share for home, its in homes.items()}, int(bench.community.carbon_pot * 10**9)
-        self.market = Market(self.terms, bench.zones, shares, generators, pot)
+        shares, pot = {home: its.share for home, its in homes.items()}, int(deployed.community.carbon_pot * 10**9)
+        self.market = Market(self.terms, deployed.zones, shares, generators, pot)
         self.expected = {home: [] for home in homes}
         self.held = self.tokens()
 
@@ -68,68 +69,76 @@ class Twins:
         return self.contracts.token.read("balanceOf", self.contracts.settlement.address) // 10**9
 
     def trade(self, signed, tariffs):
-        bench, mechanism = self.bench, self.terms.mechanism
-        bench.publish(tariffs)
-        by_zone = [[each for each in signed if each.orders.home in zone] for zone in bench.zones]
+        deployed, mechanism = self.deployed, self.terms.mechanism
+        deployed.publish(tariffs)
+        by_zone = [[each for each in signed if each.orders.home in zone] for zone in deployed.zones]
 
         def books(i):
             return [
                 [Order(homes.index(day.home), *day.orders[i], day.elasticity) for day in days if day.orders[i][0]]
-                for homes, days in zip(bench.zones, ([each.orders for each in zone] for zone in by_zone), strict=True)
+                for homes, days in zip(
+                    deployed.zones, ([each.orders for each in zone] for zone in by_zone), strict=True
+                )
             ]
 
-        slots = [Books(DAY.start + i, tariff, books(i)) for i, tariff in enumerate(tariffs) if any(books(i))]
+        slots = [SlotBooks(DAY.start + i, tariff, books(i)) for i, tariff in enumerate(tariffs) if any(books(i))]
         if mechanism.is_call_auction:
             for zone, its in enumerate(by_zone, 1):
-                bench.submit(*its[:1], zone=zone)
-                bench.submit(*its[1:], zone=zone)
-            bench.close_gate()
-            self.contracts.clear(bench.anyone, 1, slots)
+                deployed.submit(*its[:1], zone=zone)
+                deployed.submit(*its[1:], zone=zone)
+            deployed.close_gate()
+            self.contracts.clear(deployed.anyone, 1, slots)
         elif mechanism is Mechanism.SEALED:
             placed = {}
             for slot, tariff, (book,) in slots:
                 if tariff.allows_trade:
-                    placed |= sealed.quote(book, bench.zones[0], slot, bench.deployment.gate(DAY.start))
+                    placed |= sealed.quote(book, deployed.zones[0], slot, deployed.deployment.gate(DAY.start))
             self.auction(placed)
         return self.market.clear_day([each.orders for each in signed], DAY.start, tariffs)
 
     def auction(self, placed):
         for lot, bids in placed.items():
-            self.bench.move(Action.OPEN, lot.home, lot)
+            self.deployed.move(Action.OPEN, lot.home, lot)
             for bid in bids:
-                self.bench.commit(lot, bid) if lot.sealed else self.bench.move(Action.BID, bid.home, lot, bid.price)
+                self.deployed.commit(lot, bid) if lot.sealed else self.deployed.move(
+                    Action.BID, bid.home, lot, bid.price
+                )
         for lot, bids in placed.items():
-            self.bench.set_time(lot.ends_at)
-            self.bench.finish(lot, bids)
+            self.deployed.set_time(lot.ends_at)
+            self.deployed.finish(lot, bids)
 
     def settle(self, slot, tariff, positions, meters):
-        bench = self.bench
-        bench.set_time(bench.deployment.deadline(slot))
-        for zone, homes in enumerate(bench.zones, 1):
+        deployed = self.deployed
+        deployed.set_time(deployed.deployment.deadline(slot))
+        for zone, homes in enumerate(deployed.zones, 1):
             readings = {
-                seat: bench.reading(home, slot, *meters[home])
+                seat: deployed.reading(home, slot, *meters[home])
                 for seat, home in enumerate(homes)
                 if meters[home] != SILENT
             }
-            held = bench.positions(slot) if self.terms.mechanism is Mechanism.SEALED else positions[zone - 1]
-            self.contracts.settle(bench.anyone, zone, slot, held, readings)
+            held = deployed.positions(slot) if self.terms.mechanism is Mechanism.SEALED else positions[zone - 1]
+            self.contracts.settle(deployed.anyone, zone, slot, held, readings)
         for event in self.contracts.events("RestLeft") if self.contracts.trader else ():
             if event.values["slot"] == slot:
-                self.contracts.trader.send(bench.anyone, "pool", event.values["zone"], slot, event.values["gridWh"])
+                self.contracts.trader.send(deployed.anyone, "pool", event.values["zone"], slot, event.values["gridWh"])
         for home, lines in self.market.settle(slot, tariff, positions, meters).items():
             self.expected[home] += lines
 
     def check(self):
-        bench, read = self.bench, self.contracts.settlement.read
-        assert bench.statements() == self.expected
+        deployed, read = self.deployed, self.contracts.settlement.read
+        assert deployed.statements() == self.expected
         for home, lines in self.expected.items():
             account = self.contracts.account(home)
-            assert account.balance == bench.community.homes[home - 1].deposit * 10**9 - sum(line.cost for line in lines)
+            assert account.balance == deployed.community.homes[home - 1].deposit * 10**9 - sum(
+                line.cost for line in lines
+            )
             assert account.digest == statement.extend(statement.EMPTY_DIGEST, [line.pack() for line in lines])
-        payees = bench.treasury.address, bench.network_operator.address, bench.deployment.carbon
+        payees = deployed.treasury.address, deployed.network_operator.address, deployed.deployment.carbon
         funds = sum(read("funds", payee) for payee in payees if payee)
         assert read("escrow") == 0
-        assert self.held == self.tokens() == read("retailerBalance") + funds + sum(max(b, 0) for b in bench.balances())
+        assert (
+            self.held == self.tokens() == read("retailerBalance") + funds + sum(max(b, 0) for b in deployed.balances())
+        )
 
 
 def busy_slot():
@@ -142,25 +151,27 @@ def busy_slot():
 @pytest.mark.parametrize("name", TERMS)
 def test_lines_balances_and_digests_agree_and_money_is_conserved(on_anvil, name):
     homes = [{"share": home % 3, "zone": home % 3 + 1 if "zones" in name else 1} for home in range(len(DEPOSITS))]
-    bench = on_anvil(DEPOSITS, homes=homes, deadline_minutes=1, **TERMS[name])
+    deployed = on_anvil(DEPOSITS, homes=homes, deadline_minutes=1, **TERMS[name])
     traded = set()
 
     @settings(max_examples=8)
-    @example([busy_slot() for _ in range(6)], list(bench.gateways))
-    @given(st.lists(slot_cases(len(DEPOSITS)), min_size=6, max_size=6), st.permutations(list(bench.gateways)))
+    @example([busy_slot() for _ in range(6)], list(deployed.gateways))
+    @given(st.lists(slot_cases(len(DEPOSITS)), min_size=6, max_size=6), st.permutations(list(deployed.gateways)))
     def check(cases, submission_order):
         for case in cases:
             case.orders[-1] = (-abs(case.orders[-1][0]), abs(case.orders[-1][1]))
-        signed = [bench.orders(h, [case.orders[h - 1] for case in cases], elasticity=h * 130) for h in submission_order]
-        with bench.undone():
-            twins = Twins(bench)
+        signed = [
+            deployed.orders(h, [case.orders[h - 1] for case in cases], elasticity=h * 130) for h in submission_order
+        ]
+        with deployed.undone():
+            twins = Twins(deployed)
             positions = twins.trade(signed, [case.tariff for case in cases])
             for slot, (case, held) in enumerate(zip(cases, positions, strict=True), DAY.start):
                 twins.settle(slot, case.tariff, held, dict(enumerate(case.meters, 1)))
                 if SILENT in case.meters:
                     home = case.meters.index(SILENT) + 1
                     late = settlement.correct(slot, case.tariff, Metered(777 - 300 * home))
-                    bench.contracts.correct(bench.anyone, [bench.reading(home, slot, late.metered_wh)])
+                    deployed.contracts.correct(deployed.anyone, [deployed.reading(home, slot, late.metered_wh)])
                     twins.expected[home].append(late)
             twins.check()
         lines = [line for lines in twins.expected.values() for line in lines]
@@ -175,33 +186,33 @@ def test_allowances_are_issued_traded_and_retired_alike(on_anvil):
     generators = [GeneratorSettings(400, 20), GeneratorSettings(41, 9.5), GeneratorSettings(900, 3)] * 2
     homes = [{"zone": i // 3 + 1, "generator": generator} for i, generator in enumerate(generators)]
     market = {"slot_minutes": 60, "deadline_minutes": 1, "mechanism": Mechanism.PRO_RATA_KEYS, "carbon": CarbonTerms()}
-    bench = on_anvil([100] * 6, homes=homes, community={"carbon_pot": Decimal("0.25")}, **market)
-    day = bench.deployment.calendar.day_of(bench.deployment.first_slot)
+    deployed = on_anvil([100] * 6, homes=homes, community={"carbon_pot": Decimal("0.25")}, **market)
+    day = deployed.deployment.calendar.day_of(deployed.deployment.first_slot)
     kinds = set()
 
     @settings(max_examples=5)
     @example([-700, -100, -300, -900, 50, 0])  # One home is short in each zone, and the others have some to spare.
     @given(st.lists(st.integers(-900, 100), min_size=6, max_size=6))
     def check(each_hour_wh):
-        with bench.undone():
-            twins = Twins(bench)
-            bench.contracts.publish_day(bench.retailer, day.start, [TARIFF] * 24)
+        with deployed.undone():
+            twins = Twins(deployed)
+            deployed.contracts.publish_day(deployed.retailer, day.start, [TARIFF] * 24)
             for slot in day:
                 twins.settle(slot, TARIFF, [[], []], {home: Metered(wh) for home, wh in enumerate(each_hour_wh, 1)})
                 if slot != day[-3]:
                     continue
-                ends_at, placed = bench.deployment.calendar.end(slot) + 600, {}
-                for zone in bench.zones:
+                ends_at, placed = deployed.deployment.calendar.end(slot) + 600, {}
+                for zone in deployed.zones:
                     holdings = {home: twins.market.holdings[home] for home in zone}
                     placed |= allowances.auctions(market["carbon"], holdings, day[-1], ends_at)
                 twins.auction(placed)
                 for home, line in twins.market.trade_allowances(day[-1]):
                     twins.expected[home].append(line)
-            bench.contracts.carbon.send(bench.anyone, "closePeriod")
+            deployed.contracts.carbon.send(deployed.anyone, "closePeriod")
             for home, line in twins.market.close_period(day[-1]):
                 twins.expected[home].append(line)
             twins.check()
-            assert bench.contracts.settlement.read("funds", bench.deployment.carbon) == twins.market.carbon_pot
+            assert deployed.contracts.settlement.read("funds", deployed.deployment.carbon) == twins.market.carbon_pot
         kinds.update(line.kind for lines in twins.expected.values() for line in lines)
 
     check()

@@ -7,12 +7,12 @@ from contextlib import ExitStack, closing, suppress
 
 import pytest
 
-from peerwatt_chain.connection import Connection, in_parts
-from peerwatt_chain.contracts import Contracts
-from peerwatt_chain.jsonrpc import Node
-from peerwatt_chain.reverts import Reverted
+from peerwatt_chain.client.connection import Connection, in_parts
+from peerwatt_chain.client.contracts import Contracts
+from peerwatt_chain.client.reverts import Reverted
+from peerwatt_chain.rpc.jsonrpc import Node
 from peerwatt_chain.transaction import TooLarge
-from peerwatt_market.crypto import Key, unhex
+from peerwatt_market.protocol.crypto import Key, unhex
 from peerwatt_runtime.errors import PeerwattError
 from tests.support import servers
 from tests.support.community import DAY, SET_UP
@@ -259,30 +259,34 @@ def test_an_answer_that_comes_a_byte_at_a_time_is_given_up_too():
 
 
 def test_a_batch_too_large_for_a_block_is_sent_in_parts(on_anvil):
-    bench = on_anvil()
-    connection, token, settlement = bench.contracts.connection, bench.contracts.token, bench.contracts.settlement
-    token.send(bench.operator, "approve", settlement.address, 10**30)
-    before, start = bench.balances()[0], connection.head()
+    deployed = on_anvil()
+    connection, token, settlement = (
+        deployed.contracts.connection,
+        deployed.contracts.token,
+        deployed.contracts.settlement,
+    )
+    token.send(deployed.operator, "approve", settlement.address, 10**30)
+    before, start = deployed.balances()[0], connection.head()
     with closing(Node(connection.url)) as anvil:
         anvil.call("evm_setBlockGasLimit", hex(300_000))
         anvil.call("evm_mine")
-    in_parts([("deposit", 1, 10**9)] * 40, lambda part: settlement.send_all(bench.operator, part))
-    assert bench.balances()[0] == before + 40 * 10**9
+    in_parts([("deposit", 1, 10**9)] * 40, lambda part: settlement.send_all(deployed.operator, part))
+    assert deployed.balances()[0] == before + 40 * 10**9
     assert 2 < connection.head() - start < 20
     with pytest.raises(TooLarge, match="300,000 gas"):
-        connection.transact(bench.operator, None, unhex("5b600056"))
+        connection.transact(deployed.operator, None, unhex("5b600056"))
 
 
 def test_a_transaction_that_reverts_only_in_its_block_is_explained_too(on_anvil):
-    bench = on_anvil()
-    bench.publish()
+    deployed = on_anvil()
+    deployed.publish()
 
     def gate_closes(forward, _):
-        bench.close_gate()
+        deployed.close_gate()
         return forward()
 
-    with proxied(bench.community.rpc_url) as proxy:
+    with proxied(deployed.community.rpc_url) as proxy:
         proxy.rules[SEND] = gate_closes
-        bench.contracts = Contracts(Connection(proxy.url), bench.deployment)
+        deployed.contracts = Contracts(Connection(proxy.url), deployed.deployment)
         with pytest.raises(Reverted, match=f"the gate for the day from slot {DAY.start} closed"):
-            bench.submit(bench.orders(1, [(100, 200_000)]))
+            deployed.submit(deployed.orders(1, [(100, 200_000)]))

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from trie import HexaryTrie
 
 from peerwatt_chain import codec
-from peerwatt_chain.abi import interface
+from peerwatt_chain.client.abi import interface
 from peerwatt_chain.light import calls, patricia
 from peerwatt_chain.transaction import Fees, Transaction
-from peerwatt_market.crypto import Key
+from peerwatt_market.protocol.crypto import Key
 
 ITEMS = st.recursive(st.binary(max_size=300), lambda inner: st.lists(inner, max_size=5), max_leaves=12)
 WORD = st.binary(min_size=32, max_size=32)

@@ -4,10 +4,11 @@ from contextlib import suppress
 
 import pytest
 
-from peerwatt_chain import codec, jsonrpc
+from peerwatt_chain import codec
 from peerwatt_chain.light import patricia
 from peerwatt_chain.qbft import Header
-from peerwatt_market import messages
+from peerwatt_chain.rpc import jsonrpc
+from peerwatt_market.protocol import messages
 from tests.support.fuzzing import TARGETS
 
 PIECES = b"", b"-", b"9" * 25, b"e999", b"null", b'"', b"[", b"{}", b"\\ud800", b"\xc0", b"\x80", b"\xf9\xff\xff"

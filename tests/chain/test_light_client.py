@@ -9,7 +9,7 @@ from peerwatt_chain.light import verify
 from peerwatt_chain.light.client import STALE_SECONDS, LightClient
 from peerwatt_chain.light.verify import Reason, Rejected
 from peerwatt_chain.qbft import Header
-from peerwatt_market.crypto import Key, keccak, recover, tohex, unhex
+from peerwatt_market.protocol.crypto import Key, keccak, recover, tohex, unhex
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.community import DAY
 from tests.support.node import embedded
@@ -18,28 +18,28 @@ from tests.support.shared import DATA
 
 
 @pytest.fixture(scope="module")
-def bench(tmp_path_factory):
-    with embedded(tmp_path_factory.mktemp("node")) as bench:
-        bench.publish()
-        bench.settle(DAY.start, [], [-1500, 1800, 300])
-        yield bench
+def deployed(tmp_path_factory):
+    with embedded(tmp_path_factory.mktemp("node")) as deployed:
+        deployed.publish()
+        deployed.settle(DAY.start, [], [-1500, 1800, 300])
+        yield deployed
 
 
 @pytest.fixture
-def proxy(bench):
-    with proxied(bench.community.rpc_url) as proxy:
+def proxy(deployed):
+    with proxied(deployed.community.rpc_url) as proxy:
         yield proxy
 
 
-def client_of(bench, *urls, late=0):
-    return LightClient(urls, bench.deployment, clock=lambda: bench.node.chain.head.timestamp + late)
+def client_of(deployed, *urls, late=0):
+    return LightClient(urls, deployed.deployment, clock=lambda: deployed.node.chain.head.timestamp + late)
 
 
-def reason(bench, proxy, method, lie):
+def reason(deployed, proxy, method, lie):
     """Why a light client refuses a node that changes its answers to one method."""
     proxy.rules[method] = lambda forward, *_: lie(forward())
     with pytest.raises(Rejected) as rejection:
-        client_of(bench, proxy.url).account(2)
+        client_of(deployed, proxy.url).account(2)
     return rejection.value.reason
 
 
@@ -51,11 +51,11 @@ def with_seals(change):
     return lie
 
 
-def test_three_seals_of_four_and_a_proof_give_the_account_in_two_round_trips(bench, proxy):
-    assert len(bench.node.header().extra.seals) == 3
-    proven = client_of(bench, proxy.url).account(2)
+def test_three_seals_of_four_and_a_proof_give_the_account_in_two_round_trips(deployed, proxy):
+    assert len(deployed.node.header().extra.seals) == 3
+    proven = client_of(deployed, proxy.url).account(2)
     assert (proven.sealed, proven.account.lines, proxy.round_trips) == (True, 1, 2)
-    assert proven.account == bench.contracts.account(2)
+    assert proven.account == deployed.contracts.account(2)
 
 
 @pytest.mark.parametrize(
@@ -68,8 +68,8 @@ def test_three_seals_of_four_and_a_proof_give_the_account_in_two_round_trips(ben
         (lambda h: h.extra.seals * 100, Reason.MALFORMED),
     ],
 )
-def test_a_header_short_of_its_quorum_is_refused(bench, proxy, change, expected):
-    assert reason(bench, proxy, "eth_getBlockByNumber", with_seals(change)) is expected
+def test_a_header_short_of_its_quorum_is_refused(deployed, proxy, change, expected):
+    assert reason(deployed, proxy, "eth_getBlockByNumber", with_seals(change)) is expected
 
 
 @pytest.mark.parametrize(
@@ -83,31 +83,31 @@ def test_a_header_short_of_its_quorum_is_refused(bench, proxy, change, expected)
         ({"extraData": "0x" + "c1" * 5000}, Reason.UNSEALED),
     ],
 )
-def test_a_changed_or_malformed_header_is_refused(bench, proxy, change, expected):
-    assert reason(bench, proxy, "eth_getBlockByNumber", lambda block: block | change) is expected
+def test_a_changed_or_malformed_header_is_refused(deployed, proxy, change, expected):
+    assert reason(deployed, proxy, "eth_getBlockByNumber", lambda block: block | change) is expected
 
 
-def test_a_proof_of_a_changed_word_is_refused(bench, proxy):
+def test_a_proof_of_a_changed_word_is_refused(deployed, proxy):
     def lie(answer):
         for entry in answer["storageProof"]:
             path, word = rlp.decode(unhex(entry["proof"][-1]))
             entry["proof"][-1] = tohex(rlp.encode([path, word[:-1] + bytes([word[-1] ^ 1])]))
         return answer
 
-    assert reason(bench, proxy, "eth_getProof", lie) is Reason.FALSE_PROOF
+    assert reason(deployed, proxy, "eth_getProof", lie) is Reason.FALSE_PROOF
 
 
-def test_a_true_proof_from_an_earlier_block_is_refused(bench, proxy):
-    earlier = hex(bench.contracts.connection.head() - 1)
-    old = bench.node.call("eth_getProof", bench.deployment.settlement, [verify.account_key(2)], earlier)
-    assert reason(bench, proxy, "eth_getProof", lambda _: old) is Reason.FALSE_PROOF
+def test_a_true_proof_from_an_earlier_block_is_refused(deployed, proxy):
+    earlier = hex(deployed.contracts.connection.head() - 1)
+    old = deployed.node.call("eth_getProof", deployed.deployment.settlement, [verify.account_key(2)], earlier)
+    assert reason(deployed, proxy, "eth_getProof", lambda _: old) is Reason.FALSE_PROOF
 
 
 @pytest.mark.parametrize(
     "answer", [None, [], {"accountProof": [7]}, {"accountProof": ["0x80"] * 66}, {"accountProof": ["00" * 533]}]
 )
-def test_rubbish_for_a_proof_is_refused(bench, proxy, answer):
-    assert reason(bench, proxy, "eth_getProof", lambda _: answer) is Reason.MALFORMED
+def test_rubbish_for_a_proof_is_refused(deployed, proxy, answer):
+    assert reason(deployed, proxy, "eth_getProof", lambda _: answer) is Reason.MALFORMED
 
 
 @pytest.mark.parametrize(
@@ -115,48 +115,48 @@ def test_rubbish_for_a_proof_is_refused(bench, proxy, answer):
     [(b" " * 2**20, "longer than"), (b"[" * 100_000, "too many parts"), (b"<html>", "not JSON-RPC")],
     ids=["a megabyte", "nested", "a page"],
 )
-def test_an_answer_that_is_too_long_or_not_json_is_refused(bench, proxy, raw, cause):
+def test_an_answer_that_is_too_long_or_not_json_is_refused(deployed, proxy, raw, cause):
     proxy.raw_answer = raw
     with pytest.raises(PeerwattError, match=cause):
-        client_of(bench, proxy.url).account(2)
+        client_of(deployed, proxy.url).account(2)
 
 
 @pytest.mark.parametrize("contract", ["settlement", "registry"])
-def test_a_contract_with_other_code_is_refused(bench, contract):
-    pins = bench.deployment.code_hashes
-    address = getattr(bench.deployment, contract)
-    assert pins[address] == tohex(keccak(bench.contracts.connection.code(address)))
-    other = structs.replace(bench.deployment, code_hashes=pins | {address: tohex(keccak(b"other"))})
+def test_a_contract_with_other_code_is_refused(deployed, contract):
+    pins = deployed.deployment.code_hashes
+    address = getattr(deployed.deployment, contract)
+    assert pins[address] == tohex(keccak(deployed.contracts.connection.code(address)))
+    other = structs.replace(deployed.deployment, code_hashes=pins | {address: tohex(keccak(b"other"))})
     with pytest.raises(Rejected, match=f"not the one that was deployed: {address}"):
-        LightClient(bench.community.rpc_url, other).account(2)
+        LightClient(deployed.community.rpc_url, other).account(2)
 
 
-def test_the_next_node_is_asked_when_one_is_down_or_lies(bench, proxy):
-    with proxied(bench.community.rpc_url) as liar:
+def test_the_next_node_is_asked_when_one_is_down_or_lies(deployed, proxy):
+    with proxied(deployed.community.rpc_url) as liar:
         proxy.down, liar.rules["eth_getProof"] = True, lambda *_: {"accountProof": []}
-        assert client_of(bench, proxy.url, liar.url, bench.community.rpc_url).account(2).account.lines == 1
+        assert client_of(deployed, proxy.url, liar.url, deployed.community.rpc_url).account(2).account.lines == 1
 
 
-def test_a_chain_that_has_stopped_is_noticed_and_its_last_block_still_counts(bench):
-    assert client_of(bench, bench.community.rpc_url, late=STALE_SECONDS).watch() is None
-    client = client_of(bench, bench.community.rpc_url, late=STALE_SECONDS + 1)
+def test_a_chain_that_has_stopped_is_noticed_and_its_last_block_still_counts(deployed):
+    assert client_of(deployed, deployed.community.rpc_url, late=STALE_SECONDS).watch() is None
+    client = client_of(deployed, deployed.community.rpc_url, late=STALE_SECONDS + 1)
     assert client.account(2).account.lines == 1
     assert "the chain is stale" in client.watch()
 
 
-def test_a_node_that_is_stuck_in_the_past_is_left_for_one_that_is_not(bench, proxy):
-    stuck_at = hex(bench.node.chain.head.number - 2)
+def test_a_node_that_is_stuck_in_the_past_is_left_for_one_that_is_not(deployed, proxy):
+    stuck_at = hex(deployed.node.chain.head.number - 2)
     proxy.rules["eth_getBlockByNumber"] = lambda forward, tag, whole: forward(stuck_at, whole)
-    assert client_of(bench, proxy.url).account(2).account.lines == 0
-    client = client_of(bench, proxy.url, bench.community.rpc_url)
+    assert client_of(deployed, proxy.url).account(2).account.lines == 0
+    client = client_of(deployed, proxy.url, deployed.community.rpc_url)
     assert (client.account(2).account.lines, client.watch()) == (1, None)
 
 
 def test_a_node_without_seals_needs_the_setting_and_is_never_called_sealed(on_anvil):
-    bench = on_anvil()
+    deployed = on_anvil()
     with pytest.raises(Rejected, match="allow_unsealed"):
-        LightClient(bench.community.rpc_url, bench.deployment).account(1)
-    proven = LightClient(bench.community.rpc_url, bench.deployment, allow_unsealed=True).account(1)
+        LightClient(deployed.community.rpc_url, deployed.deployment).account(1)
+    proven = LightClient(deployed.community.rpc_url, deployed.deployment, allow_unsealed=True).account(1)
     assert (proven.sealed, proven.account.balance) == (False, 100 * 10**9)
 
 

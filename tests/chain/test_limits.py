@@ -5,12 +5,12 @@ from contextlib import closing
 import pytest
 from msgspec.structs import replace
 
-from peerwatt_chain.community import Community
+from peerwatt_chain.deploying.settings import CommunitySettings
 from peerwatt_chain.node import server
-from peerwatt_market.crypto import Key
+from peerwatt_market.protocol.crypto import Key
 from peerwatt_runtime import settings
 from peerwatt_runtime.errors import PeerwattError
-from peerwatt_simulator import trial
+from peerwatt_simulator.trial import trial
 from tests.support.node import node_settings
 
 REQUEST = {"jsonrpc": "2.0", "id": 1, "method": "eth_chainId", "params": []}
@@ -34,7 +34,7 @@ def test_the_embedded_node_refuses_a_request_past_its_limits_and_goes_on(tmp_pat
 def test_a_zone_takes_512_homes_and_no_more(tmp_path):
     trial.write(trial.Trial(homes=1), tmp_path)
     file = tmp_path / "community.toml"
-    community = settings.load(file, Community)
+    community = settings.load(file, CommunitySettings)
     homes = [replace(community.homes[0], gateway=Key().address, member=Key().address) for _ in range(513)]
     assert len(replace(community, homes=homes[:512]).homes) == 512
     with pytest.raises(ValueError, match="zone 1 has 513 homes"):
@@ -45,4 +45,4 @@ def test_a_zone_takes_512_homes_and_no_more(tmp_path):
 def test_a_settings_file_that_would_exhaust_its_parser_is_refused(tmp_path, value):
     (file := tmp_path / "community.toml").write_text(f"version = 1\nhomes = {value}")
     with pytest.raises(PeerwattError, match="nested too deeply, or a number"):
-        settings.load(file, Community)
+        settings.load(file, CommunitySettings)

@@ -6,10 +6,10 @@ import rlp
 import tomli_w
 from eth_keys import KeyAPI
 
-from peerwatt_chain.network import public_key
-from peerwatt_market.crypto import Key, unhex
+from peerwatt_chain.network.besu import public_key
+from peerwatt_market.protocol.crypto import Key, unhex
 from peerwatt_runtime import keyfile
-from peerwatt_simulator import trial
+from peerwatt_simulator.trial import trial
 from tests.support.commands import one_message, peerwatt_json
 
 OPERATOR = "0x" + "Ab" * 20

@@ -4,13 +4,13 @@ from contextlib import closing
 
 import pytest
 
-from peerwatt_chain.connection import Connection
-from peerwatt_chain.jsonrpc import Node
+from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.node import server
-from peerwatt_chain.node.execution import State
+from peerwatt_chain.node.execution import GasWatchingState
 from peerwatt_chain.qbft import EPOCH_BLOCKS
+from peerwatt_chain.rpc.jsonrpc import Node
 from peerwatt_chain.transaction import Fees, Transaction
-from peerwatt_market.crypto import Key, tohex, unhex
+from peerwatt_market.protocol.crypto import Key, tohex, unhex
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.community import SET_UP
@@ -67,8 +67,8 @@ STORE_TIME, STORE_GAS = unhex("42600055"), unhex("5a600055")
 def test_a_trial_stands_for_its_transaction_only_where_the_result_is_the_same(
     tmp_path, monkeypatch, code, gas, later, runs
 ):
-    key, executed, apply, roots = Key(), [], State.apply_transaction, set()
-    monkeypatch.setattr(State, "apply_transaction", lambda *args: executed.append(1) or apply(*args))
+    key, executed, apply, roots = Key(), [], GasWatchingState.apply_transaction, set()
+    monkeypatch.setattr(GasWatchingState, "apply_transaction", lambda *args: executed.append(1) or apply(*args))
     for tried in (False, True):
         (folder := tmp_path / str(tried)).mkdir()
         settings = node_settings(folder)

@@ -6,9 +6,9 @@ import time
 import pytest
 from msgspec import structs
 
-from peerwatt_chain import acceptance
+from peerwatt_chain.network import acceptance
 from peerwatt_chain.node import server
-from peerwatt_market.crypto import Key
+from peerwatt_market.protocol.crypto import Key
 from peerwatt_runtime import keyfile
 from tests.support import servers
 from tests.support.commands import one_message, peerwatt, peerwatt_json

@@ -5,11 +5,11 @@ from decimal import Decimal
 
 import pytest
 
-from peerwatt_chain.community import GeneratorSettings
+from peerwatt_chain.deploying.settings import GeneratorSettings
 from peerwatt_market.book import Position
 from peerwatt_market.mechanisms import cover, negotiation
 from peerwatt_market.mechanisms.lots import Bid, Commodity, Lot
-from peerwatt_market.signed import Action
+from peerwatt_market.protocol.signed import Action
 from peerwatt_market.statement import Kind
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import CarbonTerms, Mechanism, NetworkTerms
@@ -41,10 +41,10 @@ def test_the_clear_command_reproduces_cuis_table(mechanism):
 @pytest.mark.shared_data
 @pytest.mark.parametrize("mechanism", ["d-cpa", "s-cpa", "cpa"])
 def test_the_contracts_reproduce_cuis_table_and_the_treasury_gets_the_surplus(on_anvil, mechanism):
-    bench = on_anvil([100] * 20, mechanism=Mechanism(mechanism))
-    bench.publish()
+    deployed = on_anvil([100] * 20, mechanism=Mechanism(mechanism))
+    deployed.publish()
     signed = [
-        bench.orders(
+        deployed.orders(
             int(row["id"]),
             [
                 (
@@ -55,9 +55,9 @@ def test_the_contracts_reproduce_cuis_table_and_the_treasury_gets_the_surplus(on
         )
         for row in table(1)
     ]
-    bench.submit(*signed)
-    bench.close_gate()
-    lines = bench.settle(SLOT, bench.clear(SLOT, book_of(signed, SLOT)), [0] * 20)
+    deployed.submit(*signed)
+    deployed.close_gate()
+    lines = deployed.settle(SLOT, deployed.clear(SLOT, book_of(signed, SLOT)), [0] * 20)
     fills = {
         str(home): (line.position_wh / 1000, line.payment / 10**9)
         for home, line in enumerate(lines, 1)
@@ -65,34 +65,35 @@ def test_the_contracts_reproduce_cuis_table_and_the_treasury_gets_the_surplus(on
     }
     assert fills == published(mechanism)
     assert (
-        bench.contracts.settlement.read("funds", bench.treasury.address) / 10**9 == CUI.get(mechanism, CUI["d-cpa"])[1]
+        deployed.contracts.settlement.read("funds", deployed.treasury.address) / 10**9
+        == CUI.get(mechanism, CUI["d-cpa"])[1]
     )
 
 
 def test_the_contract_reaches_yangs_limits(on_anvil):
-    bench, tariff = on_anvil(mechanism=Mechanism.SDR), Tariff(56_700_000, 22_000_000)
-    bench.publish([tariff] * 5)
+    deployed, tariff = on_anvil(mechanism=Mechanism.SDR), Tariff(56_700_000, 22_000_000)
+    deployed.publish([tariff] * 5)
     signed = (
-        bench.orders(1, [(100, tariff.retail)] * 5),
-        bench.orders(2, [(-wh, tariff.export) for wh in (10, 25, 50, 75, 90)]),
+        deployed.orders(1, [(100, tariff.retail)] * 5),
+        deployed.orders(2, [(-wh, tariff.export) for wh in (10, 25, 50, 75, 90)]),
     )
-    bench.submit(*signed)
-    bench.close_gate()
+    deployed.submit(*signed)
+    deployed.close_gate()
     for slot in DAY[:5]:
-        bench.clear(slot, book_of(signed, slot), tariff)
-    bought = [Position.unpack(event.values["positions"][0]) for event in bench.contracts.events("Cleared")]
+        deployed.clear(slot, book_of(signed, slot), tariff)
+    bought = [Position.unpack(event.values["positions"][0]) for event in deployed.contracts.events("Cleared")]
     limits = [55.8414, 51.5662, 39.2861, 28.0011, 23.7621]
     assert [each.payment / each.energy_wh / 10**6 for each in bought] == pytest.approx(limits, abs=0.00006)
 
 
 def test_the_chain_keeps_a_negotiations_trace(on_anvil):
-    bench = on_anvil(mechanism=Mechanism.NEGOTIATION)
-    bench.publish()
-    signed = bench.orders(1, [(1500, 300_000)]), bench.orders(2, [(-1000, 100_000)])
-    bench.submit(*signed)
-    bench.close_gate()
-    bench.clear(SLOT, book_of(signed, SLOT))
-    (event,) = bench.contracts.events("Traced")
+    deployed = on_anvil(mechanism=Mechanism.NEGOTIATION)
+    deployed.publish()
+    signed = deployed.orders(1, [(1500, 300_000)]), deployed.orders(2, [(-1000, 100_000)])
+    deployed.submit(*signed)
+    deployed.close_gate()
+    deployed.clear(SLOT, book_of(signed, SLOT))
+    (event,) = deployed.contracts.events("Traced")
     trace = [negotiation.Round.unpack(word) for word in event.values["trace"]]
     assert trace == negotiation.clear(book_of(signed, SLOT), TARIFF, SLOT).trace
     assert trace[-1] == (200_000, 200_000, 500, 0)
@@ -102,24 +103,24 @@ BUS_706, BUS_724, BUS_725, BUS_722 = 1, 2, 3, 4
 
 
 def test_the_energy_auctions_of_hua_2020_section_4_4(on_anvil):
-    bench = on_anvil([100] * 4, mechanism=Mechanism.SEALED)
-    bench.publish()
+    deployed = on_anvil([100] * 4, mechanism=Mechanism.SEALED)
+    deployed.publish()
     large, small = (
         Lot(home, SLOT, SET_UP + 600, Commodity.ENERGY, False, -wh, 50_000)
         for home, wh in ((BUS_706, 319), (BUS_724, 109))
     )
     for lot in (large, small):
-        bench.move(Action.OPEN, lot.home, lot)
+        deployed.move(Action.OPEN, lot.home, lot)
     assert cover.cheapest([(319, 50_000), (109, 50_000)], 419) == [0, 1]
-    bench.move(Action.BID, BUS_722, large, 60_000)
-    bench.move(Action.BID, BUS_722, small, 60_000)
-    bench.move(Action.BID, BUS_725, small, 70_000)
-    bench.set_time(small.ends_at)
-    bench.finish(large, [Bid(BUS_722, 319, 60_000)])
-    bench.finish(small, [Bid(BUS_722, 109, 60_000), Bid(BUS_725, 109, 70_000)])
-    assert bench.contracts.settlement.read("escrow") == 319 * 60_000 + 109 * 70_000
+    deployed.move(Action.BID, BUS_722, large, 60_000)
+    deployed.move(Action.BID, BUS_722, small, 60_000)
+    deployed.move(Action.BID, BUS_725, small, 70_000)
+    deployed.set_time(small.ends_at)
+    deployed.finish(large, [Bid(BUS_722, 319, 60_000)])
+    deployed.finish(small, [Bid(BUS_722, 109, 60_000), Bid(BUS_725, 109, 70_000)])
+    assert deployed.contracts.settlement.read("escrow") == 319 * 60_000 + 109 * 70_000
 
-    lines = bench.settle(SLOT, bench.positions(SLOT), [-319, -109, 202, 419])
+    lines = deployed.settle(SLOT, deployed.positions(SLOT), [-319, -109, 202, 419])
     assert [(line.position_wh, line.payment) for line in lines] == [
         (-319, -19_140_000),
         (-109, -7_630_000),
@@ -135,32 +136,35 @@ def test_the_carbon_auctions_of_hua_2020_section_4_4(on_anvil):
     homes = [{"generator": GeneratorSettings(1000, grams / 1000)} for grams, _ in offers.values()]
     homes += [{"generator": GeneratorSettings(1000, 0), "zone": zone} for zone in (1, 2)]
     terms = {"carbon": CarbonTerms(reduction_percent=Decimal(0)), "network": NetworkTerms(), "deadline_minutes": 1}
-    bench = on_anvil([100] * 5, homes=homes, **terms)
-    bench.publish()
-    bench.set_time(CALENDAR.start(SLOT))
+    deployed = on_anvil([100] * 5, homes=homes, **terms)
+    deployed.publish()
+    deployed.set_time(CALENDAR.start(SLOT))
     lots = [
         Lot(home, DAY[-1], CALENDAR.end(SLOT), Commodity.ALLOWANCE, False, -g, price)
         for home, (g, price) in offers.items()
     ]
     for lot in lots:
-        bench.move(Action.OPEN, lot.home, lot)
+        deployed.move(Action.OPEN, lot.home, lot)
     chosen = [lots[i] for i in cover.cheapest(list(offers.values()), 117)]
     assert [lot.home for lot in chosen] == [BUS_706, BUS_724]
     for lot in chosen:
-        bench.move(Action.BID, BUS_722, lot, lot.limit_price)
-    bench.set_time(CALENDAR.end(SLOT))
+        deployed.move(Action.BID, BUS_722, lot, lot.limit_price)
+    deployed.set_time(CALENDAR.end(SLOT))
     for lot in lots:
-        bench.finish(lot, [])
-    assert [bench.contracts.carbon.read("holdingOf", home, SLOT)[0] for home in range(1, 5)] == [0, 0, 123, 120]
-    assert bench.balances()[BUS_722 - 1] == 100 * 10**9 - 120 * 30_000
+        deployed.finish(lot, [])
+    assert [deployed.contracts.carbon.read("holdingOf", home, SLOT)[0] for home in range(1, 5)] == [0, 0, 123, 120]
+    assert deployed.balances()[BUS_722 - 1] == 100 * 10**9 - 120 * 30_000
 
-    bench.set_time(bench.deployment.deadline(DAY[-1]))
-    exported = {1: {3: bench.reading(BUS_722, SLOT, -117)}, 2: {0: bench.reading(5, SLOT, -500)}}
+    deployed.set_time(deployed.deployment.deadline(DAY[-1]))
+    exported = {1: {3: deployed.reading(BUS_722, SLOT, -117)}, 2: {0: deployed.reading(5, SLOT, -500)}}
     for zone, readings in exported.items():
-        bench.contracts.settle(bench.anyone, zone, SLOT, [], readings)
-        bench.contracts.settlement.send_all(bench.anyone, [("settle", zone, slot, [], []) for slot in DAY[1:]])
-    bench.contracts.carbon.send(bench.anyone, "closePeriod")
+        deployed.contracts.settle(deployed.anyone, zone, SLOT, [], readings)
+        deployed.contracts.settlement.send_all(deployed.anyone, [("settle", zone, slot, [], []) for slot in DAY[1:]])
+    deployed.contracts.carbon.send(deployed.anyone, "closePeriod")
     closing = {
-        home: line.pooled_wh for home, lines in bench.statements().items() for line in lines if line.kind is Kind.CARBON
+        home: line.pooled_wh
+        for home, lines in deployed.statements().items()
+        for line in lines
+        if line.kind is Kind.CARBON
     }
     assert closing == {BUS_725: -123, BUS_722: -3, 5: 126}

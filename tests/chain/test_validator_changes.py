@@ -11,7 +11,7 @@ from peerwatt_chain.light.client import LightClient
 from peerwatt_chain.light.trust import Checkpoint
 from peerwatt_chain.light.verify import Reason, Rejected
 from peerwatt_chain.qbft import VOTE_ADD, Header
-from peerwatt_market.crypto import Key, keccak, tohex, unhex
+from peerwatt_market.protocol.crypto import Key, keccak, tohex, unhex
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.node import embedded
 from tests.support.proxy import proxied
@@ -20,22 +20,26 @@ WEEK = 7 * 24 * 3600
 
 
 @pytest.fixture
-def bench(tmp_path):
-    with embedded(tmp_path, (100,)) as bench, proxied(bench.community.rpc_url) as bench.proxy:
-        bench.file = tmp_path / "trust.json"
-        yield bench
+def deployed(tmp_path):
+    with embedded(tmp_path, (100,)) as deployed, proxied(deployed.community.rpc_url) as deployed.proxy:
+        deployed.file = tmp_path / "trust.json"
+        yield deployed
 
 
-def client_of(bench, *other_urls, deployment=None, **options):
-    urls, chain = [bench.proxy.url, *other_urls], bench.node.chain
+def client_of(deployed, *other_urls, deployment=None, **options):
+    urls, chain = [deployed.proxy.url, *other_urls], deployed.node.chain
     return LightClient(
-        urls, deployment or bench.deployment, file=bench.file, clock=lambda: chain.head.timestamp, **options
+        urls, deployment or deployed.deployment, file=deployed.file, clock=lambda: chain.head.timestamp, **options
     )
 
 
-def is_current(client, bench):
+def is_current(client, deployed):
     proven = client.account(1)
-    return (proven.sealed, proven.block, client.validators) == (True, bench.node.header().number, bench.node.current())
+    return (proven.sealed, proven.block, client.validators) == (
+        True,
+        deployed.node.header().number,
+        deployed.node.current(),
+    )
 
 
 @contextmanager
@@ -75,41 +79,41 @@ def checkpoint_at(header):
     return Checkpoint(header.number, tohex(header.block_hash()))
 
 
-def test_it_follows_an_added_and_a_removed_validator(bench):
-    node, client = bench.node, client_of(bench)
-    assert is_current(client, bench)
+def test_it_follows_an_added_and_a_removed_validator(deployed):
+    node, client = deployed.node, client_of(deployed)
+    assert is_current(client, deployed)
     node.vote(node.candidates[0], True)
-    assert is_current(client, bench)
+    assert is_current(client, deployed)
     assert len(client.validators) == 5
     node.vote(node.founders[0], False)
-    assert is_current(client, bench)
+    assert is_current(client, deployed)
     assert client.validators == {key.address for key in [*node.founders[1:], node.candidates[0]]}
 
 
-def test_it_catches_up_after_every_validator_was_replaced_while_it_was_off(bench):
-    client_of(bench).account(1)
-    replace_validators(bench.node, 4)
-    client = client_of(bench)
-    assert is_current(client, bench)
-    assert client.validators == {key.address for key in bench.node.candidates}
-    assert bench.proxy.methods.count("eth_getBlockByNumber") < 60
+def test_it_catches_up_after_every_validator_was_replaced_while_it_was_off(deployed):
+    client_of(deployed).account(1)
+    replace_validators(deployed.node, 4)
+    client = client_of(deployed)
+    assert is_current(client, deployed)
+    assert client.validators == {key.address for key in deployed.node.candidates}
+    assert deployed.proxy.methods.count("eth_getBlockByNumber") < 60
 
 
-def test_it_follows_a_chain_on_which_a_validator_is_switched_off(bench):
-    bench.node.vote(Key(), True)
-    client, rounds = client_of(bench), set()
+def test_it_follows_a_chain_on_which_a_validator_is_switched_off(deployed):
+    deployed.node.vote(Key(), True)
+    client, rounds = client_of(deployed), set()
     for _ in range(5):
-        bench.node.idle(1)
-        rounds.add(bench.node.header().extra.round)
-        assert is_current(client, bench)
+        deployed.node.idle(1)
+        rounds.add(deployed.node.header().extra.round)
+        assert is_current(client, deployed)
     assert rounds == {b"", b"\x01"}
 
 
-def test_a_removed_majority_can_neither_extend_the_chain_nor_stop_the_gateway(bench):
-    node = bench.node
+def test_a_removed_majority_can_neither_extend_the_chain_nor_stop_the_gateway(deployed):
+    node = deployed.node
     replace_validators(node, 3)
-    client_of(bench).account(1)
-    client, head = client_of(bench), node.header()  # What it has learnt outlasts a restart.
+    client_of(deployed).account(1)
+    client, head = client_of(deployed), node.header()  # What it has learnt outlasts a restart.
     removed, present = node.founders[:3], [node.founders[3], *node.candidates[:3]]
     for header, reason in [
         (child_of(head, node.founders, removed), Reason.UNTRUSTED),
@@ -117,107 +121,107 @@ def test_a_removed_majority_can_neither_extend_the_chain_nor_stop_the_gateway(be
         (child_of(head, present, removed), Reason.STRANGE_SEAL),
         (forged(head, node.founders, removed), Reason.BEHIND),
     ]:
-        serve(bench.proxy, header)
+        serve(deployed.proxy, header)
         with refused(reason):
             client.account(1)
-    bench.proxy.rules.clear()
-    assert is_current(client, bench)
+    deployed.proxy.rules.clear()
+    assert is_current(client, deployed)
 
 
-def test_two_of_four_cannot_make_a_quorum_by_naming_other_validators(bench):
-    client, head, (a, b, c, _) = client_of(bench), bench.node.header(), bench.node.founders
+def test_two_of_four_cannot_make_a_quorum_by_naming_other_validators(deployed):
+    client, head, (a, b, c, _) = client_of(deployed), deployed.node.header(), deployed.node.founders
     client.account(1)
     strangers = [Key(), Key()]
     for listed, sealers in [([a, b], [a, b]), ([a, b, c], [a, b]), ([a, b, *strangers], [a, b, *strangers])]:
-        serve(bench.proxy, child_of(head, listed, sealers))
+        serve(deployed.proxy, child_of(head, listed, sealers))
         with refused(Reason.UNTRUSTED):
             client.account(1)
 
 
-def test_a_vote_admits_no_change_but_the_one_that_it_names(bench):
-    founders, named, other = bench.node.founders, Key(), Key()
-    voting = child_of(bench.node.header(), founders, founders, vote=[unhex(named.address), VOTE_ADD])
+def test_a_vote_admits_no_change_but_the_one_that_it_names(deployed):
+    founders, named, other = deployed.node.founders, Key(), Key()
+    voting = child_of(deployed.node.header(), founders, founders, vote=[unhex(named.address), VOTE_ADD])
     listed = [*founders[:2], named, other]
-    serve(bench.proxy, voting, child_of(voting, listed, listed))
+    serve(deployed.proxy, voting, child_of(voting, listed, listed))
     with refused(Reason.UNTRUSTED):
-        client_of(bench).account(1)
+        client_of(deployed).account(1)
 
 
-def test_a_week_of_blocks_is_caught_up_in_under_100_kb(bench):
-    client_of(bench).account(1)
-    before, start = bench.proxy.bytes, bench.node.header().timestamp
-    bench.node.idle(WEEK // 5)
-    assert bench.node.header().timestamp == start + WEEK
-    assert is_current(client_of(bench), bench)
-    print(f"{bench.proxy.bytes - before} bytes for {WEEK // 5} blocks")
-    assert bench.proxy.bytes - before < 100_000
+def test_a_week_of_blocks_is_caught_up_in_under_100_kb(deployed):
+    client_of(deployed).account(1)
+    before, start = deployed.proxy.bytes, deployed.node.header().timestamp
+    deployed.node.idle(WEEK // 5)
+    assert deployed.node.header().timestamp == start + WEEK
+    assert is_current(client_of(deployed), deployed)
+    print(f"{deployed.proxy.bytes - before} bytes for {WEEK // 5} blocks")
+    assert deployed.proxy.bytes - before < 100_000
 
 
-def test_what_it_stores_does_not_grow(bench):
-    client, sizes = client_of(bench), []
+def test_what_it_stores_does_not_grow(deployed):
+    client, sizes = client_of(deployed), []
     for _ in range(30):
-        bench.node.idle(1, 24 * 3600)
+        deployed.node.idle(1, 24 * 3600)
         client.account(1)
-        sizes.append(bench.file.stat().st_size)
+        sizes.append(deployed.file.stat().st_size)
     assert sizes[0] < sizes[10] == sizes[-1] < 16_000
 
 
 @pytest.mark.parametrize("start", ["0x0", "latest"], ids=["genesis", "a later block"])
-def test_it_starts_from_a_checkpoint_alone(bench, start):
-    replace_validators(bench.node, 2)
-    checkpoint, bare = checkpoint_at(bench.node.header(start)), structs.replace(bench.deployment, validators=[])
+def test_it_starts_from_a_checkpoint_alone(deployed, start):
+    replace_validators(deployed.node, 2)
+    checkpoint, bare = checkpoint_at(deployed.node.header(start)), structs.replace(deployed.deployment, validators=[])
     with refused(Reason.UNTRUSTED):
-        client_of(bench, deployment=bare).account(1)
+        client_of(deployed, deployment=bare).account(1)
     with refused(Reason.WRONG_CHECKPOINT):
-        client_of(bench, checkpoint=Checkpoint(checkpoint.block, tohex(bytes(32)))).account(1)
-    assert is_current(client_of(bench, deployment=bare, checkpoint=checkpoint), bench)
+        client_of(deployed, checkpoint=Checkpoint(checkpoint.block, tohex(bytes(32)))).account(1)
+    assert is_current(client_of(deployed, deployment=bare, checkpoint=checkpoint), deployed)
 
 
-def test_two_sealed_headers_at_one_height_stop_it_until_a_later_checkpoint(bench):
-    client, head, founders = client_of(bench), bench.node.header(), bench.node.founders
+def test_two_sealed_headers_at_one_height_stop_it_until_a_later_checkpoint(deployed):
+    client, head, founders = client_of(deployed), deployed.node.header(), deployed.node.founders
     client.account(1)
-    serve(bench.proxy, forged(head, founders, founders[:3]))
+    serve(deployed.proxy, forged(head, founders, founders[:3]))
     with refused(Reason.CONFLICT):
         client.account(1)
-    bench.proxy.rules.clear()
-    bench.node.idle(1)
-    for again in (client, client_of(bench), client_of(bench, checkpoint=checkpoint_at(head))):
+    deployed.proxy.rules.clear()
+    deployed.node.idle(1)
+    for again in (client, client_of(deployed), client_of(deployed, checkpoint=checkpoint_at(head))):
         with refused(Reason.CONFLICT):
             again.account(1)
     assert tohex(head.block_hash()) in client.watch()
-    assert is_current(client_of(bench, checkpoint=checkpoint_at(bench.node.header())), bench)
+    assert is_current(client_of(deployed, checkpoint=checkpoint_at(deployed.node.header())), deployed)
 
 
-def test_a_node_on_a_sealed_fork_is_caught_after_a_restart(bench):
-    client_of(bench).account(1)
-    founders = bench.node.founders
-    fork = [forged(bench.node.header(), founders, founders)]
+def test_a_node_on_a_sealed_fork_is_caught_after_a_restart(deployed):
+    client_of(deployed).account(1)
+    founders = deployed.node.founders
+    fork = [forged(deployed.node.header(), founders, founders)]
     for _ in range(3):
         fork.append(child_of(fork[-1], founders, founders))
-    serve(bench.proxy, *fork)
+    serve(deployed.proxy, *fork)
     with refused(Reason.CONFLICT):
-        client_of(bench).account(1)
+        client_of(deployed).account(1)
 
 
 @pytest.mark.parametrize("seals", [2, 3])
-def test_a_second_node_reveals_a_fork_only_if_a_quorum_sealed_it(bench, seals):
-    with proxied(bench.community.rpc_url) as witness:
-        serve(witness, forged(bench.node.header(), bench.node.founders, bench.node.founders[:seals]))
-        problem = client_of(bench, witness.url).watch()
+def test_a_second_node_reveals_a_fork_only_if_a_quorum_sealed_it(deployed, seals):
+    with proxied(deployed.community.rpc_url) as witness:
+        serve(witness, forged(deployed.node.header(), deployed.node.founders, deployed.node.founders[:seals]))
+        problem = client_of(deployed, witness.url).watch()
     assert problem.startswith(Reason.CONFLICT) if seals == 3 else problem is None
 
 
-def test_a_sealed_chain_cannot_pass_for_a_test_node_later(bench):
-    client, head = client_of(bench, allow_unsealed=True), bench.node.header()
+def test_a_sealed_chain_cannot_pass_for_a_test_node_later(deployed):
+    client, head = client_of(deployed, allow_unsealed=True), deployed.node.header()
     client.account(1)
-    serve(bench.proxy, child_of(head, bench.node.founders, []))
+    serve(deployed.proxy, child_of(head, deployed.node.founders, []))
     with refused(Reason.UNSEALED):
         client.account(1)
 
 
 @pytest.mark.parametrize("text", ["{", '{"version": 2}', '{"version": 1, "value": {"origin": 3}}'])
-def test_a_file_that_cannot_be_read_is_named_and_kept(bench, text):
-    bench.file.write_text(text)
+def test_a_file_that_cannot_be_read_is_named_and_kept(deployed, text):
+    deployed.file.write_text(text)
     with pytest.raises(PeerwattError, match=r"trust\.json"):
-        client_of(bench)
-    assert bench.file.read_text() == text
+        client_of(deployed)
+    assert deployed.file.read_text() == text

@@ -11,7 +11,7 @@ import pytest
 from paho.mqtt.client import Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
 
-from peerwatt_cli.fleet import authority
+from peerwatt_fleet import authority
 from peerwatt_runtime.mqtt import Tls
 from peerwatt_runtime.ports import free_ports
 from tests.deploy.certificates import key_text, new_key

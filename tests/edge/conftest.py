@@ -6,14 +6,14 @@ from types import SimpleNamespace
 import msgspec
 import pytest
 
-from peerwatt_edge import statement
-from peerwatt_edge.gateway import Gateway
-from peerwatt_edge.household import Household
-from peerwatt_edge.meters.values import Values
+from peerwatt_edge.gateway import GatewayService
+from peerwatt_edge.household import HomeHardware
+from peerwatt_edge.meters.values import MeterValues
 from peerwatt_edge.schema import SCHEMA
-from peerwatt_edge.settings import ChainSettings, GatewaySettings, MeterSettings, Unit
+from peerwatt_edge.settings import ChainSettings, GatewaySettings, MeterSettings, ModbusUnitSettings
+from peerwatt_edge.trading import statement
 from peerwatt_market.home import Battery, DeviceState, Equipment, Limits
-from peerwatt_market.messages import SignedReading
+from peerwatt_market.protocol.messages import SignedReading
 from peerwatt_runtime import database
 from peerwatt_runtime.clock import rehearsed
 from peerwatt_runtime.errors import PeerwattError
@@ -26,8 +26,8 @@ from tests.support.node import embedded
 class Rig:
     """Home 1's gateway on a sealed chain. The test plays its meter, its devices and its aggregator."""
 
-    def __init__(self, bench, path):
-        self.bench, self.path, self.link, self.files = bench, path, ListLink(), ExitStack()
+    def __init__(self, deployed, path):
+        self.deployed, self.path, self.link, self.files = deployed, path, ListLink(), ExitStack()
         self.now, self.import_wh, self.commands = SET_UP, 10_000, []
         self.export_wh, self.failure, self.released = 0, None, 0
         self.restart()
@@ -41,22 +41,22 @@ class Rig:
             database=self.path,
             deployment=Path(),
             meter=MeterSettings(url="tcp://127.0.0.1", profile="eastron-sdm630"),
-            devices=Unit(url="tcp://127.0.0.1"),
+            devices=ModbusUnitSettings(url="tcp://127.0.0.1"),
             broker=Broker(port=1),
-            chain=ChainSettings(self.bench.community.rpc_url),
+            chain=ChainSettings(self.deployed.community.rpc_url),
             limits=Limits(Decimal("0.30"), Decimal("0.05"), Decimal(3), Decimal(5)),
             equipment=Equipment(battery=Battery(5000, 2000)),
         )
-        key = key or self.bench.gateways[1]
+        key = key or self.deployed.gateways[1]
         settings = msgspec.structs.replace(settings, **changed)
-        home = Household(SimpleNamespace(read=self.meter), {"devices": self})
+        home = HomeHardware(SimpleNamespace(read=self.meter), {"devices": self})
         host = host or rehearsed(lambda: self.now)
-        self.gateway = Gateway(settings, self.bench.deployment, key, self.db, self.link, home, host)
+        self.gateway = GatewayService(settings, self.deployed.deployment, key, self.db, self.link, home, host)
 
     def meter(self):
         if self.failure:
             raise PeerwattError(self.failure)
-        return Values(self.import_wh, self.export_wh)
+        return MeterValues(self.import_wh, self.export_wh)
 
     def read(self):
         return 0, DeviceState(0, 20, 10)
@@ -86,7 +86,7 @@ class Rig:
 
 @pytest.fixture
 def rig(tmp_path):
-    with embedded(tmp_path) as bench:
-        rig = Rig(bench, tmp_path / "gateway.db")
+    with embedded(tmp_path) as deployed:
+        rig = Rig(deployed, tmp_path / "gateway.db")
         with rig.files:
             yield rig

@@ -9,10 +9,10 @@ import pytest
 from peerwatt_edge import health, settings
 from peerwatt_edge.meters import profile
 from peerwatt_edge.meters.scan import scan
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_market.home import Battery, Equipment, HeatPump, Plan
-from peerwatt_market.messages import Proposal, Signed
-from peerwatt_market.signed import DayOrders
+from peerwatt_market.protocol.messages import Proposal, Signed
+from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_runtime import keyfile
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.ports import free_ports
@@ -41,7 +41,7 @@ def test_a_scan_finds_a_grid_meter_and_a_solar_inverter_on_one_serial_bus(tmp_pa
 
 @pytest.mark.parametrize("name", profile.shipped())
 def test_a_scan_ranks_no_profile_above_the_meters_own(tmp_path, name):
-    with simulated(tmp_path, profile=name) as home, closing(Bus(home.url)) as bus:
+    with simulated(tmp_path, profile=name) as home, closing(ModbusBus(home.url)) as bus:
         matches = dict(scan(bus, [1], lambda _: None))[1]
     assert name in [match.profile for match in matches if match.evidence == matches[0].evidence]
 
@@ -55,10 +55,10 @@ def test_a_scan_with_the_wrong_framing_suggests_the_other(tmp_path):
 
 def test_a_users_own_profile_is_served_read_and_found_from_the_settings(tmp_path):
     (path := tmp_path / "acme.toml").write_bytes(OWN_PROFILE.replace("\n", "\r\n").encode("utf-16"))
-    with simulated(tmp_path, profile=str(path)) as home, embedded(tmp_path) as bench:
+    with simulated(tmp_path, profile=str(path)) as home, embedded(tmp_path) as deployed:
         assert "Import  1000.000  kWh" in peerwatt("meter", "read", home.url, "--profile", path).stdout
         assert "no counters" in one_message("meter", "read", home.url, "--profile", "eastron-sdm72")
-        file = gateways.settings_file(tmp_path, bench, 1, {"url": home.url, "profile": "acme.toml"})
+        file = gateways.settings_file(tmp_path, deployed, 1, {"url": home.url, "profile": "acme.toml"})
     assert profile.load(settings.load(file).meter.profile).name == "Acme 1"
 
 
@@ -102,8 +102,8 @@ def failures(file):
 
 
 def test_status_says_what_to_do_about_each_failure(tmp_path, monkeypatch):
-    with embedded(tmp_path) as bench, simulated(tmp_path, start=SET_UP) as home, servers.mosquitto(tmp_path) as port:
-        file = gateways.settings_file(tmp_path, bench, port, home.url)
+    with embedded(tmp_path) as deployed, simulated(tmp_path, start=SET_UP) as home, servers.mosquitto(tmp_path) as port:
+        file = gateways.settings_file(tmp_path, deployed, port, home.url)
         assert failures(file) == {}
     failed = failures(file)
     assert "check the address" in failed["meter"]
@@ -119,33 +119,33 @@ def test_status_says_what_to_do_about_each_failure(tmp_path, monkeypatch):
 
 
 def test_status_asks_a_running_gateway_and_opens_no_second_connection(tmp_path):
-    with embedded(tmp_path) as bench, simulated(tmp_path, start=SET_UP) as home:
+    with embedded(tmp_path) as deployed, simulated(tmp_path, start=SET_UP) as home:
         home.faults("one-connection")
-        file = gateways.settings_file(tmp_path, bench, free_ports(1)[0], home.url)
+        file = gateways.settings_file(tmp_path, deployed, free_ports(1)[0], home.url)
         with servers.process([PEERWATT, "gateway", "run", file], stderr=subprocess.PIPE, text=True) as child:
             servers.until(lambda: health.ask(tmp_path / "data" / "gateway.db"))
             assert list(failures(file)) == ["broker"]
             assert "the gateway is running" in one_message("gateway", "release", file)
         log = child.stderr.read()
     assert "broker: no connection" in log
-    assert bench.gateways[1].secret.hex() not in log
+    assert deployed.gateways[1].secret.hex() not in log
 
 
 @pytest.mark.parametrize("end", ["override", "sigterm", "sigkill"])
 def test_real_drivers_follow_the_plan_and_return_to_normal(tmp_path, end):
     equipment = Equipment(battery=Battery(10_000, 4000), heat_pump=HeatPump(3000, 3.5, 200, 9000, 19, 22))
     with ExitStack() as stack:
-        bench, port = stack.enter_context(embedded(tmp_path)), stack.enter_context(servers.mosquitto(tmp_path))
+        deployed, port = stack.enter_context(embedded(tmp_path)), stack.enter_context(servers.mosquitto(tmp_path))
         home = stack.enter_context(simulated(tmp_path, start=SET_UP, equipment=equipment))
-        bus = stack.enter_context(closing(Bus(home.url)))
-        aggregator = stack.enter_context(gateways.listening(port, bench.deployment))
+        bus = stack.enter_context(closing(ModbusBus(home.url)))
+        aggregator = stack.enter_context(gateways.listening(port, deployed.deployment))
         sensor = {"url": home.url, "unit": 5, "function": 4, "address": 0, "type": "int16", "scale": 0.01}
         drivers = {
             "equipment": msgspec.to_builtins(equipment),
             "sunspec_battery": {"url": home.url, "unit": 4},
             "sg_ready": {"coils": {"url": home.url, "unit": 5}, "indoor_c": {"modbus": sensor}},
         }
-        file = gateways.settings_file(tmp_path, bench, port, home.url, **drivers)
+        file = gateways.settings_file(tmp_path, deployed, port, home.url, **drivers)
         child = stack.enter_context(servers.process([PEERWATT, "gateway", "run", file]))
 
         def told():
@@ -188,5 +188,5 @@ def test_real_drivers_follow_the_plan_and_return_to_normal(tmp_path, end):
 )
 def test_settings_that_do_not_fit_together_are_refused(rig, tmp_path, more, cause):
     with pytest.raises(PeerwattError) as error:
-        settings.load(gateways.settings_file(tmp_path, rig.bench, 1, **{"meter": "tcp://a"} | more))
+        settings.load(gateways.settings_file(tmp_path, rig.deployed, 1, **{"meter": "tcp://a"} | more))
     assert cause in str(error.value)

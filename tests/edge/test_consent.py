@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from peerwatt_edge.consent import Consent
-from peerwatt_market.crypto import Key
+from peerwatt_edge.trading.consent import Consent
 from peerwatt_market.home import Battery, Equipment, Limits, Plan, Setpoints
-from peerwatt_market.messages import Declined, Proposal, Replan, Signed
-from peerwatt_market.signed import DayOrders, Domain
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.protocol.messages import Declined, Proposal, Replan, Signed
+from peerwatt_market.protocol.signed import DayOrders, Domain
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.community import CALENDAR, DAY
 

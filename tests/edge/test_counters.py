@@ -6,15 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import json
 
-from peerwatt_edge.counters import Rules, Tally, advance
-from peerwatt_edge.sharing import Sample
+from peerwatt_edge.readings.apportion import Sample
+from peerwatt_edge.readings.counters import CounterRules, CounterState, advance
 from peerwatt_market.slots import Calendar
 from peerwatt_market.statement import Quality
 
 CALENDAR = Calendar(15, "UTC")
 SUPPLY_W = 3 * 35 * 230
-RULES = Rules(CALENDAR, SUPPLY_W)
-SPARSE = Rules(CALENDAR, SUPPLY_W, gap_seconds=math.inf)
+RULES = CounterRules(CALENDAR, SUPPLY_W)
+SPARSE = CounterRules(CALENDAR, SUPPLY_W, gap_seconds=math.inf)
 MEASURED, ESTIMATED, HELD = Quality.MEASURED, Quality.ESTIMATED, Quality.HELD
 
 
@@ -136,7 +136,7 @@ def test_a_side_counter_that_is_missing_or_jumps_is_unknown_and_spoils_nothing()
 def test_a_day_on_which_the_clocks_change_has_each_of_its_slots_once(day, count_):
     berlin = Calendar(15, "Europe/Berlin")
     start = berlin.start(berlin.day(day).start)
-    _, slots = count([(start + 60 * i, 2 * i, 0) for i in range(15 * count_ + 1)], Rules(berlin, SUPPLY_W))
+    _, slots = count([(start + 60 * i, 2 * i, 0) for i in range(15 * count_ + 1)], CounterRules(berlin, SUPPLY_W))
     assert [slot for slot, _ in slots] == list(berlin.day(day))
     assert {(energy.net_wh, energy.quality) for _, energy in slots} == {(30, MEASURED)}
 
@@ -181,7 +181,7 @@ def test_glitches_gaps_restarts_and_exchanges_never_invent_or_lose_energy(episod
         if kind == "gap":
             poll(power_w, seconds=polls * 1000)
         elif kind == "crash":
-            tally = json.decode(json.encode(tally), type=Tally)
+            tally = json.decode(json.encode(tally), type=CounterState)
         elif kind == "exchange":
             true, serial = [10**7 + size, 10**7 + polls], serial + 1
             poll(0)

@@ -2,8 +2,8 @@ import pytest
 
 from peerwatt_market.home import Plan
 from peerwatt_market.mechanisms.lots import Bid, Commodity, Lot
-from peerwatt_market.messages import Deal, Deals, Moves, Proposal
-from peerwatt_market.signed import Action, DayOrders
+from peerwatt_market.protocol.messages import Deal, Deals, Moves, Proposal
+from peerwatt_market.protocol.signed import Action, DayOrders
 from tests.support.community import DAY, SET_UP
 
 BUYS, SELLS = DAY[:2]
@@ -31,7 +31,9 @@ def test_a_gateway_signs_its_quotation_and_a_sealed_bid_whose_deposit_does_not_g
     assert (opened.move.action, committed.move.action) == (Action.OPEN, Action.COMMIT)
     assert committed.move.commitment == Bid(1, 2000, 200_000).commitment(theirs, committed.salt)
     assert committed.move.amount == 2**29
-    assert rig.bench.deployment.moves_domain.signer(opened.move, opened.signature) == rig.bench.gateways[1].address
+    assert (
+        rig.deployed.deployment.moves_domain.signer(opened.move, opened.signature) == rig.deployed.gateways[1].address
+    )
     assert ask(Deal(theirs, 2000, 200_000)).moves == [committed]
 
 

@@ -10,7 +10,7 @@ from peerwatt_edge.devices.relays import CoilRelays, GpioRelays, switch
 from peerwatt_edge.devices.sg_ready import SgReady
 from peerwatt_edge.devices.storage import REVERT_SECONDS, Storage
 from peerwatt_edge.meters.topics import Topic
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_edge.settings import Coils, Gpio, Sensor, SgReadySettings, StorageSettings, Watchdog
 from peerwatt_market.home import Battery, Equipment, HeatPump, Setpoints
 from peerwatt_runtime.errors import PeerwattError
@@ -42,7 +42,7 @@ class Inverter:
 
 @pytest.fixture
 def inverter(tmp_path):
-    with simulated(tmp_path, equipment=Equipment(battery=BATTERY)) as home, closing(Bus(home.url)) as bus:
+    with simulated(tmp_path, equipment=Equipment(battery=BATTERY)) as home, closing(ModbusBus(home.url)) as bus:
         yield Inverter(home, bus)
 
 
@@ -160,7 +160,7 @@ def test_without_a_temperature_the_pump_runs_by_itself(indoor_c):
 
 
 def test_a_relay_modules_watchdog_opens_the_contacts_when_requests_stop(tmp_path):
-    with simulated(tmp_path, equipment=Equipment(heat_pump=PUMP)) as home, closing(Bus(home.url)) as bus:
+    with simulated(tmp_path, equipment=Equipment(heat_pump=PUMP)) as home, closing(ModbusBus(home.url)) as bus:
         relays = CoilRelays(bus, Coils(url=home.url, unit=5, watchdog=Watchdog(0, 120)))
         switch(relays, BOOST)
         home.wait(119)

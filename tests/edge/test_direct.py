@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from peerwatt_chain.connection import Receipt
-from peerwatt_edge.direct import Direct
+from peerwatt_chain.client.connection import Receipt
+from peerwatt_edge.trading.direct import DirectSubmitter
 from peerwatt_market.statement import Kind, Quality
 from tests.support.community import DAY, book_of
 from tests.support.node import embedded
@@ -16,81 +16,83 @@ SLOT = DAY.start
 
 
 class Rig:
-    def __init__(self, bench, proxy):
-        self.bench, self.proxy, self.readings, self.orders = bench, proxy, [], None
-        self.gate, self.deadline = bench.deployment.gate(SLOT), bench.deployment.deadline(SLOT)
-        bench.publish()
+    def __init__(self, deployed, proxy):
+        self.deployed, self.proxy, self.readings, self.orders = deployed, proxy, [], None
+        self.gate, self.deadline = deployed.deployment.gate(SLOT), deployed.deployment.deadline(SLOT)
+        deployed.publish()
         self.restart()
 
     def restart(self, *other_urls):
         def unsettled(first_slot, limit):
             return [signed for signed in self.readings if signed.reading.slot >= first_slot][:limit]
 
-        bench, urls = self.bench, [self.proxy.url, *other_urls]
-        self.direct = Direct(urls, bench.deployment, 2, bench.gateways[2], unsettled, lambda _: self.orders)
+        deployed, urls = self.deployed, [self.proxy.url, *other_urls]
+        self.direct = DirectSubmitter(
+            urls, deployed.deployment, 2, deployed.gateways[2], unsettled, lambda _: self.orders
+        )
 
     def run(self, start, minutes):
         """Returns the last problem."""
         for now in range(start, start + minutes * 60 + 1, 60):
-            self.bench.set_time(now)
+            self.deployed.set_time(now)
             problem = self.direct.step(now)
         return problem
 
     def sent(self):
-        return self.bench.contracts.connection.nonce(self.bench.gateways[2].address)
+        return self.deployed.contracts.connection.nonce(self.deployed.gateways[2].address)
 
 
 @pytest.fixture
 def rig(tmp_path):
-    with embedded(tmp_path, (100, 1, 100)) as bench, proxied(bench.community.rpc_url) as proxy:
-        yield Rig(bench, proxy)
+    with embedded(tmp_path, (100, 1, 100)) as deployed, proxied(deployed.community.rpc_url) as proxy:
+        yield Rig(deployed, proxy)
 
 
 def test_orders_that_were_left_out_are_submitted_before_the_gate_and_trade(rig):
-    seller, own = rig.bench.orders(1, [(-500, 150_000)]), rig.bench.orders(2, [(500, 250_000)])
-    rig.bench.submit(seller)
+    seller, own = rig.deployed.orders(1, [(-500, 150_000)]), rig.deployed.orders(2, [(500, 250_000)])
+    rig.deployed.submit(seller)
     rig.orders = own.orders
     rig.run(rig.gate - 55 * 60, 39)
     assert rig.proxy.round_trips == 0
     assert (rig.run(rig.gate - 15 * 60, 15), rig.sent()) == (None, 1)
-    lines = rig.bench.settle(SLOT, rig.bench.clear(SLOT, book_of([seller, own], SLOT)), [-500, 500, 0])
+    lines = rig.deployed.settle(SLOT, rig.deployed.clear(SLOT, book_of([seller, own], SLOT)), [-500, 500, 0])
     assert lines[1].position_wh == 500
 
 
 def test_orders_that_the_aggregator_submitted_are_checked_once_and_not_sent(rig):
-    own = rig.bench.orders(2, [(500, 250_000)])
-    rig.bench.submit(own)
+    own = rig.deployed.orders(2, [(500, 250_000)])
+    rig.deployed.submit(own)
     rig.orders = own.orders
     assert (rig.run(rig.gate - 20 * 60, 19), rig.sent(), rig.proxy.methods.count("eth_estimateGas")) == (None, 0, 1)
 
 
 def test_orders_that_the_contract_refuses_are_reported(rig):
-    rig.orders = rig.bench.orders(2, [(9000, 250_000)]).orders
+    rig.orders = rig.deployed.orders(2, [(9000, 250_000)]).orders
     assert rig.run(rig.gate - 20 * 60, 6).endswith("the contract refuses: insufficient funds")
     assert rig.sent() == 0
 
 
 def test_readings_that_were_left_out_are_confirmed_so_that_settlement_must_use_them(rig):
-    rig.readings = [rig.bench.reading(2, SLOT - 1, 7), rig.bench.reading(2, SLOT, -1234, Quality.ESTIMATED)]
+    rig.readings = [rig.deployed.reading(2, SLOT - 1, 7), rig.deployed.reading(2, SLOT, -1234, Quality.ESTIMATED)]
     assert (rig.run(rig.deadline - 91 * 60, 10), rig.sent()) == (None, 1)
-    line = rig.bench.settle(SLOT, [], [0, None, 0])[1]
+    line = rig.deployed.settle(SLOT, [], [0, None, 0])[1]
     assert (line.metered_wh, line.quality) == (-1234, Quality.ESTIMATED)
 
 
 def test_a_reading_whose_slot_was_settled_without_it_is_sent_as_a_correction(rig):
-    rig.bench.settle(SLOT, [], [0, None, 0])
-    rig.bench.settle(SLOT + 1, [], [0, 300, 0])
-    rig.readings = [rig.bench.reading(2, SLOT, 400), rig.bench.reading(2, SLOT + 1, 300)]
-    before = rig.bench.contracts.connection.head()
+    rig.deployed.settle(SLOT, [], [0, None, 0])
+    rig.deployed.settle(SLOT + 1, [], [0, 300, 0])
+    rig.readings = [rig.deployed.reading(2, SLOT, 400), rig.deployed.reading(2, SLOT + 1, 300)]
+    before = rig.deployed.contracts.connection.head()
     for minutes in (60, 70):
         assert (rig.run(rig.deadline + minutes * 60, 8), rig.sent()) == (None, 1)
         rig.restart()
-    (line,) = rig.bench.lines_of(Receipt(before + 1, 0, None))
+    (line,) = rig.deployed.lines_of(Receipt(before + 1, 0, None))
     assert (line.slot, line.kind, line.metered_wh) == (SLOT, Kind.CORRECTION, 400)
 
 
 def test_a_dropped_transaction_is_sent_again(rig):
-    rig.readings = [rig.bench.reading(2, SLOT, 400)]
+    rig.readings = [rig.deployed.reading(2, SLOT, 400)]
     rig.proxy.rules["eth_sendRawTransaction"] = lambda *_: "0x"
     rig.run(rig.deadline - 90 * 60, 7)
     rig.proxy.rules.clear()
@@ -102,14 +104,15 @@ def test_a_node_that_refuses_is_reported_and_one_honest_node_is_enough(rig):
     def refuse(*_):
         raise refusal("Sender account not authorized to send transactions")
 
-    rig.readings, rig.proxy.rules["eth_sendRawTransaction"] = [rig.bench.reading(2, SLOT, 400)], refuse
+    rig.readings, rig.proxy.rules["eth_sendRawTransaction"] = [rig.deployed.reading(2, SLOT, 400)], refuse
     assert "not authorized" in rig.run(rig.deadline - 90 * 60, 6)
     rig.proxy.rules["eth_call"] = lambda *_: "0x" + "ff" * 96  # The home's zone has not even opened, it says.
-    rig.restart(rig.bench.community.rpc_url)
+    rig.restart(rig.deployed.community.rpc_url)
     assert (rig.run(rig.deadline - 80 * 60, 7), rig.sent()) == (None, 1)
 
 
 def test_it_and_the_light_client_load_no_ethereum_library():
     heavy = "web3", "eth_account", "eth_abi", "eth_utils", "rlp", "trie", "pydantic"
-    code = f"import sys, peerwatt_edge.direct, peerwatt_edge.statement; print(*set({heavy}) & set(sys.modules))"
+    modules = "peerwatt_edge.trading.direct, peerwatt_edge.trading.statement"
+    code = f"import sys, {modules}; print(*set({heavy}) & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"

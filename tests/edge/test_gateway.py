@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import pytest
 
-from peerwatt_market.crypto import Key
 from peerwatt_market.home import Plan, Setpoints
-from peerwatt_market.messages import Declined, Proposal, Readings, Signed, Statement, Status, Stored
-from peerwatt_market.signed import DayOrders, Reading
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.protocol.messages import Declined, Proposal, Readings, Signed, Statement, Status, Stored
+from peerwatt_market.protocol.signed import DayOrders, Reading
 from tests.support.community import CALENDAR, DAY
 
 SLOT = DAY.start
@@ -40,7 +40,7 @@ def test_readings_that_are_not_settled_are_signed_again_with_a_new_key(rig):
     rig.restart(key := Key())
     rig.step()
     (signed,) = rig.link.take(Readings)[-1].readings
-    assert rig.bench.deployment.readings_domain.signer(signed.reading, signed.signature) == key.address
+    assert rig.deployed.deployment.readings_domain.signer(signed.reading, signed.signature) == key.address
 
 
 def proposal(*orders, home=1, first_slot=SLOT, battery_w=()):
@@ -50,7 +50,10 @@ def proposal(*orders, home=1, first_slot=SLOT, battery_w=()):
 def test_orders_within_the_limits_are_signed_and_their_plan_is_followed(rig):
     rig.step(proposal((3000, 300_000), (-3000, 50_000), battery_w=(1500, *[0] * 47)))
     (signed,) = rig.link.take(Signed)
-    assert rig.bench.deployment.orders_domain.signer(signed.orders, signed.signature) == rig.bench.gateways[1].address
+    assert (
+        rig.deployed.deployment.orders_domain.signer(signed.orders, signed.signature)
+        == rig.deployed.gateways[1].address
+    )
     rig.step(at=CALENDAR.start(SLOT))
     assert rig.commands == [(Setpoints(battery_w=1500), 1920)]
 
@@ -81,12 +84,12 @@ def test_only_one_set_of_orders_is_signed_for_a_day(rig):
 
 
 def settle(rig, *metered_wh):
-    rig.bench.publish()
-    return [rig.bench.settle(slot, [], [wh, 0, 0])[0] for slot, wh in enumerate(metered_wh, SLOT)]
+    rig.deployed.publish()
+    return [rig.deployed.settle(slot, [], [wh, 0, 0])[0] for slot, wh in enumerate(metered_wh, SLOT)]
 
 
 def report(rig, lines, first=0):
-    rig.step(Statement(first, [line.pack() for line in lines], rig.bench.contracts.connection.head()))
+    rig.step(Statement(first, [line.pack() for line in lines], rig.deployed.contracts.connection.head()))
 
 
 def test_a_true_statement_is_verified_once_all_of_it_has_come(rig):

@@ -2,42 +2,42 @@
 
 from peerwatt_chain.light.trust import Checkpoint
 from peerwatt_edge.settings import ChainSettings
-from peerwatt_market.messages import Stored
+from peerwatt_market.protocol.messages import Stored
 from peerwatt_runtime import settings
 from tests.edge.test_gateway import SLOT, meter, proposal, report
 
 
 def test_lines_are_verified_across_an_added_and_a_removed_validator(rig):
-    node = rig.bench.node
+    node = rig.deployed.node
     meter(rig, 400, 250)
-    rig.bench.publish()
+    rig.deployed.publish()
     for number, (key, add, energy_wh) in enumerate([(node.candidates[0], True, 400), (node.founders[0], False, 250)]):
         node.vote(key, add)
         assert (key.address in node.current()) == add
-        report(rig, rig.bench.settle(SLOT + number, [], [energy_wh, 0, 0])[:1], first=number)
+        report(rig, rig.deployed.settle(SLOT + number, [], [energy_wh, 0, 0])[:1], first=number)
     assert rig.states() == ["verified", "verified"]
 
 
 def wait(rig, start, minutes):
     for now in range(start, start + minutes * 60, 60):
-        rig.bench.set_time(now)
+        rig.deployed.set_time(now)
         rig.step(at=now)
 
 
 def test_signed_orders_that_the_aggregator_drops_reach_the_chain(rig):
-    rig.bench.publish()
+    rig.deployed.publish()
     rig.step(proposal((500, 250_000)))
-    wait(rig, rig.bench.deployment.gate(SLOT) - 15 * 60, 3)
-    events = [event for _, batch in rig.bench.contracts.history(0) for event in batch]
+    wait(rig, rig.deployed.deployment.gate(SLOT) - 15 * 60, 3)
+    events = [event for _, batch in rig.deployed.contracts.history(0) for event in batch]
     assert [event.values["home"] for event in events if event.name == "OrdersAccepted"] == [1]
 
 
 def test_a_reading_that_the_aggregator_stores_and_drops_is_billed_all_the_same(rig):
-    rig.bench.publish()
+    rig.deployed.publish()
     meter(rig, 400)
     rig.step(Stored([SLOT]))
-    wait(rig, rig.bench.deployment.deadline(SLOT) - 90 * 60, 8)
-    assert rig.bench.settle(SLOT, [], [None, 0, 0])[0].metered_wh == 400
+    wait(rig, rig.deployed.deployment.deadline(SLOT) - 90 * 60, 8)
+    assert rig.deployed.settle(SLOT, [], [None, 0, 0])[0].metered_wh == 400
 
 
 def test_a_chain_that_has_stopped_is_among_its_problems(rig):

@@ -6,11 +6,11 @@ import pytest
 
 from peerwatt_edge import gateway, settings
 from peerwatt_edge.devices.override import Override
-from peerwatt_edge.meters.topics import Board, Topic, TopicMeter, Topics
-from peerwatt_market.messages import Statement
+from peerwatt_edge.meters.topics import Topic, TopicCache, TopicMeter, Topics
+from peerwatt_market.protocol.messages import Statement
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.errors import PeerwattError
-from peerwatt_runtime.mqtt import Broker, Session
+from peerwatt_runtime.mqtt import Broker, MqttSession
 from tests.support import gateways, servers
 from tests.support.community import CALENDAR, DAY
 from tests.support.meters import simulated
@@ -36,7 +36,7 @@ def test_a_payload_is_a_number_or_nothing_and_never_a_zero_by_default(payload, k
 
 def test_topics_are_summed_and_believed_only_while_their_publisher_lives():
     uptime = [50]
-    board = Board(lambda: uptime[0])
+    board = TopicCache(lambda: uptime[0])
     day, night, power = (Topic(topic=name) for name in ("day", "night", "power"))
     meter = TopicMeter(board, Topics(import_wh=(day, night), power_w=(power,)))
     board.post("day", b"100", retained=True)
@@ -57,16 +57,16 @@ class Flat:
 
     def __init__(self, stack, folder):
         self.stack, self.folder, self.clock = stack, folder, FileClock(folder / "clock")
-        self.bench, self.port = stack.enter_context(embedded(folder)), stack.enter_context(servers.mosquitto(folder))
-        self.aggregator = stack.enter_context(gateways.listening(self.port, self.bench.deployment))
-        self.assistant = Session(Broker(port=self.port), "", ["#"], threading.Event())
+        self.deployed, self.port = stack.enter_context(embedded(folder)), stack.enter_context(servers.mosquitto(folder))
+        self.aggregator = stack.enter_context(gateways.listening(self.port, self.deployed.deployment))
+        self.assistant = MqttSession(Broker(port=self.port), "", ["#"], threading.Event())
         stack.enter_context(self.assistant.running())
         servers.until(lambda: self.assistant.problem is None)
         self.heard, self.running = {}, stack.enter_context(ExitStack())
 
     def start(self, meter, **more):
         path = gateways.settings_file(
-            self.folder, self.bench, self.port, meter, home_broker={"port": self.port}, **more
+            self.folder, self.deployed, self.port, meter, home_broker={"port": self.port}, **more
         )
         self.settings = settings.load(path)
         self.gateway = self.running.enter_context(gateway.running(self.settings, threading.Event()))
@@ -127,7 +127,7 @@ def test_a_p1_readers_counters_become_a_signed_reading(flat):
 
 
 def test_home_assistant_finds_the_gateway_with_the_classes_of_its_energy_dashboard(flat):
-    flat.bench.publish()
+    flat.deployed.publish()
     with simulated(flat.folder, start=CALENDAR.start(DAY.start), solar_profile="sunspec") as home:
         solar = {"url": home.url, "unit": 3, "profile": "sunspec"}
         devices = {"url": home.url, "unit": 2}
@@ -147,8 +147,8 @@ def test_home_assistant_finds_the_gateway_with_the_classes_of_its_energy_dashboa
         signed = flat.until(lambda: flat.aggregator.readings.get(DAY.start))
         used_wh = signed.reading.energy_wh
         assert signed.solar_wh == 0
-        line = flat.bench.settle(DAY.start, [], [used_wh, -used_wh, 0])[0]
-        flat.aggregator.link.send(1, Statement(0, [line.pack()], flat.bench.contracts.connection.head()))
+        line = flat.deployed.settle(DAY.start, [], [used_wh, -used_wh, 0])[0]
+        flat.aggregator.link.send(1, Statement(0, [line.pack()], flat.deployed.contracts.connection.head()))
         flat.until(lambda: home.wait(10) or flat.shown("verification") == "verified")
         shown = [flat.shown(key) for key in ("imported", "from_neighbours", "from_grid", "local_price", "balance")]
         assert shown == [used_wh / 1000, used_wh / 1000, 0, 0.2, round(100 - 0.2 * used_wh / 1000, 2)]

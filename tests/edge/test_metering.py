@@ -4,16 +4,16 @@ from types import SimpleNamespace
 
 import pytest
 
-from peerwatt_edge import statement
 from peerwatt_edge.devices.override import Override
 from peerwatt_edge.meters import sources
-from peerwatt_edge.meters.values import Values
-from peerwatt_edge.modbus import Buses
+from peerwatt_edge.meters.values import MeterValues
+from peerwatt_edge.modbus import ModbusBuses
+from peerwatt_edge.readings.totals import EnergyTotals
 from peerwatt_edge.settings import MeterSettings
-from peerwatt_edge.totals import Totals
+from peerwatt_edge.trading import statement
 from peerwatt_market.home import Equipment, Plan
-from peerwatt_market.messages import Proposal, Readings, Signed, Statement, Status
-from peerwatt_market.signed import DayOrders
+from peerwatt_market.protocol.messages import Proposal, Readings, Signed, Statement, Status
+from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.statement import Quality
 from peerwatt_market.units import MAX_WH
 from peerwatt_runtime.clock import HostTime
@@ -146,7 +146,7 @@ def test_export_that_nothing_could_have_made_earns_no_credit(rig, equipment, slo
 
 
 def test_inverting_a_backwards_meter_swaps_its_counters_and_turns_its_power(tmp_path):
-    with simulated(tmp_path) as home, closing(Buses()) as buses:
+    with simulated(tmp_path) as home, closing(ModbusBuses()) as buses:
 
         def read(invert):
             source = MeterSettings(url=home.url, profile="eastron-sdm630", invert=invert)
@@ -172,14 +172,14 @@ def test_each_mark_reaches_the_verified_statement_and_a_held_slot_costs_nothing(
     for slot, export_wh in zip(DAY, (0, 0, 900), strict=False):
         rig.export_wh += export_wh
         rig.step(at=CALENDAR.end(slot), used_wh=100)
-    bench, lines = rig.bench, []
-    bench.publish()
+    deployed, lines = rig.deployed, []
+    deployed.publish()
     for signed in rig.signed():
         slot = signed.reading.slot
-        bench.set_time(CALENDAR.end(slot))
-        readings = {0: signed, 1: bench.reading(2, slot, 0), 2: bench.reading(3, slot, 0)}
-        lines.append(bench.lines_of(bench.contracts.settle(bench.anyone, 1, slot, [], readings))[0].pack())
-    rig.step(Statement(0, lines, bench.contracts.connection.head()))
+        deployed.set_time(CALENDAR.end(slot))
+        readings = {0: signed, 1: deployed.reading(2, slot, 0), 2: deployed.reading(3, slot, 0)}
+        lines.append(deployed.lines_of(deployed.contracts.settle(deployed.anyone, 1, slot, [], readings))[0].pack())
+    rig.step(Statement(0, lines, deployed.contracts.connection.head()))
     found = [(entry.line.quality, entry.line.cost, entry.state) for entry in statement.entries(rig.db)]
     assert found == [(ESTIMATED, 30_000_000, "verified"), (MEASURED, 30_000_000, "verified"), (HELD, 0, "verified")]
 
@@ -196,7 +196,7 @@ def test_phases_are_netted_or_not_as_the_utility_does_and_the_reading_is_the_sam
     rig.export_wh += 277
     rig.step(at=CALENDAR.end(NOON), used_wh=31)
     for netted, expected in ((True, (0, 246)), (False, (31, 277))):
-        totals = Totals(rig.db, netted=netted)
+        totals = EnergyTotals(rig.db, netted=netted)
         assert totals.catch_up()
         assert (totals.energy_wh["imported"], totals.energy_wh["exported"]) == expected
     assert rig.stored() == [(NOON, -246, MEASURED)]
@@ -204,7 +204,7 @@ def test_phases_are_netted_or_not_as_the_utility_does_and_the_reading_is_the_sam
 
 def test_impossible_power_is_dropped_and_a_missing_export_counter_needs_the_households_word():
     def read(**options):
-        meter = SimpleNamespace(read=lambda: Values(70, None, -32_536, missing={"export_wh": "refused"}))
+        meter = SimpleNamespace(read=lambda: MeterValues(70, None, -32_536, missing={"export_wh": "refused"}))
         return sources.read_grid(meter, MeterSettings(url="tcp://a", profile="sunspec", max_power_w=24_150, **options))
 
     with pytest.raises(PeerwattError, match=r"no export counter: refused; .* import_only = true"):

@@ -10,7 +10,7 @@ import pytest
 
 from peerwatt_edge.meters import profile, sources
 from peerwatt_edge.meters.sunspec import SunSpecMeter
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.meters import Registers
 from tests.support.shared import DATA
@@ -89,7 +89,7 @@ def test_every_meter_with_sound_counters_has_a_profile_that_says_where_it_is_fro
 @pytest.mark.parametrize("power_w", [33_000, -33_000])
 @pytest.mark.parametrize("name", METERS)
 def test_a_profile_reads_its_meter_on_both_sides_of_the_sign_bit(name, power_w):
-    with laid_out(name, power_w).served() as url, closing(Bus(url)) as bus:
+    with laid_out(name, power_w).served() as url, closing(ModbusBus(url)) as bus:
         values = sources.on_bus(bus, 1, name).read()
     assert (values.import_wh, values.export_wh, values.power_w, values.missing) == (3_456_700, 1_234_500, power_w, {})
     listed = {row["quantity"] for row in rows(METERS[name][0])}
@@ -134,7 +134,7 @@ def test_an_ethernet_em24_is_not_read_with_the_rs485_map():
 
 
 def test_an_absent_register_does_not_void_the_others():
-    with laid_out("carlo-gavazzi-em24", export_energy_total=None).served() as url, closing(Bus(url)) as bus:
+    with laid_out("carlo-gavazzi-em24", export_energy_total=None).served() as url, closing(ModbusBus(url)) as bus:
         values = sources.on_bus(bus, 1, "carlo-gavazzi-em24").read()
     assert (values.import_wh, values.export_wh, values.power_w) == (3_456_700, None, 500)
     assert "refuses register 92 (Modbus exception 2)" in values.missing["export_wh"]
@@ -185,7 +185,7 @@ def sunspec(*models, base=40_000, maker="Acme", common=66, power_w=3200, exponen
 @pytest.mark.parametrize("power_w", [3200, -3200])
 @pytest.mark.parametrize("model", [201, 202, 203, 204, 211, 212, 213, 214])
 def test_a_sunspec_meter_is_found_behind_other_models(model, power_w):
-    with sunspec(64_001, 103, model, power_w=power_w).served() as url, closing(Bus(url)) as bus:
+    with sunspec(64_001, 103, model, power_w=power_w).served() as url, closing(ModbusBus(url)) as bus:
         values = SunSpecMeter(bus, 1).read()
     assert (values.import_wh, values.export_wh, values.power_w) == (3_456_700, 1_234_500, power_w)
     assert (values.voltage_v, values.frequency_hz) == pytest.approx((231.4, 49.9))

@@ -11,9 +11,9 @@ import pytest
 
 from peerwatt_edge import health
 from peerwatt_edge.meters import sources
-from peerwatt_edge.modbus import Bus
-from peerwatt_edge.outbox import BACKLOG_SECONDS, RESEND_SECONDS
-from peerwatt_market.messages import MAX_READINGS
+from peerwatt_edge.modbus import ModbusBus
+from peerwatt_edge.readings.outbox import BACKLOG_SECONDS, RESEND_SECONDS
+from peerwatt_market.protocol.messages import MAX_READINGS
 from peerwatt_market.statement import Quality
 from peerwatt_runtime.ports import free_ports
 from tests.support import gateways, servers
@@ -28,14 +28,14 @@ FIRST = DAY.start
 class Site:
     def __init__(self, stack, folder):
         self.stack, self.folder, (self.port,) = stack, folder, free_ports(1)
-        self.bench = stack.enter_context(embedded(folder))
+        self.deployed = stack.enter_context(embedded(folder))
         self.home = stack.enter_context(simulated(folder, start=CALENDAR.start(FIRST), profile="schneider-iem3000"))
         meter = {"url": self.home.url, "profile": "schneider-iem3000"}
-        self.settings = gateways.settings_file(folder, self.bench, self.port, meter)
+        self.settings = gateways.settings_file(folder, self.deployed, self.port, meter)
         self.database, self.start_wh = folder / "data" / "gateway.db", self.counter_wh()
 
     def counter_wh(self):
-        with closing(Bus(self.home.url)) as bus:
+        with closing(ModbusBus(self.home.url)) as bus:
             return sources.on_bus(bus, 1, "schneider-iem3000").read().import_wh
 
     def start(self, *wrapper):
@@ -48,7 +48,7 @@ class Site:
         return servers.mosquitto(self.folder, self.port)
 
     def aggregator(self):
-        return gateways.listening(self.port, self.bench.deployment)
+        return gateways.listening(self.port, self.deployed.deployment)
 
     def all_arrive(self, aggregator):
         """Waits for every slot that is over, and checks that together they are what the meter counted."""

@@ -3,8 +3,8 @@ import re
 
 import pytest
 
-from peerwatt_files.feeder import read_feeder
-from peerwatt_files.limits import Limit, read_limits
+from peerwatt_files.grid.feeder import read_feeder
+from peerwatt_files.grid.limits import Limit, read_limits
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.servers import ROOT
 

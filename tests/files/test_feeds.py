@@ -4,10 +4,10 @@ from decimal import Decimal
 
 import pytest
 
-from peerwatt_files.carbon import read_carbon
+from peerwatt_files.grid.carbon import read_carbon
 from peerwatt_files.options import Options
-from peerwatt_files.prices import read_prices
-from peerwatt_files.tariffs import FeedSettings, TariffSettings, TariffSource
+from peerwatt_files.prices.prices import read_prices
+from peerwatt_files.prices.tariffs import FeedSettings, TariffSettings, TariffSource
 from peerwatt_files.weather import fetch_weather, read_weather
 from peerwatt_market.slots import Calendar
 from peerwatt_market.tariff import Period, Tariff

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from peerwatt_files.history import read_history, read_homes
+from peerwatt_files.meters.history import read_history, read_homes
 from peerwatt_files.options import Options
 from peerwatt_market.slots import Calendar
 from peerwatt_runtime.errors import PeerwattError

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from peerwatt_files.history import read_history
+from peerwatt_files.meters.history import read_history
 from peerwatt_files.options import Options
 from peerwatt_market.slots import Calendar
 
@@ -34,7 +34,7 @@ def readings(minutes):
 
 # Minutes, whether it has export, the lines above the data, and a row.
 LAYOUTS = {
-    "us-titles-and-cost": (15, 0, 'Name,A\nAddress,"1 Road, Town"\n\nTYPE,DATE,START TIME,END TIME,USAGE (kWh),COST,NOTES',
+    "us-titles-and-cost": (15, 0, 'Name,A\nAddress,"1 Road, BootedCommunity"\n\nTYPE,DATE,START TIME,END TIME,USAGE (kWh),COST,NOTES',
                            "Electric usage,{s:%Y-%m-%d},{s:%H:%M},{last:%H:%M},{i},$0.05,"),
     "us-am-pm": (15, 1, "Meter Number,Date,Start Time,Duration,Consumption,Generation,Net",
                  "0512,{s:%m/%d/%Y},{s:%I:%M %p},15,{i},{x},{net}"),

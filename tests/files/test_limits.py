@@ -6,12 +6,12 @@ import zipfile
 import openpyxl
 import pytest
 
-from peerwatt_files.carbon import read_carbon
-from peerwatt_files.history import read_history
+from peerwatt_files.grid.carbon import read_carbon
 from peerwatt_files.members import read_members
+from peerwatt_files.meters.history import read_history
 from peerwatt_files.options import Options
 from peerwatt_files.orders import read_orders
-from peerwatt_files.prices import read_prices
+from peerwatt_files.prices.prices import read_prices
 from peerwatt_files.weather import read_weather
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.files import MAX_BYTES

@@ -5,10 +5,10 @@ from decimal import Decimal
 import openpyxl
 import pytest
 
-from peerwatt_files.members import Member, read_members
+from peerwatt_files.formats.csv_output import to_csv
+from peerwatt_files.members import ListedMember, read_members
 from peerwatt_files.orders import BookOrder, read_orders
-from peerwatt_files.table import read_table
-from peerwatt_files.writing import to_csv
+from peerwatt_files.tables.table import read_table
 from peerwatt_runtime.errors import PeerwattError
 
 BOOK = [BookOrder("a", "buy", Decimal("1.125"), Decimal("0.13")), BookOrder("b", "sell", Decimal(2), Decimal("-0.04"))]
@@ -52,9 +52,9 @@ def test_a_bad_order_is_named_with_its_cause(saved, rows, cause):
 
 
 def test_a_member_list_needs_only_names(saved):
-    assert read_members(saved("Name\nFlat 1\nMüller Hof")) == [Member("Flat 1"), Member("Müller Hof")]
+    assert read_members(saved("Name\nFlat 1\nMüller Hof")) == [ListedMember("Flat 1"), ListedMember("Müller Hof")]
     members = read_members(saved("Name;Zone;Meter link;Deposit (EUR)\nFlat 1;2;tcp://meter:502;1.250,50"))
-    assert members == [Member("Flat 1", zone=2, meter="tcp://meter:502", deposit=Decimal("1250.5"))]
+    assert members == [ListedMember("Flat 1", zone=2, meter="tcp://meter:502", deposit=Decimal("1250.5"))]
     with pytest.raises(PeerwattError, match=r"row 2, column 'wallet'.*checksum"):
         read_members(saved("name,wallet\nFlat 1,0x" + "aB" * 20))
 

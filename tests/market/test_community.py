@@ -6,11 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerwatt_market import allowances, stake
-from peerwatt_market.allowances import Holding
+from peerwatt_market.addons import allowances, stake
+from peerwatt_market.addons.allowances import Holding
+from peerwatt_market.addons.incentives import Performance
 from peerwatt_market.book import Order, Position
 from peerwatt_market.community import Market
-from peerwatt_market.incentives import Record
 from peerwatt_market.settlement import Metered
 from peerwatt_market.statement import Kind
 from peerwatt_market.tariff import Tariff
@@ -48,7 +48,7 @@ def test_within_five_percent_a_seller_is_paid_what_it_delivered_and_the_buyers_f
 def test_below_the_tolerance_a_seller_also_pays_a_tenth_of_the_shortfalls_value(with_incentives):
     seller, buyer = trade(with_incentives, 8000)
     assert (seller[Kind.SHORTFALL], buyer[Kind.SHORTFALL]) == (0.44, -0.44)
-    assert with_incentives.records == {1: Record(0, False), 2: Record(1, True)}
+    assert with_incentives.records == {1: Performance(0, False), 2: Performance(1, True)}
 
 
 def test_good_performances_take_a_fifth_off_the_fee_at_five_and_at_each_doubling(with_incentives):

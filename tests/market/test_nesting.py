@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerwatt_market.nesting import MAX_DEPTH, shallow
+from peerwatt_market.protocol.nesting import MAX_DEPTH, shallow
 
 TEXT = st.text('[]{}"\\é,', max_size=8)
 VALUES = st.recursive(TEXT, lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=3))

@@ -2,9 +2,9 @@ import pytest
 from eth_account import Account
 from eth_account.messages import encode_typed_data
 
-from peerwatt_market import messages
-from peerwatt_market.crypto import Key
-from peerwatt_market.signed import DayOrders, Domain, Reading
+from peerwatt_market.protocol import messages
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.protocol.signed import DayOrders, Domain, Reading
 from peerwatt_market.statement import Quality
 
 DOMAIN = Domain(1337, "0x" + "ab" * 20)

@@ -5,9 +5,9 @@ import random
 
 import numpy as np
 
-from peerwatt_market.home import Battery, Equipment, Fee, Generator, Grid, HeatPump, Shiftable, ThermalStore
-from peerwatt_optimizer.devices import State
-from peerwatt_optimizer.model import Prices, Task
+from peerwatt_market.home import Battery, Equipment, Fee, Generator, GridTerms, HeatPump, Shiftable, ThermalStore
+from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.home.model import PlanningInput, Prices
 
 PUMP = HeatPump(3000, 3.5, 200, 10_000, 19, 22)
 CAR = Shiftable(10_000, 7000, "18:00", "07:00")
@@ -21,11 +21,11 @@ def prices(retail, export=0.05, slots=48):
 CHEAP_THEN_DEAR = prices([0.1] * 24 + [0.4] * 24)
 
 
-def task(start=State(indoor_c=19), load_wh=300, outdoor_c=5, slots=48, hours=0.5, peak_wh=0, **equipment):  # noqa: B008
+def task(start=PhysicalState(indoor_c=19), load_wh=300, outdoor_c=5, slots=48, hours=0.5, peak_wh=0, **equipment):  # noqa: B008
     minutes = np.arange(slots) * hours * 60 % 1440
     solar_wh = equipment.get("solar_wp", 0) * hours * 0.8 * np.maximum(0, np.sin(np.pi * (minutes / 60 - 7) / 11))
     load_wh, outdoor_c = (np.broadcast_to(values, slots).astype(float) for values in (load_wh, outdoor_c))
-    return Task(Equipment(**equipment), start, hours, minutes, load_wh, solar_wh, outdoor_c, peak_wh)
+    return PlanningInput(Equipment(**equipment), start, hours, minutes, load_wh, solar_wh, outdoor_c, peak_wh)
 
 
 def random_task(seed, slots=48, hours=0.5, on_off=None):
@@ -41,7 +41,7 @@ def random_task(seed, slots=48, hours=0.5, on_off=None):
     )
     battery = Battery(draw.randrange(4000, 12_000), 3000, 0.95, 0.9, draw.choice([0, 0.05]), draw.choice([0, 0.02]))
     return task(
-        State(draw.uniform(0, 4000), draw.uniform(19, 22), draw.uniform(0, 7000) if store else 0, maybe(4000)),
+        PhysicalState(draw.uniform(0, 4000), draw.uniform(19, 22), draw.uniform(0, 7000) if store else 0, maybe(4000)),
         [draw.uniform(200, 1500) * hours for _ in range(slots)],
         draw.uniform(0, 10) + 3 * np.sin(np.arange(slots) / slots * 2 * np.pi),
         slots,
@@ -52,7 +52,9 @@ def random_task(seed, slots=48, hours=0.5, on_off=None):
         heat_pump=pump if on_off else maybe(pump),
         shiftable=maybe(CAR),
         generator=maybe(Generator(2000, 0.3)),
-        grid=Grid(maybe(6000), maybe(1500), maybe((Fee("07:00", 0.08), Fee("21:00", 0.02))) or (), maybe(0.5) or 0),
+        grid=GridTerms(
+            maybe(6000), maybe(1500), maybe((Fee("07:00", 0.08), Fee("21:00", 0.02))) or (), maybe(0.5) or 0
+        ),
     )
 
 

@@ -3,8 +3,9 @@ import pytest
 
 from benchmarks.planning_cases import central_cost
 from peerwatt_market.home import Battery, Plan
-from peerwatt_optimizer import community, planner
-from peerwatt_optimizer.devices import State
+from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.home import planner
+from peerwatt_optimizer.zone import community
 from tests.optimizer.homes import CHEAP_THEN_DEAR, PUMP, prices, random_prices, random_task, replay, task
 
 
@@ -19,7 +20,7 @@ def test_a_neighbours_battery_takes_the_solar_that_homes_alone_would_export():
 
 
 def test_a_battery_serves_its_own_home_and_night_before_its_neighbours():
-    owner = task(State(stored_wh=9000), slots=12, battery=Battery(10_000, 3000, 1))
+    owner = task(PhysicalState(stored_wh=9000), slots=12, battery=Battery(10_000, 3000, 1))
     schedule, _ = community.plan([owner, task(load_wh=1000, slots=12)], prices(0.3, slots=12))
     assert schedule.metered_wh.max() < 1
     assert (schedule.metered_wh.sum(), schedule.stored_wh[-1]) == pytest.approx((-1800, 3600))

@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from peerwatt_market.home import Battery, Fee, Generator, Grid, Limits, OnOff, ThermalStore
-from peerwatt_market.signed import DayOrders
+from peerwatt_market.home import Battery, Fee, Generator, GridTerms, Limits, OnOff, ThermalStore
+from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism, Rule, Terms
-from peerwatt_optimizer import cycle, orders
-from peerwatt_optimizer.devices import State
+from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.zone import cycle, orders
 from tests.optimizer.homes import CAR, PUMP, task
 from tests.support.cases import energies, tariffs
 
@@ -38,7 +38,7 @@ def test_a_home_with_every_device_and_grid_term_gets_a_plan_for_any_horizon(slot
         heat_pump=replace(PUMP, on_off=OnOff(240, 240), store=ThermalStore(7000, 6000)),
         shiftable=CAR,
         generator=Generator(2000, 0.3),
-        grid=Grid(8000, 3000, (Fee("07:00", 0.05),), 3),
+        grid=GridTerms(8000, 3000, (Fee("07:00", 0.05),), 3),
     )
     (offer,) = cycle.day_ahead([given], {1: WIDE}, 0, FLAT[:1] * slots, cycle.Policy(Terms(), 50_000))
     assert offer.schedule.failure is None
@@ -52,7 +52,7 @@ def test_reservation_prices_fall_from_retail_to_export_as_the_battery_fills():
 
 @pytest.mark.parametrize(("mechanism", "price"), [(Mechanism.D_CPA, 200_000), (Mechanism.UNIFORM, 300_000)])
 def test_under_cuis_mechanisms_homes_with_a_battery_price_by_its_charge(mechanism, price):
-    tasks = [task(State(stored_wh=2000), load_wh=900, battery=Battery(4000, 500)), task()]
+    tasks = [task(PhysicalState(stored_wh=2000), load_wh=900, battery=Battery(4000, 500)), task()]
     offers = cycle.day_ahead(tasks, {1: WIDE, 2: WIDE}, 0, FLAT, cycle.Policy(Terms(mechanism=mechanism), 50_000))
     assert [offer.orders.orders[0][1] for offer in offers] == [price, 300_000]
 
@@ -66,7 +66,10 @@ def test_orders_carry_the_households_elasticity_and_no_other_is_accepted():
 
 @pytest.mark.parametrize(("rule", "delivered_wh"), [(Rule.RETAILER, 800), (Rule.POOLED, 0)])
 def test_a_new_plan_delivers_a_sale_that_the_buyer_no_longer_needs_only_under_the_retailers_rule(rule, delivered_wh):
-    seller, position_wh = task(State(stored_wh=1000), load_wh=0, slots=10, battery=Battery(4000, 2000)), np.zeros(10)
+    seller, position_wh = (
+        task(PhysicalState(stored_wh=1000), load_wh=0, slots=10, battery=Battery(4000, 2000)),
+        np.zeros(10),
+    )
     position_wh[3] = -800
     (schedule,) = cycle.replan(
         [seller], [position_wh], [task(load_wh=0, slots=10)], FLAT, cycle.Policy(Terms(adjustment=rule), 50_000)

@@ -4,11 +4,12 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from peerwatt_market.allowances import Holding, close
+from peerwatt_market.addons.allowances import Holding, close
 from peerwatt_market.home import Battery, Generator, OnOff, Shiftable
 from peerwatt_market.terms import CarbonTerms
-from peerwatt_optimizer import carbon, community, cycle, planner
-from peerwatt_optimizer.model import ZoneLimit
+from peerwatt_optimizer.home import carbon, planner
+from peerwatt_optimizer.home.model import ZoneLimit
+from peerwatt_optimizer.zone import community, cycle
 from tests.optimizer.homes import CHEAP_THEN_DEAR, PUMP, prices, random_prices, random_task, task
 
 TERMS = CarbonTerms(allowance_price=Decimal("0.04"), buyout_price=Decimal("0.20"), incentive=Decimal("0.01"))

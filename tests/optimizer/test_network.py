@@ -4,23 +4,23 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from peerwatt_files.feeder import read_feeder
-from peerwatt_market import stake
+from peerwatt_files.grid.feeder import read_feeder
+from peerwatt_market.addons import stake
 from peerwatt_market.book import Position
-from peerwatt_market.feeder import Connection, Feeder, Line, Transformer
-from peerwatt_optimizer.network import Network, Survey
-from peerwatt_optimizer.powerflow import PowerFlow
+from peerwatt_market.feeder import Cable, ConnectionPoint, Feeder, Transformer
+from peerwatt_optimizer.grid.network import PowerNetwork, Survey
+from peerwatt_optimizer.grid.powerflow import PowerFlow
 from tests.support.community import CALENDAR, DAY
 from tests.support.servers import ROOT
 
 ONE_LINE = Feeder(
-    root="a", power_factor=1, lines=(Line(start="a", end="b", r_ohm=0.5, max_a=40),), homes=(Connection(1, "b"),)
+    root="a", power_factor=1, lines=(Cable(start="a", end="b", r_ohm=0.5, max_a=40),), homes=(ConnectionPoint(1, "b"),)
 )
 
 
 def surveyed(feeder, metered_wh, zones=None):
     survey, metered_wh = Survey(), np.array(metered_wh, float)
-    Network(CALENDAR, zones or {1: 1}, feeder).flows(range(len(metered_wh)), metered_wh, survey)
+    PowerNetwork(CALENDAR, zones or {1: 1}, feeder).flows(range(len(metered_wh)), metered_wh, survey)
     return survey
 
 
@@ -46,8 +46,8 @@ def test_every_violation_is_named_and_a_load_that_cannot_be_carried_does_not_hid
 
 
 def test_the_contracts_formula_gives_back_each_zones_losses_from_the_fitted_coefficients():
-    lines = Line(start="a", end="b", r_ohm=0.1), Line(start="a", end="c", r_ohm=0.4)
-    feeder = replace(ONE_LINE, lines=lines, homes=(Connection(1, "b"), Connection(2, "c")))
+    lines = Cable(start="a", end="b", r_ohm=0.1), Cable(start="a", end="c", r_ohm=0.4)
+    feeder = replace(ONE_LINE, lines=lines, homes=(ConnectionPoint(1, "b"), ConnectionPoint(2, "c")))
     metered_wh = np.random.default_rng(1).integers(-4000, 4000, (48, 2))
     survey = surveyed(feeder, metered_wh, {1: 1, 2: 2})
     assert survey.loss_coefficients == pytest.approx([r * 2000**2 / 400**2 / 2 for r in (0.1, 0.4)], rel=0.02)
@@ -62,9 +62,9 @@ def test_a_zone_gets_the_tightest_of_its_transformer_its_setting_and_the_operato
         volts=11_000,
         power_factor=1,
         transformers=(Transformer(start="mv", end="lv", kva=30),),
-        homes=(Connection(1, "lv"), Connection(2, "lv"), Connection(3, "lv"), Connection(4, "mv")),
+        homes=(ConnectionPoint(1, "lv"), ConnectionPoint(2, "lv"), ConnectionPoint(3, "lv"), ConnectionPoint(4, "mv")),
     )
-    network, slots = Network(CALENDAR, {1: 1, 2: 1, 3: 2, 4: 3}, feeder), DAY[:4]
+    network, slots = PowerNetwork(CALENDAR, {1: 1, 2: 1, 3: 2, 4: 3}, feeder), DAY[:4]
     window = 1, CALENDAR.start(slots[1]) + 600, CALENDAR.end(slots[2]), 6, math.inf
     assert np.array(network.limit(1, slots, (), [window])).tolist() == [[10_000, 3000, 3000, 10_000], [10_000] * 4]
     assert network.limit(2, slots, (99, 8), [window]).import_wh.tolist() == [4000] * 4

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from peerwatt_market.home import Battery, Fee, Generator, Grid, HeatPump, OnOff, Plan, ThermalStore
-from peerwatt_optimizer import community, devices, linear, planner
-from peerwatt_optimizer.devices import State
+from peerwatt_market.home import Battery, Fee, Generator, GridTerms, HeatPump, OnOff, Plan, ThermalStore
+from peerwatt_optimizer import devices, linear
+from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.home import planner
+from peerwatt_optimizer.zone import community
 from tests.optimizer.homes import CAR, CHEAP_THEN_DEAR, PUMP, prices, random_prices, random_task, replay, task
 
 LOSSLESS = Battery(4000, 2000, 1, wear_per_kwh=0)
@@ -16,7 +18,7 @@ LOSSLESS = Battery(4000, 2000, 1, wear_per_kwh=0)
 
 @pytest.mark.parametrize(("slots", "hours"), [(46, 0.5), (48, 0.5), (50, 0.5), (96, 0.25), (24, 1)])
 def test_an_independent_replay_finds_no_violated_limit_and_the_expected_meter(slots, hours):
-    solver = linear.Solver()
+    solver = linear.LinearSolver()
     for seed in range(40):
         given = random_task(seed, slots, hours)
         schedule = planner.plan(given, random_prices(seed, slots), solver=solver)
@@ -26,7 +28,7 @@ def test_an_independent_replay_finds_no_violated_limit_and_the_expected_meter(sl
 
 
 def test_the_cost_is_that_of_the_papers_equations_under_another_solver():
-    given = task(State(1000, 20), solar_wp=4000, battery=Battery(6000, 2500, 0.9), heat_pump=PUMP)
+    given = task(PhysicalState(1000, 20), solar_wp=4000, battery=Battery(6000, 2500, 0.9), heat_pump=PUMP)
     retail = 0.25 + 0.15 * np.sin(np.arange(48) / 5)
     tariff = planner.Prices(retail, np.full(48, 0.05), 0)
     charge, discharge, heat, bought, sold = (cp.Variable(48, nonneg=True) for _ in range(5))
@@ -82,7 +84,7 @@ def test_a_heat_pump_whose_cop_follows_the_weather_heats_while_it_is_mild():
 
 
 def test_a_cold_house_is_heated_at_full_power_and_its_shortfall_reported():
-    given = task(State(indoor_c=5), heat_pump=PUMP)
+    given = task(PhysicalState(indoor_c=5), heat_pump=PUMP)
     schedule = planner.plan(given, CHEAP_THEN_DEAR)
     assert schedule.plan.heat_pump_w[:4] == (3000,) * 4
     followed = planner.follow(given, schedule.plan)[0].shortfall.cold_kelvin_hours
@@ -118,19 +120,19 @@ def test_an_on_off_heat_pump_beats_its_thermostat_with_no_time_to_search(seed, m
 
 
 def test_an_on_off_heat_pump_that_has_just_started_finishes_its_run():
-    given = task(State(indoor_c=20, pump_minutes=30), heat_pump=replace(PUMP, on_off=OnOff(90, 0)))
+    given = task(PhysicalState(indoor_c=20, pump_minutes=30), heat_pump=replace(PUMP, on_off=OnOff(90, 0)))
     assert planner.plan(given, prices([0.9] * 4 + [0.1] * 44)).plan.heat_pump_w[:3] == (3000, 3000, 0)
 
 
 def test_a_car_is_charged_in_the_cheapest_slots_before_its_deadline():
     retail = np.full(48, 0.3)
     retail[[4, 5]], retail[20] = 0.1, 0.01
-    powers = planner.plan(task(State(due_wh=7000), shiftable=CAR), prices(retail)).plan.shiftable_w
+    powers = planner.plan(task(PhysicalState(due_wh=7000), shiftable=CAR), prices(retail)).plan.shiftable_w
     assert {slot: watts for slot, watts in enumerate(powers) if watts} == {4: 7000, 5: 7000}
 
 
 def test_a_car_that_cannot_be_filled_in_time_is_reported():
-    given = task(State(due_wh=9000), shiftable=replace(CAR, deadline="01:00"))
+    given = task(PhysicalState(due_wh=9000), shiftable=replace(CAR, deadline="01:00"))
     assert planner.plan(given, prices(0.3)).shortfall.unmet_wh == pytest.approx(2000)
 
 
@@ -152,23 +154,23 @@ def test_where_export_pays_more_than_import_a_battery_buys_in_one_slot_and_sells
 
 
 def test_a_grid_fee_moves_load_as_a_price_does():
-    given = task(battery=LOSSLESS, grid=Grid(fees=(Fee("12:00", 0.2), Fee("00:00", 0))))
+    given = task(battery=LOSSLESS, grid=GridTerms(fees=(Fee("12:00", 0.2), Fee("00:00", 0))))
     assert planner.plan(given, prices(0.2)).stored_wh[23] == pytest.approx(4000)
 
 
 @pytest.mark.parametrize(("peak_wh", "highest_wh"), [(0, 800), (2000, 2000)])
 def test_a_peak_charge_flattens_import_only_above_the_months_peak(peak_wh, highest_wh):
-    given = task(State(due_wh=7000), peak_wh=peak_wh, shiftable=CAR, grid=Grid(peak_per_kw=5))
+    given = task(PhysicalState(due_wh=7000), peak_wh=peak_wh, shiftable=CAR, grid=GridTerms(peak_per_kw=5))
     assert planner.plan(given, prices([0.1] + [0.2] * 47)).metered_wh.max() == pytest.approx(highest_wh)
 
 
 def test_a_load_above_the_import_limit_is_reported():
-    schedule = planner.plan(task(heat_pump=PUMP, outdoor_c=20, grid=Grid(500)), prices(0.3))
+    schedule = planner.plan(task(heat_pump=PUMP, outdoor_c=20, grid=GridTerms(500)), prices(0.3))
     assert schedule.shortfall.over_limit_wh == pytest.approx(48 * 50)
 
 
 def test_a_home_that_has_sold_energy_delivers_it_from_its_battery():
-    given, position_wh = task(State(stored_wh=1000), load_wh=0, battery=LOSSLESS), np.zeros(48)
+    given, position_wh = task(PhysicalState(stored_wh=1000), load_wh=0, battery=LOSSLESS), np.zeros(48)
     position_wh[30] = -800
     assert not planner.plan(given, prices(0.3)).metered_wh.any()
     assert planner.plan(given, prices(0.3), position_wh).metered_wh == pytest.approx(position_wh)

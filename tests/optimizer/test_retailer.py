@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from peerwatt_market.home import Battery
-from peerwatt_optimizer import cycle, planner, retailer
-from peerwatt_optimizer.retailer import Bounds
+from peerwatt_optimizer.home import planner
+from peerwatt_optimizer.zone import cycle, retailer
+from peerwatt_optimizer.zone.retailer import Bounds
 from tests.optimizer.homes import PUMP, task
 
 WHOLESALE = [65_000] * 48

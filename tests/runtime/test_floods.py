@@ -3,19 +3,19 @@ import threading
 
 from paho.mqtt import publish
 
-from peerwatt_market.messages import Stored
-from peerwatt_runtime import shares
+from peerwatt_market.protocol.messages import Stored
+from peerwatt_runtime import rate_limits
 from peerwatt_runtime.errors import SparingLog
 from peerwatt_runtime.mqtt import Broker, MqttLink
-from peerwatt_runtime.shares import Shares
+from peerwatt_runtime.rate_limits import SenderRateLimits
 from tests.support import servers
 
-SMALL_MESSAGES = shares.SHARE_BYTES // shares.MESSAGE_BYTES
+SMALL_MESSAGES = rate_limits.SHARE_BYTES // rate_limits.MESSAGE_BYTES
 
 
 def test_a_sender_past_its_share_is_muted_for_a_minute_and_nobody_else_is():
     now = 0
-    given = Shares(lambda: now)
+    given = SenderRateLimits(lambda: now)
     assert sum(given.admit("1", 0) for _ in range(10_000)) == SMALL_MESSAGES
     assert given.admit("2", 128 * 1024)
     heard = []
@@ -27,7 +27,7 @@ def test_a_sender_past_its_share_is_muted_for_a_minute_and_nobody_else_is():
 
 def test_a_share_is_not_renewed_while_the_receiver_is_busy():
     times = iter(range(0, 10**6, 10))
-    given = Shares(lambda: next(times))
+    given = SenderRateLimits(lambda: next(times))
     assert sum(given.admit("1", 0) for _ in range(1000)) == SMALL_MESSAGES
 
 
@@ -57,7 +57,7 @@ def flood(port, count):
 
 
 def test_a_flood_stops_at_the_broker_and_the_other_homes_lose_nothing(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(shares, "MUTE_SECONDS", 0)  # It ends with the first renewal.
+    monkeypatch.setattr(rate_limits, "MUTE_SECONDS", 0)  # It ends with the first renewal.
     with servers.mosquitto(tmp_path) as port:
         aggregator, noisy, quiet = links(port, None, 1, 2)
         aggregator.listen_to([1, 2])

@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from peerwatt_market.messages import Stored
+from peerwatt_market.protocol.messages import Stored
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.mqtt import Broker, MqttLink, Tls
 from peerwatt_runtime.ports import free_ports

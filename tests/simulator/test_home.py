@@ -2,9 +2,9 @@ import pytest
 from msgspec.structs import replace
 
 from peerwatt_edge.devices.controller import COMMAND, NONE, decode
-from peerwatt_market.home import Battery, DeviceState, Equipment, Grid, OnOff, Setpoints
-from peerwatt_simulator import controller
-from peerwatt_simulator.home import Home, Surroundings
+from peerwatt_market.home import Battery, DeviceState, Equipment, GridTerms, OnOff, Setpoints
+from peerwatt_simulator.homes.home import SimulatedHome, Surroundings
+from peerwatt_simulator.modbus import controller
 from tests.optimizer.homes import CAR, PUMP
 
 DAY = 86_400
@@ -12,7 +12,7 @@ STEADY = Surroundings(lambda _: 1000, lambda local: float(10 <= local.hour < 14)
 
 
 def home(**equipment):
-    return Home(Equipment(**equipment), STEADY, "UTC", 0)
+    return SimulatedHome(Equipment(**equipment), STEADY, "UTC", 0)
 
 
 def test_a_homes_course_does_not_depend_on_how_often_it_is_polled_or_commanded():
@@ -55,7 +55,7 @@ def test_an_on_off_heat_pump_finishes_its_run_against_the_plan():
 
 
 def test_grid_limits_hold_without_a_plan():
-    limited, powers_w = home(solar_wp=6000, curtailable=True, shiftable=CAR, grid=Grid(4000, 2000)), []
+    limited, powers_w = home(solar_wp=6000, curtailable=True, shiftable=CAR, grid=GridTerms(4000, 2000)), []
     for now in range(0, DAY, 900):
         limited.advance(now)
         powers_w.append(limited.power_w)

@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from peerwatt_edge.meters import profile, sources
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_market.home import Equipment
 from peerwatt_runtime.ports import free_ports
 from tests.support import servers
@@ -17,7 +17,7 @@ from tests.support.meters import cable, simulated
 @pytest.mark.parametrize("name", [*profile.shipped(), "sunspec"])
 def test_every_profile_is_served_over_every_transport(tmp_path, name, transport):
     options = {"profile": name, "solar_profile": "janitza-umg", "equipment": Equipment(solar_wp=9000)}
-    with simulated(tmp_path, transport, **options) as home, closing(Bus(home.url)) as bus:
+    with simulated(tmp_path, transport, **options) as home, closing(ModbusBus(home.url)) as bus:
         meter = sources.on_bus(bus, 1, name)
         before = meter.read()
         home.wait(3600)
@@ -58,7 +58,7 @@ def test_mbpoll_reads_the_simulate_command_over_a_serial_pair(tmp_path):
     ],
 )
 def test_a_fault_is_on_while_the_file_names_it(tmp_path, fault, import_wh, export_wh):
-    with simulated(tmp_path, profile="abb-b23") as home, closing(Bus(home.url)) as bus:
+    with simulated(tmp_path, profile="abb-b23") as home, closing(ModbusBus(home.url)) as bus:
         meter = sources.on_bus(bus, 1, "abb-b23")
         home.faults(fault)
         faulty = meter.read()
@@ -69,7 +69,7 @@ def test_a_fault_is_on_while_the_file_names_it(tmp_path, fault, import_wh, expor
 
 
 def test_a_sunspec_meter_can_change_its_scale_factor_with_every_request(tmp_path):
-    with simulated(tmp_path, profile="sunspec") as home, closing(Bus(home.url)) as bus:
+    with simulated(tmp_path, profile="sunspec") as home, closing(ModbusBus(home.url)) as bus:
         home.faults("scale-factor")
         assert {bus.read(1, 3, 40_092, 1) for _ in range(2)} == {b"\0\0", b"\0\1"}
         meter = sources.on_bus(bus, 1, "sunspec")

@@ -9,8 +9,9 @@ from peerwatt_runtime import ports
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.settings import Endpoint
-from peerwatt_simulator import measured, service
-from peerwatt_simulator.home import Home, Surroundings
+from peerwatt_simulator import service
+from peerwatt_simulator.homes import measured
+from peerwatt_simulator.homes.home import SimulatedHome, Surroundings
 from tests.support.commands import peerwatt_json
 from tests.support.servers import tool
 from tests.support.shared import DATA
@@ -19,7 +20,7 @@ STEADY = Surroundings(lambda _: 1000, lambda _: 0, lambda _: 10)
 
 
 def test_a_battery_follows_its_command_until_it_runs_out_and_then_serves_the_home():
-    home = Home(Equipment(battery=Battery(10_000, 3000, 1)), STEADY, "UTC", 0)
+    home = SimulatedHome(Equipment(battery=Battery(10_000, 3000, 1)), STEADY, "UTC", 0)
     home.command(Setpoints(battery_w=2000), 1800)
     home.advance(3600)
     assert (home.import_wh, home.stored_wh) == pytest.approx((1500, 2500))
@@ -27,7 +28,9 @@ def test_a_battery_follows_its_command_until_it_runs_out_and_then_serves_the_hom
 
 def test_the_seed_decides_a_generated_home():
     def day(seed):
-        home = Home(Equipment(solar_wp=4000), service.surroundings(seed, 1, None), "Europe/London", 1_776_211_200)
+        home = SimulatedHome(
+            Equipment(solar_wp=4000), service.surroundings(seed, 1, None), "Europe/London", 1_776_211_200
+        )
         home.advance(1_776_211_200 + 86_400)
         return home.import_wh, home.export_wh
 
@@ -37,7 +40,7 @@ def test_the_seed_decides_a_generated_home():
 def test_mbpoll_and_the_meter_command_read_the_same_counters(tmp_path):
     (port,), clock = ports.free_ports(1), FileClock(tmp_path / "clock")
     clock.set(1_776_211_200)
-    homes = [service.SimulatedHome(Endpoint(port=port), Equipment(solar_wp=4000))]
+    homes = [service.SimulatedHomeSettings(Endpoint(port=port), Equipment(solar_wp=4000))]
     with service.running(service.SimulatorSettings("UTC", homes, clock_file=tmp_path / "clock")):
         clock.set(1_776_211_200 + 12 * 3600)
         ours = peerwatt_json("meter", "read", f"tcp://127.0.0.1:{port}", "--profile", "eastron-sdm630")

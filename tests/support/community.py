@@ -6,15 +6,15 @@ from decimal import Decimal
 
 from eth_account import Account
 
-from peerwatt_chain.community import Community, Market, Member, Retailer
-from peerwatt_chain.contracts import Books
-from peerwatt_chain.deploy import deploy
+from peerwatt_chain.client.contracts import SlotBooks
+from peerwatt_chain.deploying.deploy import deploy
+from peerwatt_chain.deploying.settings import CommunitySettings, MarketSettings, MemberSettings, RetailerSettings
 from peerwatt_market import auction
 from peerwatt_market.book import Order, Position, escrow
-from peerwatt_market.crypto import Key
 from peerwatt_market.mechanisms import lots
-from peerwatt_market.messages import Signed, SignedMove, SignedReading
-from peerwatt_market.signed import Action, DayOrders, Move, Reading
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.protocol.messages import Signed, SignedMove, SignedReading
+from peerwatt_market.protocol.signed import Action, DayOrders, Move, Reading
 from peerwatt_market.slots import Calendar
 from peerwatt_market.statement import Line, Quality
 from peerwatt_market.tariff import Tariff
@@ -28,7 +28,7 @@ TARIFF = Tariff(300_000, 100_000)
 SALT = b"s" * 32
 
 
-class Bench:
+class DeployedCommunity:
     """Unless `homes` gives them other settings, homes 1 to n sit in seats 0 to n - 1 of zone 1.
 
     `set_time` moves the chain's clock."""
@@ -39,17 +39,19 @@ class Bench:
         self.treasury, self.network_operator = Key(), Key()
         self.gateways = {home: Key() for home in range(1, len(deposits) + 1)}
         self.members = {home: Key() for home in self.gateways}
-        self.community = Community(
+        self.community = CommunitySettings(
             rpc_url=rpc_url,
             operator_key=folder / "operator.key",
             deployment=folder / "deployment.toml",
             validators=list(validators),
-            market=Market(timezone="Europe/London", first_day=FIRST_DAY, **market),
-            retailer=Retailer(self.retailer.address, self.retailer.address, Decimal(10**6)),
+            market=MarketSettings(timezone="Europe/London", first_day=FIRST_DAY, **market),
+            retailer=RetailerSettings(self.retailer.address, self.retailer.address, Decimal(10**6)),
             treasury=self.treasury.address,
             network_operator=self.network_operator.address,
             homes=[
-                Member(self.members[home].address, self.gateways[home].address, deposit=Decimal(deposit), **extra)
+                MemberSettings(
+                    self.members[home].address, self.gateways[home].address, deposit=Decimal(deposit), **extra
+                )
                 for home, deposit, extra in zip(self.gateways, deposits, homes or [{}] * len(deposits), strict=True)
             ],
             **(community or {}),
@@ -101,7 +103,7 @@ class Bench:
     def clear(self, slot, book, tariff=TARIFF):
         """Returns the positions as Python has them. The contract settles no others than its own."""
         if book:
-            self.contracts.clear(self.anyone, 1, [Books(slot, tariff, [book])])
+            self.contracts.clear(self.anyone, 1, [SlotBooks(slot, tariff, [book])])
         return auction.clear(self.deployment.terms, book, tariff, slot).positions
 
     def settle(self, slot, positions, metered_wh):
@@ -158,7 +160,7 @@ def book_of(signed, slot):
 
 def anvil_clock(rpc_url):
     """A `set_time` for anvil. Blocks keep that time until it is set again, and it never goes back."""
-    from peerwatt_chain.connection import Connection
+    from peerwatt_chain.client.connection import Connection
 
     provider = Connection(rpc_url).web3.provider
     provider.make_request("anvil_setBlockTimestampInterval", [0])

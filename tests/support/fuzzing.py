@@ -9,12 +9,13 @@ from dataclasses import replace
 
 from trie import HexaryTrie
 
-from peerwatt_chain import codec, jsonrpc
+from peerwatt_chain import codec
 from peerwatt_chain.light import patricia, verify
 from peerwatt_chain.qbft import MIX_HASH, Extra, Header
-from peerwatt_market import messages
-from peerwatt_market.crypto import Key, keccak, unhex
+from peerwatt_chain.rpc import jsonrpc
 from peerwatt_market.mechanisms.lots import Lot
+from peerwatt_market.protocol import messages
+from peerwatt_market.protocol.crypto import Key, keccak, unhex
 from peerwatt_market.statement import Line
 from tests.support.extremes import draw
 

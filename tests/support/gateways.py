@@ -5,16 +5,16 @@ from contextlib import contextmanager
 
 import tomli_w
 
-from peerwatt_market.messages import Readings, Stored
+from peerwatt_market.protocol.messages import Readings, Stored
 from peerwatt_runtime import files
 from peerwatt_runtime.mqtt import Broker, MqttLink
 from tests.support import servers
 
 
-def settings_file(folder, bench, broker_port, meter, **more):
-    """For home 1 of a bench that lives in `folder`."""
+def settings_file(folder, deployed, broker_port, meter, **more):
+    """For home 1 of a deployed community that lives in `folder`."""
     if not (folder / "gateway.key").exists():
-        files.create(folder / "gateway.key", bench.gateways[1].secret.hex(), private=True)
+        files.create(folder / "gateway.key", deployed.gateways[1].secret.hex(), private=True)
     table = {
         "version": 1,
         "home": 1,
@@ -23,7 +23,7 @@ def settings_file(folder, bench, broker_port, meter, **more):
         "deployment": "deployment.toml",
         "meter": {"url": meter, "profile": "eastron-sdm630"} if isinstance(meter, str) else meter,
         "broker": {"port": broker_port},
-        "chain": {"rpc_url": bench.community.rpc_url},
+        "chain": {"rpc_url": deployed.community.rpc_url},
         "limits": {"max_buy_price": 0.5, "min_sell_price": 0, "max_order_kwh": 10, "max_day_cost": 50},
         "clock_file": "clock",
     }

@@ -1,6 +1,6 @@
 """A link that keeps its messages in lists, for testing one side of a conversation."""
 
-from peerwatt_market import messages
+from peerwatt_market.protocol import messages
 
 
 class ListLink:

@@ -69,7 +69,7 @@ def cable(folder):
         yield ends
 
 
-class SimulatedHome:
+class ServedHome:
     def __init__(self, folder, url, start):
         self.url, self.clock, self.faults_file = url, FileClock(folder / "clock"), folder / "faults"
         self.clock.set(start)
@@ -94,7 +94,7 @@ def simulated(folder, transport="tcp", start=NOON, **options):
             yield [f"{transport}://127.0.0.1:{free_ports(1)[0]}"] * 2
 
     with ends() as (listen, url):
-        home = SimulatedHome(folder, url, start)
-        entry = service.SimulatedHome(listen, faults=home.faults_file, **{"start_kwh": 1000} | options)
+        home = ServedHome(folder, url, start)
+        entry = service.SimulatedHomeSettings(listen, faults=home.faults_file, **{"start_kwh": 1000} | options)
         with service.running(service.SimulatorSettings("UTC", [entry], clock_file=folder / "clock")):
             yield home

@@ -2,13 +2,13 @@
 
 from contextlib import closing, contextmanager
 
-from peerwatt_chain.jsonrpc import Node
 from peerwatt_chain.node import server
 from peerwatt_chain.qbft import Header
+from peerwatt_chain.rpc.jsonrpc import Node
 from peerwatt_runtime import keyfile, ports
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.settings import Endpoint
-from tests.support.community import SET_UP, Bench
+from tests.support.community import SET_UP, DeployedCommunity
 
 
 def node_settings(folder):
@@ -21,10 +21,10 @@ def node_settings(folder):
     return server.NodeSettings(1337, folder / "node.db", paths, listen, folder / "clock", candidates)
 
 
-def bench_on(settings, deposits=(100, 100, 100), **market):
+def community_on(settings, deposits=(100, 100, 100), **market):
     validators = [keyfile.read(path).address for path in settings.validator_keys]
     url, clock = f"http://{settings.listen}", FileClock(settings.clock_file)
-    return Bench(settings.database.parent, url, clock.set, deposits, validators=validators, **market)
+    return DeployedCommunity(settings.database.parent, url, clock.set, deposits, validators=validators, **market)
 
 
 @contextmanager
@@ -32,9 +32,9 @@ def embedded(folder, *deposits, **market):
     """Yields a community on a sealed chain."""
     settings = node_settings(folder)
     with server.running(settings) as chain:
-        bench = bench_on(settings, *deposits, **market)
-        bench.node = Validators(settings, chain)
-        yield bench
+        deployed = community_on(settings, *deposits, **market)
+        deployed.node = Validators(settings, chain)
+        yield deployed
 
 
 class Validators:

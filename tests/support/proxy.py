@@ -5,7 +5,7 @@ import threading
 from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from peerwatt_chain.jsonrpc import Node, Refused
+from peerwatt_chain.rpc.jsonrpc import Node, Refused
 
 
 class HangUp(Exception):

@@ -2,7 +2,7 @@
 
 import sys
 
-from peerwatt_chain.connection import Connection
+from peerwatt_chain.client.connection import Connection
 from peerwatt_cli.main import main
 from peerwatt_market import auction
 from peerwatt_runtime.errors import PeerwattError

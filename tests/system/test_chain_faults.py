@@ -8,16 +8,16 @@ import tomli_w
 
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain import deployment
-from peerwatt_chain.connection import Connection
-from peerwatt_chain.contracts import Contracts
-from peerwatt_chain.jsonrpc import Refused
+from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.node.server import NodeSettings
+from peerwatt_chain.rpc.jsonrpc import Refused
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_market.statement import Line, Quality
 from peerwatt_runtime import settings
 from peerwatt_runtime.clock import FileClock
-from peerwatt_simulator import demo, trial
-from peerwatt_simulator.rehearsal import Rehearsal
+from peerwatt_simulator.trial import demo, trial
+from peerwatt_simulator.trial.rehearsal import Rehearsal
 from tests.support import servers
 from tests.support.commands import PEERWATT, peerwatt, peerwatt_json
 from tests.support.community import DAY, FIRST_DAY

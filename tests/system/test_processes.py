@@ -11,8 +11,8 @@ from peerwatt_chain.node.server import NodeSettings
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_runtime import settings
 from peerwatt_runtime.clock import FileClock
-from peerwatt_simulator import demo, trial
-from peerwatt_simulator.rehearsal import Rehearsal
+from peerwatt_simulator.trial import demo, trial
+from peerwatt_simulator.trial.rehearsal import Rehearsal
 from tests.support import servers
 from tests.support.commands import PEERWATT, peerwatt, peerwatt_json
 from tests.support.community import FIRST_DAY, anvil_clock

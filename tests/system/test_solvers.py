@@ -1,8 +1,9 @@
 import sys
 from contextlib import ExitStack
 
-from peerwatt_chain.community import Stake
-from peerwatt_market import auction, stake
+from peerwatt_chain.deploying.settings import StakeSettings
+from peerwatt_market import auction
+from peerwatt_market.addons import stake
 from peerwatt_market.terms import Mechanism
 from peerwatt_runtime.clock import FileClock
 from tests.support import servers
@@ -14,34 +15,36 @@ STAKES = {HONEST: 50, KILLED: 30, WRONG: 20}
 
 
 def test_a_day_settles_with_one_solver_killed_and_one_wrong(on_anvil, tmp_path):
-    bench = on_anvil([500] * 8, mechanism=Mechanism.D_CPA, community={"stake": Stake(loss_coefficients=(2.0,))})
-    contracts, clock = bench.contracts, FileClock(tmp_path / "clock")
-    members = {home: bench.members[home].address for home in STAKES}
+    deployed = on_anvil(
+        [500] * 8, mechanism=Mechanism.D_CPA, community={"stake": StakeSettings(loss_coefficients=(2.0,))}
+    )
+    contracts, clock = deployed.contracts, FileClock(tmp_path / "clock")
+    members = {home: deployed.members[home].address for home in STAKES}
     clock.set(SET_UP)
     for home, amount in STAKES.items():
-        (tmp_path / f"member-{home}.key").write_text(bench.members[home].secret.hex())
+        (tmp_path / f"member-{home}.key").write_text(deployed.members[home].secret.hex())
         (tmp_path / f"{home}.toml").write_text(
             f'version = 1\nkey = "{home}.key"\ndatabase = "{home}.db"\ndeployment = "deployment.toml"\n'
-            f'rpc_url = "{bench.community.rpc_url}"\nclock_file = "clock"\n'
+            f'rpc_url = "{deployed.community.rpc_url}"\nclock_file = "clock"\n'
         )
-        contracts.settlement.send(bench.members[home], "withdraw", home, amount * 10**9)
+        contracts.settlement.send(deployed.members[home], "withdraw", home, amount * 10**9)
         staked = peerwatt("solver", "stake", f"{home}.toml", amount, "--member-key", f"member-{home}.key", cwd=tmp_path)
         assert staked.returncode == 0, staked.stderr
-    bench.publish()
+    deployed.publish()
     signed = [
-        bench.orders(
+        deployed.orders(
             h, [(900 + slot, 300_000 - 9000 * h) if h <= 3 else (-1000, 100_000 + 5000 * h) for slot in range(48)]
         )
-        for h in bench.gateways
+        for h in deployed.gateways
     ]
-    bench.submit(*signed)
+    deployed.submit(*signed)
     turns = {slot: list(STAKES)[stake.chosen([a * 10**9 for a in STAKES.values()], 1, slot)] for slot in DAY}
 
     def cleared():
         return {event.values["slot"] for event in contracts.events("Cleared")}
 
     def set_time(unix_time):
-        bench.set_time(unix_time)
+        deployed.set_time(unix_time)
         clock.set(unix_time)
 
     with ExitStack() as stack, (tmp_path / "wrong.log").open("w") as log:
@@ -51,17 +54,17 @@ def test_a_day_settles_with_one_solver_killed_and_one_wrong(on_anvil, tmp_path):
         stack.enter_context(servers.process(wrong, cwd=servers.ROOT, stderr=log))
         servers.until((tmp_path / f"{KILLED}.db").exists)
         killed.kill()
-        set_time(bench.deployment.gate(DAY.start))
+        set_time(deployed.deployment.gate(DAY.start))
         servers.until(lambda: "mined with status 0" in (tmp_path / "wrong.log").read_text())
         assert servers.until(cleared) == {slot for slot in DAY if turns[slot] == HONEST}
-        set_time(bench.deployment.gate(DAY.start) + 15 * 60)
+        set_time(deployed.deployment.gate(DAY.start) + 15 * 60)
         servers.until(lambda: cleared() == set(DAY))
 
     surplus = earned = compensated = 0
     left = {home: amount * 10**9 for home, amount in STAKES.items()}
     for slot in DAY:
-        positions = auction.clear(bench.deployment.terms, book_of(signed, slot), TARIFF, slot).positions
-        bench.settle(slot, positions, [0] * 8)
+        positions = auction.clear(deployed.deployment.terms, book_of(signed, slot), TARIFF, slot).positions
+        deployed.settle(slot, positions, [0] * 8)
         reward, compensation = stake.reward(positions, 2 * 10**6, 100, STAKES[HONEST] * 10**9)
         surplus += sum(position.payment for position in positions)
         earned, compensated = earned + reward - compensation, compensated + compensation
@@ -70,12 +73,12 @@ def test_a_day_settles_with_one_solver_killed_and_one_wrong(on_anvil, tmp_path):
     assert {home: contracts.staking.read("stakeOf", member) for home, member in members.items()} == left
     assert left[KILLED] < 27 * 10**9
     assert [contracts.credit.read("balanceOf", member) for member in members.values()] == [earned * 10**9, 0, 0]
-    assert contracts.credit.read("balanceOf", bench.network_operator.address) == compensated * 10**9
+    assert contracts.credit.read("balanceOf", deployed.network_operator.address) == compensated * 10**9
     assert [contracts.settlement.read("funds", member) for member in members.values()] == [surplus, 0, 0]
 
     unstake = "solver", "unstake", f"{KILLED}.toml", "--member-key", f"member-{KILLED}.key"
     assert "can be taken from 2026-04-22" in peerwatt(*unstake, cwd=tmp_path).stdout
     assert "is locked until" in one_message(*unstake, cwd=tmp_path)
-    bench.set_time(SET_UP + 9 * 86_400)
+    deployed.set_time(SET_UP + 9 * 86_400)
     peerwatt(*unstake, cwd=tmp_path)
     assert contracts.credit.read("balanceOf", members[KILLED]) == left[KILLED] * 10**9

@@ -4,15 +4,15 @@ from itertools import pairwise
 
 from peerwatt_broker.monitoring.influx import point
 from peerwatt_chain.deployment import Deployment
-from peerwatt_chain.failover import Failover
-from peerwatt_chain.jsonrpc import Node, Unavailable, Urls, checked, listed, quantity
+from peerwatt_chain.rpc.failover import Failover
+from peerwatt_chain.rpc.jsonrpc import Node, Unavailable, Urls, checked, listed, quantity
 from peerwatt_runtime.errors import PeerwattError
 
 _BLOCKS_A_BATCH = 200
 _PATIENCE_SECONDS = 10
 
 
-class Blocks:
+class BlockPoints:
     def __init__(self, rpc_url: Urls, deployment: Deployment) -> None:
         self._each = [Node(url, seconds=_PATIENCE_SECONDS) for url in listed(rpc_url)]
         self._nodes, self._deployment = Failover(self._each), deployment

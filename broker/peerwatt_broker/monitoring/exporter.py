@@ -9,14 +9,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from typing import NamedTuple
 
-from peerwatt_broker import schema
-from peerwatt_broker.follower import followed_block
 from peerwatt_broker.monitoring import samples, slots
-from peerwatt_broker.monitoring.blocks import Blocks
+from peerwatt_broker.monitoring.blocks import BlockPoints
 from peerwatt_broker.monitoring.influx import Influx, point
 from peerwatt_broker.monitoring.settings import MonitorSettings
+from peerwatt_broker.records import schema
+from peerwatt_broker.records.follower import followed_block
+from peerwatt_broker.records.web_store import member_names
 from peerwatt_broker.settings import AggregatorSettings
-from peerwatt_broker.web.store import member_names
 from peerwatt_chain import deployment as deployments
 from peerwatt_runtime import database, settings
 from peerwatt_runtime.clock import open_clock
@@ -57,7 +57,7 @@ class Exporter:
         db: sqlite3.Connection,
         aggregator: AggregatorSettings,
         deployment: deployments.Deployment,
-        blocks: Blocks,
+        blocks: BlockPoints,
         influx: Influx,
     ) -> None:
         self._db, self._deployment, self._blocks, self._influx = db, deployment, blocks, influx
@@ -143,7 +143,7 @@ def running(monitor: MonitorSettings) -> Iterator[Exporter]:
     owner = f"{deployment.name} in InfluxDB's {monitor.influxdb.database!r}"
     with (
         closing(Influx(monitor.influxdb)) as influx,
-        closing(Blocks(aggregator.rpc_url, deployment)) as blocks,
+        closing(BlockPoints(aggregator.rpc_url, deployment)) as blocks,
         database.writing(monitor.database, SCHEMA, owner) as db,
     ):
         yield Exporter(db, aggregator, deployment, blocks, influx)

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import msgspec
 
 from peerwatt_broker.monitoring.influx import point
-from peerwatt_broker.settling import next_slot
+from peerwatt_broker.settlement.settler import next_slot
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.messages import Status
+from peerwatt_market.protocol.messages import Status
 from peerwatt_market.units import currency
 
 SILENT_MINUTES = 15  # Three heartbeats.

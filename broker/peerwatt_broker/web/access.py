@@ -9,11 +9,12 @@ from fastapi import Depends, HTTPException, Path, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from pydantic import AfterValidator
 
-from peerwatt_broker import results
-from peerwatt_broker.web import accounts, months
+from peerwatt_broker.settlement import results
+from peerwatt_broker.web import accounts
 from peerwatt_broker.web.guard import client_of
 from peerwatt_broker.web.settings import WebSettings
 from peerwatt_broker.web.site import Site, View
+from peerwatt_broker.web.views import months
 
 _bearer = HTTPBearer(auto_error=False, description="A token from `POST /v1/sessions`.")
 

@@ -9,12 +9,13 @@ from fastapi import APIRouter, HTTPException, Path, Query, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
-from peerwatt_broker import results, reviews
-from peerwatt_broker.follower import followed_block
-from peerwatt_broker.web import accounts, bills, books, exports, fleet, flows, lines, months, plans, preferences
+from peerwatt_broker.records.follower import followed_block
+from peerwatt_broker.records.web_store import MAX_NAME
+from peerwatt_broker.settlement import results, reviews
+from peerwatt_broker.web import accounts, preferences
 from peerwatt_broker.web.access import Anyone, Day, Number, Operator, OwnHome, RecordedMonth, SignedIn, VisibleHome
 from peerwatt_broker.web.site import View
-from peerwatt_broker.web.store import MAX_NAME
+from peerwatt_broker.web.views import bills, books, exports, fleet, flows, lines, months, plans
 from peerwatt_market.units import currency, kwh
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from peerwatt_broker.web.settings import WebSettings
-from peerwatt_market import nesting
+from peerwatt_market.protocol import nesting
 
 MAX_BODY_BYTES = 16 * 1024
 
@@ -29,7 +29,7 @@ _HEADERS = {
 }
 
 
-class Allowance:
+class RequestBudget:
     """A token bucket for each key."""
 
     def __init__(self, burst: int, per_minute: float) -> None:
@@ -64,7 +64,7 @@ def client_of(request: Request) -> str:
 class Guard:
     def __init__(self, app: ASGIApp, settings: WebSettings) -> None:
         self._app = app
-        self._allowance = Allowance(settings.requests_per_minute, settings.requests_per_minute)
+        self._allowance = RequestBudget(settings.requests_per_minute, settings.requests_per_minute)
         self._headers = _HEADERS | ({"Strict-Transport-Security": "max-age=31536000"} if settings.proxy else {})
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

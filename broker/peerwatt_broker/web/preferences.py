@@ -9,9 +9,9 @@ from typing import TypeVar
 import msgspec
 from msgspec.structs import replace
 
-from peerwatt_broker.histories import Member
-from peerwatt_broker.web import store
-from peerwatt_market.messages import Status
+from peerwatt_broker.planning.histories import PlannedHome
+from peerwatt_broker.records import web_store
+from peerwatt_market.protocol.messages import Status
 from peerwatt_market.units import to_money, to_price
 from peerwatt_runtime.errors import PeerwattError
 
@@ -52,9 +52,9 @@ def apply(chosen: Preferences, status: Status) -> Status:
     return replace(status, limits=limits, equipment=replace(status.equipment, heat_pump=pump))
 
 
-def applied(records: Path, members: list[Member]) -> list[Member]:
+def applied(records: Path, members: list[PlannedHome]) -> list[PlannedHome]:
     """For planning, given the path of the aggregator's database."""
-    stored = dict(store.table(records, "SELECT home, preferences FROM preferences"))
+    stored = dict(web_store.table(records, "SELECT home, preferences FROM preferences"))
     return [m._replace(status=apply(_decode(stored[m.home]), m.status)) if m.home in stored else m for m in members]
 
 

@@ -8,8 +8,9 @@ from contextlib import contextmanager
 
 import uvicorn
 
-from peerwatt_broker.web import app, months
+from peerwatt_broker.web import app
 from peerwatt_broker.web.site import Site
+from peerwatt_broker.web.views import months
 from peerwatt_runtime.errors import Problems
 
 _CONNECTIONS = 500

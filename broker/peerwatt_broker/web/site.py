@@ -10,14 +10,14 @@ from pathlib import Path
 
 import msgspec
 
-from peerwatt_broker.schema import SCHEMA
-from peerwatt_broker.settling import next_slot
-from peerwatt_broker.web.guard import Allowance
+from peerwatt_broker.records.schema import SCHEMA
+from peerwatt_broker.records.web_store import WebStore
+from peerwatt_broker.settlement.settler import next_slot
+from peerwatt_broker.web.guard import RequestBudget
 from peerwatt_broker.web.settings import WebSettings
-from peerwatt_broker.web.store import Store
-from peerwatt_chain.contracts import Contracts
+from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.messages import Status
+from peerwatt_market.protocol.messages import Status
 from peerwatt_market.slots import Calendar
 from peerwatt_market.tariff import Tariff
 from peerwatt_runtime import database, keyfile
@@ -37,10 +37,10 @@ class Site:
     ) -> None:
         self.settings, self.records, self.contracts, self.clock = settings, records, contracts, clock
         self.problems, self.deployment = problems, contracts.deployment
-        self.store = Store(records, self.deployment.name)
+        self.store = WebStore(records, self.deployment.name)
         self.operator_key = keyfile.read(settings.operator_key) if settings.operator_key else None
         # An account allows more than an address does, so that one stranger cannot shut its owner out.
-        self.guesses_by_address, self.guesses_by_account = Allowance(10, 1), Allowance(50, 2)
+        self.guesses_by_address, self.guesses_by_account = RequestBudget(10, 1), RequestBudget(50, 2)
 
     @contextmanager
     def view(self) -> Iterator["View"]:

@@ -6,7 +6,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
-from peerwatt_market.crypto import keccak
+from peerwatt_market.protocol.crypto import keccak
 
 
 def call(contract: str, function: str, *args: object) -> bytes:

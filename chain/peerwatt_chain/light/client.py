@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from peerwatt_chain.deployment import Deployment
-from peerwatt_chain.jsonrpc import Node, Refused, Request, Unavailable, checked, listed
 from peerwatt_chain.light import verify
 from peerwatt_chain.light.trust import Checkpoint, Trust
 from peerwatt_chain.light.verify import Reason, Rejected
 from peerwatt_chain.qbft import Header
-from peerwatt_market.crypto import unhex
+from peerwatt_chain.rpc.jsonrpc import Node, Refused, Request, Unavailable, checked, listed
+from peerwatt_market.protocol.crypto import unhex
 from peerwatt_market.statement import Account
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError

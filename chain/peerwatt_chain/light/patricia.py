@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from peerwatt_chain import codec
-from peerwatt_market.crypto import keccak
+from peerwatt_market.protocol.crypto import keccak
 
 EMPTY_ROOT = keccak(codec.encode(b""))
 MAX_NODES = 65  # One for each half byte of a hashed key, and the leaf.

@@ -10,8 +10,8 @@ from msgspec import Meta, Struct
 from peerwatt_chain.light import verify
 from peerwatt_chain.light.verify import Reason, Rejected
 from peerwatt_chain.qbft import Header
-from peerwatt_chain.record import Record
-from peerwatt_market.crypto import tohex
+from peerwatt_chain.state_file import StateFile
+from peerwatt_market.protocol.crypto import tohex
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.settings import Section
 
@@ -44,7 +44,7 @@ class Trust:
         self._first = frozenset(validator.lower() for validator in validators)
         self._first_block, self._checkpoint = first_block, checkpoint
         self._origin = checkpoint.hash.lower() if checkpoint else f"{first_block} {' '.join(sorted(self._first))}"
-        self._record = Record(file, _Saved)
+        self._record = StateFile(file, _Saved)
         self._headers: list[Header] = []
         self._conflict: list[Header] = []
         self._saved_time = 0

@@ -6,7 +6,7 @@ from enum import StrEnum
 from peerwatt_chain import codec
 from peerwatt_chain.light import patricia
 from peerwatt_chain.qbft import MIX_HASH, VOTE_ADD, Header, quorum
-from peerwatt_market.crypto import keccak, recover, tohex, unhex
+from peerwatt_market.protocol.crypto import keccak, recover, tohex, unhex
 from peerwatt_market.statement import Account
 from peerwatt_runtime.errors import PeerwattError
 

@@ -22,11 +22,11 @@ from eth_utils.exceptions import ValidationError
 
 from peerwatt_chain import codec
 from peerwatt_chain.light import patricia
-from peerwatt_chain.node.execution import State, Trial, attempt
-from peerwatt_chain.node.store import Blocks, StateDB
+from peerwatt_chain.node.execution import DryRun, GasWatchingState, attempt
+from peerwatt_chain.node.store import BlockStore, StateDB
 from peerwatt_chain.node.votes import Votes
 from peerwatt_chain.qbft import MIX_HASH, Extra, Header, quorum
-from peerwatt_market.crypto import Key, keccak, tohex, unhex
+from peerwatt_market.protocol.crypto import Key, keccak, tohex, unhex
 from peerwatt_runtime.clock import Clock
 
 GAS_LIMIT = 100_000_000
@@ -68,10 +68,10 @@ class Chain:
         self, db: sqlite3.Connection, chain_id: int, founders: Sequence[Key], candidates: Sequence[Key], clock: Clock
     ) -> None:
         self.chain_id = chain_id
-        self.blocks = Blocks(db)
+        self.blocks = BlockStore(db)
         self.keys = {unhex(key.address): key for key in (*founders, *candidates)}
         self._db, self._nodes, self._clock = db, StateDB(db), clock
-        self._trial: Trial | None = None
+        self._trial: DryRun | None = None
         # Every gateway asks for the same header, and for much of the same proof.
         self.block, self.prove = lru_cache(64)(self._block), lru_cache(1024)(self._prove)
         head = self.blocks.head()
@@ -105,7 +105,7 @@ class Chain:
         }
         return Header(_EMPTY_BLOCK | fields)
 
-    def state(self, header: Header) -> State:
+    def state(self, header: Header) -> GasWatchingState:
         context = ExecutionContext(
             coinbase=Address(header.fields["miner"]),
             timestamp=header.timestamp,
@@ -117,7 +117,7 @@ class Chain:
             chain_id=self.chain_id,
             base_fee_per_gas=0,
         )
-        return State(AtomicDB(self._nodes), context, Hash32(header.state_root))
+        return GasWatchingState(AtomicDB(self._nodes), context, Hash32(header.state_root))
 
     def call(self, header: Header, sender: bytes, to: bytes, data: bytes, gas: int = GAS_LIMIT) -> tuple[bytes, int]:
         """Runs a call and keeps nothing of it. Returns its output and a gas limit that suffices for it."""

@@ -18,7 +18,7 @@ _CALLS = opcode_values.CALL, opcode_values.DELEGATECALL, opcode_values.STATICCAL
 
 def _gas(computation: ComputationAPI) -> None:
     if computation.code.peek() not in _CALLS:
-        cast(State, computation.state).looked_at_gas = True
+        cast(GasWatchingState, computation.state).looked_at_gas = True
     LondonComputation.opcodes[opcode_values.GAS](computation=computation)
 
 
@@ -26,7 +26,7 @@ class _Computation(LondonComputation):
     opcodes: dict[int, Any] = LondonComputation.opcodes | {opcode_values.GAS: _gas}
 
 
-class State(LondonState):
+class GasWatchingState(LondonState):
     """Notes whether a contract did more with its remaining gas than pass it on."""
 
     computation_class = _Computation
@@ -34,9 +34,9 @@ class State(LondonState):
 
 
 @dataclass(frozen=True)
-class Trial:
+class DryRun:
     header: Header
-    state: State
+    state: GasWatchingState
     transaction: SignedTransactionAPI
     computation: ComputationAPI
 
@@ -55,12 +55,12 @@ class Trial:
         return header == self.header and same and plain and regardless_of_gas and signed.gas >= self.gas_needed
 
 
-def attempt(header: Header, state: State, sender: bytes, to: bytes, data: bytes, gas: int) -> Trial:
+def attempt(header: Header, state: GasWatchingState, sender: bytes, to: bytes, data: bytes, gas: int) -> DryRun:
     unsigned = LondonVM.create_unsigned_transaction(
         nonce=state.get_nonce(Address(sender)), gas_price=0, gas=gas, to=Address(to), value=0, data=data
     )
     transaction = cast(SignedTransactionAPI, SpoofTransaction(unsigned, from_=sender))
-    return Trial(header, state, transaction, state.apply_transaction(transaction))
+    return DryRun(header, state, transaction, state.apply_transaction(transaction))
 
 
 def _never_failed(computation: ComputationAPI) -> bool:

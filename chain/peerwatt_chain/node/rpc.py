@@ -12,7 +12,7 @@ from eth_utils.exceptions import ValidationError
 from peerwatt_chain import codec
 from peerwatt_chain.node.chain import GAS_LIMIT, CallFailed, Chain
 from peerwatt_chain.qbft import Header
-from peerwatt_market.crypto import NO_ADDRESS, tohex, unhex
+from peerwatt_market.protocol.crypto import NO_ADDRESS, tohex, unhex
 
 _MAX_BATCH = 1024
 _BAD_REQUEST = (AttributeError, LookupError, OverflowError, TypeError, ValueError)

@@ -11,10 +11,10 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from peerwatt_chain.jsonrpc import parse
 from peerwatt_chain.node import rpc
 from peerwatt_chain.node.chain import Chain
 from peerwatt_chain.node.store import SCHEMA
+from peerwatt_chain.rpc.jsonrpc import parse
 from peerwatt_runtime import database, keyfile, ports
 from peerwatt_runtime.clock import open_clock
 from peerwatt_runtime.settings import Endpoint, Section

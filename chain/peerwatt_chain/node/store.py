@@ -47,7 +47,7 @@ class StateDB(BaseDB):
         self._db.execute("DELETE FROM state WHERE key = ?", (key,))
 
 
-class Blocks:
+class BlockStore:
     """A block holds at most one transaction. Headers are kept without seals, and receipts in their JSON-RPC form."""
 
     def __init__(self, db: sqlite3.Connection) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from peerwatt_cli import arguments
 
 if TYPE_CHECKING:
-    from peerwatt_chain.contracts import Contracts
+    from peerwatt_chain.client.contracts import Contracts
 
 
 def register(commands: arguments.Commands) -> None:
@@ -36,8 +36,8 @@ def register(commands: arguments.Commands) -> None:
 
 def _open(given: Namespace) -> "Contracts":
     from peerwatt_chain import deployment
-    from peerwatt_chain.connection import Connection
-    from peerwatt_chain.contracts import Contracts
+    from peerwatt_chain.client.connection import Connection
+    from peerwatt_chain.client.contracts import Contracts
 
     contracts = Contracts(
         Connection(given.rpc_url, given.key.with_suffix(".sending.json")), deployment.load(given.deployment)
@@ -47,8 +47,8 @@ def _open(given: Namespace) -> "Contracts":
 
 
 def _deposit(given: Namespace) -> None:
-    from peerwatt_chain.contracts import present
-    from peerwatt_market.crypto import NO_ADDRESS
+    from peerwatt_chain.client.contracts import present
+    from peerwatt_market.protocol.crypto import NO_ADDRESS
     from peerwatt_market.units import currency
     from peerwatt_runtime import keyfile
 

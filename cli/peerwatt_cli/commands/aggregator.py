@@ -31,14 +31,14 @@ def _run(given: Namespace) -> None:
 
 
 def _password(given: Namespace) -> None:
+    from peerwatt_broker.records.web_store import WebStore
     from peerwatt_broker.settings import AggregatorSettings
     from peerwatt_broker.web import accounts
-    from peerwatt_broker.web.store import Store
     from peerwatt_chain import deployment
     from peerwatt_runtime import settings
 
     loaded = settings.load(given.settings, AggregatorSettings)
-    store, password = Store(loaded.database, deployment.load(loaded.deployment).name), _ask()
+    store, password = WebStore(loaded.database, deployment.load(loaded.deployment).name), _ask()
     with store.open() as db:
         if changed := not accounts.is_password(db, accounts.OPERATOR, password):
             accounts.set_password(db, accounts.OPERATOR, password)

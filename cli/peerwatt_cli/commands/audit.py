@@ -17,11 +17,11 @@ def register(commands: arguments.Commands) -> None:
 
 
 def _run(given: Namespace) -> int:
-    from peerwatt_broker.audit import audit
     from peerwatt_broker.settings import AggregatorSettings
+    from peerwatt_broker.settlement.audit import audit
     from peerwatt_chain import deployment
-    from peerwatt_chain.connection import Connection
-    from peerwatt_chain.contracts import Contracts
+    from peerwatt_chain.client.connection import Connection
+    from peerwatt_chain.client.contracts import Contracts
     from peerwatt_runtime import settings
 
     loaded = settings.load(given.settings, AggregatorSettings)

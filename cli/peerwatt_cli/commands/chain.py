@@ -70,12 +70,12 @@ def _node(given: Namespace) -> None:
 
 
 def _deploy(given: Namespace) -> None:
-    from peerwatt_chain.community import Community
-    from peerwatt_chain.deploy import deploy
+    from peerwatt_chain.deploying.deploy import deploy
+    from peerwatt_chain.deploying.settings import CommunitySettings
     from peerwatt_runtime import settings
     from peerwatt_runtime.clock import open_clock
 
-    community = settings.load(given.settings, Community)
+    community = settings.load(given.settings, CommunitySettings)
     with output.progress() as progress:
         contracts = deploy(community, open_clock(community.clock_file)(), progress)
     opens = contracts.deployment.calendar.local(contracts.registry.read("firstSlotOf", 1))
@@ -84,7 +84,7 @@ def _deploy(given: Namespace) -> None:
 
 
 def _key(given: Namespace) -> None:
-    from peerwatt_chain.network import public_key
+    from peerwatt_chain.network.besu import public_key
     from peerwatt_runtime import keyfile
 
     created = not given.file.exists()
@@ -98,11 +98,11 @@ def _key(given: Namespace) -> None:
 
 
 def _network(given: Namespace) -> None:
-    from peerwatt_chain import network
+    from peerwatt_chain.network import besu
     from peerwatt_runtime import settings
 
-    described = settings.load(given.settings, network.Network)
-    folders = network.write(described, given.folder)
+    described = settings.load(given.settings, besu.BesuNetwork)
+    folders = besu.write(described, given.folder)
     if given.json:
         output.print_json({"folders": folders, "validators": described.founders})
         return
@@ -112,7 +112,7 @@ def _network(given: Namespace) -> None:
 
 
 def _check(given: Namespace) -> int:
-    from peerwatt_chain import acceptance
+    from peerwatt_chain.network import acceptance
     from peerwatt_runtime import keyfile
 
     key, findings = keyfile.read(given.key) if given.key else None, []
@@ -130,8 +130,8 @@ def _check(given: Namespace) -> int:
 
 
 def _validators(given: Namespace) -> None:
-    from peerwatt_chain import validators
-    from peerwatt_chain.jsonrpc import Node
+    from peerwatt_chain.network import validators
+    from peerwatt_chain.rpc.jsonrpc import Node
 
     standing = validators.standing(Node(given.url), given.block)
     if given.json:
@@ -144,8 +144,8 @@ def _validators(given: Namespace) -> None:
 
 
 def _vote(given: Namespace) -> None:
-    from peerwatt_chain import validators
-    from peerwatt_chain.jsonrpc import Node
+    from peerwatt_chain.network import validators
+    from peerwatt_chain.rpc.jsonrpc import Node
 
     node = Node(given.url)
     validators.vote(node, given.address, {"add": True, "remove": False}.get(given.choice))

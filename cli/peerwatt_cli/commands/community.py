@@ -11,7 +11,7 @@ from peerwatt_cli import arguments, output
 from peerwatt_runtime.errors import PeerwattError
 
 if TYPE_CHECKING:
-    from peerwatt_simulator.trial import Trial
+    from peerwatt_simulator.trial.trial import Trial
 
 _MECHANISMS = "uniform", "d-cpa", "s-cpa", "cpa", "sdr", "negotiation", "sealed", "static-keys", "pro-rata-keys"
 _home = arguments.whole_number(1, 2**32 - 1)
@@ -120,7 +120,7 @@ def add_trial_options(parser: arguments.Parser, homes: int) -> None:
 
 def trial_of(given: Namespace, days: tuple[date, date] | None = None) -> "Trial":
     from peerwatt_market.terms import Mechanism, Rule
-    from peerwatt_simulator import trial
+    from peerwatt_simulator.trial import trial
 
     terms = trial.terms_of(
         Mechanism(given.mechanism),
@@ -133,7 +133,7 @@ def trial_of(given: Namespace, days: tuple[date, date] | None = None) -> "Trial"
 
 
 def _trial(given: Namespace) -> None:
-    from peerwatt_simulator import trial
+    from peerwatt_simulator.trial import trial
 
     data = trial.write(trial_of(given), given.folder)
     print(f"Wrote {given.homes} homes with {data}. Run these in turn; all but `deploy` keep running:")
@@ -155,11 +155,11 @@ def _tell(given: Namespace, result: object, *lines: str) -> None:
 
 
 def _create(given: Namespace) -> None:
-    from peerwatt_cli.fleet import founding
     from peerwatt_files.members import read_members
+    from peerwatt_fleet import founding
 
     members = read_members(given.members)
-    site = founding.Site(given.server, given.timezone, given.currency, given.validator)
+    site = founding.ServerPlan(given.server, given.timezone, given.currency, given.validator)
     homes = founding.create(given.folder, members, site)
     lines = [f"Wrote {len(homes)} homes to {given.folder}. It holds the community's keys: keep a copy somewhere safe."]
     if keyless := sum(member.address is None for member in members):
@@ -172,8 +172,8 @@ def _create(given: Namespace) -> None:
 
 
 def _add(given: Namespace) -> None:
-    from peerwatt_cli.fleet import folder, founding
     from peerwatt_files.members import read_members
+    from peerwatt_fleet import folder, founding
 
     with folder.opened(given.folder) as opened:
         homes = founding.add(opened, read_members(given.members))
@@ -182,7 +182,7 @@ def _add(given: Namespace) -> None:
 
 
 def _status(given: Namespace) -> None:
-    from peerwatt_cli.fleet import folder
+    from peerwatt_fleet import folder
 
     with folder.opened(given.folder) as opened:
         homes = range(1, len(opened.community.homes) + 1)
@@ -199,7 +199,7 @@ def _status(given: Namespace) -> None:
 def _enrol(given: Namespace) -> int:
     from dataclasses import asdict
 
-    from peerwatt_cli.fleet import enrolment, folder
+    from peerwatt_fleet import enrolment, folder
 
     gateways = dict(given.gateways)
     if len(gateways) < len(given.gateways):
@@ -212,7 +212,7 @@ def _enrol(given: Namespace) -> int:
 
 
 def _certify(given: Namespace) -> None:
-    from peerwatt_cli.fleet import authority, folder
+    from peerwatt_fleet import authority, folder
 
     if given.name.startswith("server-") != bool(given.host):
         raise PeerwattError("a server's certificate needs --host, and no other may have it")
@@ -225,7 +225,7 @@ def _certify(given: Namespace) -> None:
 
 
 def _revoke(given: Namespace) -> None:
-    from peerwatt_cli.fleet import enrolment, folder
+    from peerwatt_fleet import enrolment, folder
 
     with folder.opened(given.folder) as opened:
         changed = enrolment.revoke(opened, given.home)

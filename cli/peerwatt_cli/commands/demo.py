@@ -14,9 +14,9 @@ from peerwatt_cli import arguments, output
 from peerwatt_cli.commands import community
 
 if TYPE_CHECKING:
-    from peerwatt_broker.results import Totals
+    from peerwatt_broker.settlement.results import Totals
     from peerwatt_market.home import Equipment
-    from peerwatt_simulator.demo import Outcome
+    from peerwatt_simulator.trial.demo import DemoResult
 
 _START = date(2026, 4, 15)  # In spring, both roofs and heat pumps have work to do.
 _SERVED_DAYS = 31
@@ -45,7 +45,7 @@ def _run(given: Namespace) -> int:
     with ExitStack() as stack:
         with output.progress() as progress:
             progress("Loading")
-            from peerwatt_simulator import demo
+            from peerwatt_simulator.trial import demo
 
             wanted = community.trial_of(given, (given.start, given.start + timedelta(given.days - 1)))
             wanted = replace(wanted, days_after=_SERVED_DAYS if given.serve else 0)
@@ -61,15 +61,15 @@ def _run(given: Namespace) -> int:
     return 0 if all(home.lines_verified == home.lines for home in outcome.homes) else 1
 
 
-def _serve(outcome: "Outcome") -> None:
+def _serve(outcome: "DemoResult") -> None:
+    from peerwatt_broker.records.web_store import WebStore
     from peerwatt_broker.web import accounts
-    from peerwatt_broker.web.store import Store
     from peerwatt_chain import deployment
 
     aggregator, later = outcome.aggregator, outcome.later_slots
     deployed, password = deployment.load(aggregator.deployment), secrets.token_hex(8)
     shown = [home.home for home in outcome.homes[:3]]
-    with Store(aggregator.database, deployed.name).open() as db:
+    with WebStore(aggregator.database, deployed.name).open() as db:
         for account in (accounts.OPERATOR, *shown):
             accounts.set_password(db, account, password)
     local = deployed.calendar.local
@@ -95,7 +95,7 @@ def _serve(outcome: "Outcome") -> None:
     output.wait_for_signal()
 
 
-def _summary(outcome: "Outcome") -> dict[str, object]:
+def _summary(outcome: "DemoResult") -> dict[str, object]:
     return {
         "data": outcome.data,
         "homes": len(outcome.homes),
@@ -115,7 +115,7 @@ def _summary(outcome: "Outcome") -> dict[str, object]:
     }
 
 
-def _print(outcome: "Outcome", given: Namespace) -> None:
+def _print(outcome: "DemoResult", given: Namespace) -> None:
     def row(home: object, has: str, totals: "Totals", verified: int, slots: int) -> tuple[object, ...]:
         amounts = totals.bought_kwh, totals.sold_kwh, totals.cost, totals.grid_only_cost
         return home, has, *(f"{amount:.2f}" for amount in amounts), f"{verified}/{slots}"

@@ -17,8 +17,8 @@ def register(commands: arguments.Commands) -> None:
 
 
 def _run(given: Namespace) -> None:
-    from peerwatt_broker import tracing, wires
-    from peerwatt_broker.schema import SCHEMA
+    from peerwatt_broker.grid import model, tracing
+    from peerwatt_broker.records.schema import SCHEMA
     from peerwatt_broker.settings import AggregatorSettings
     from peerwatt_chain import deployment
     from peerwatt_runtime import database, settings
@@ -29,7 +29,7 @@ def _run(given: Namespace) -> None:
         raise PeerwattError(f"{given.settings} names no `feeder` under [grid]")
     calendar = deployment.load(loaded.deployment).calendar
     with database.reading(loaded.database, SCHEMA) as db, output.progress() as progress:
-        network = wires.network_of(db, calendar, loaded.grid.feeder)
+        network = model.network_of(db, calendar, loaded.grid.feeder)
         slots = tracing.settled_slots(db)[-given.days * 24 * 60 // calendar.slot_minutes :]
         progress(f"Solving {len(slots)} slots")
         found = tracing.survey(db, network, slots)

@@ -104,9 +104,9 @@ def _release(given: Namespace) -> None:
 
 def _statement(given: Namespace) -> int:
     from peerwatt_chain import deployment
-    from peerwatt_edge import statement
     from peerwatt_edge.schema import SCHEMA
     from peerwatt_edge.settings import GatewaySettings
+    from peerwatt_edge.trading import statement
     from peerwatt_market.units import currency, kwh
     from peerwatt_runtime import database, settings
 

@@ -9,7 +9,7 @@ from peerwatt_cli import arguments, output
 from peerwatt_runtime.errors import PeerwattError
 
 if TYPE_CHECKING:
-    from peerwatt_files.history import History
+    from peerwatt_files.meters.history import MeterHistory
 
 _GAPS_SHOWN = 5
 _STAMPS = {
@@ -42,7 +42,7 @@ def register(commands: arguments.Commands) -> None:
 
 
 def _run(given: Namespace) -> None:
-    from peerwatt_files.history import read_history
+    from peerwatt_files.meters.history import read_history
     from peerwatt_files.options import Options
 
     try:
@@ -56,12 +56,12 @@ def _run(given: Namespace) -> None:
         _describe(history)
 
 
-def _time(history: "History", seconds: int) -> datetime:
+def _time(history: "MeterHistory", seconds: int) -> datetime:
     time = datetime.fromtimestamp(seconds, history.zone or UTC)
     return time if history.zone else time.replace(tzinfo=None)
 
 
-def _result(history: "History") -> dict[str, object]:
+def _result(history: "MeterHistory") -> dict[str, object]:
     start, end = (_time(history, seconds).isoformat() for seconds in history.span)
     return {
         "import_kwh": history.import_kwh,
@@ -84,8 +84,8 @@ def _result(history: "History") -> dict[str, object]:
     }
 
 
-def _describe(history: "History") -> None:
-    from peerwatt_files.grid import listing
+def _describe(history: "MeterHistory") -> None:
+    from peerwatt_files.formats.sheet import listing
 
     def span(start: int, end: int) -> str:
         return f"{_time(history, start):%Y-%m-%d %H:%M} to {_time(history, end):%Y-%m-%d %H:%M}"

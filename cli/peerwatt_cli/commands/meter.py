@@ -9,7 +9,7 @@ from peerwatt_cli import arguments, output
 from peerwatt_runtime.errors import PeerwattError
 
 if TYPE_CHECKING:
-    from peerwatt_edge.meters.values import Values
+    from peerwatt_edge.meters.values import MeterValues
 
 _LINK = "tcp://HOST:PORT, rtu-over-tcp://HOST:PORT or serial:///dev/PORT?baud=9600&format=8N1"
 _KEYS = "import_wh", "export_wh", "power_w", "voltage_v", "frequency_hz", "resolution_wh", "model", "serial", "missing"
@@ -53,7 +53,7 @@ def _units(text: str) -> range:
     return units
 
 
-def _described(values: "Values") -> dict[str, object]:
+def _described(values: "MeterValues") -> dict[str, object]:
     found = {key: getattr(values, key) for key in _KEYS}
     return {key: round(value, 2) if isinstance(value, float) else value for key, value in found.items()}
 
@@ -64,9 +64,9 @@ def _shown(value: float | None, places: int, divisor: int = 1) -> str:
 
 def _read(given: Namespace) -> None:
     from peerwatt_edge.meters import sources
-    from peerwatt_edge.modbus import Bus
+    from peerwatt_edge.modbus import ModbusBus
 
-    with closing(Bus(given.url)) as bus:
+    with closing(ModbusBus(given.url)) as bus:
         values = sources.on_bus(bus, given.unit, given.profile).read()
     if values.import_wh is None and values.export_wh is None:
         raise PeerwattError(f"no counters: {values.missing['export_wh']}; `peerwatt meter scan` suggests a profile")
@@ -90,9 +90,9 @@ def _read(given: Namespace) -> None:
 
 def _scan(given: Namespace) -> None:
     from peerwatt_edge.meters.scan import scan
-    from peerwatt_edge.modbus import Bus
+    from peerwatt_edge.modbus import ModbusBus
 
-    with closing(Bus(given.url, timeout_seconds=given.timeout_ms / 1000)) as bus, output.progress() as progress:
+    with closing(ModbusBus(given.url, timeout_seconds=given.timeout_ms / 1000)) as bus, output.progress() as progress:
         found = dict(scan(bus, given.units, progress))
     if not found:
         raise PeerwattError(f"no unit from {given.units[0]} to {given.units[-1]} answers at {bus.url}; {bus.hint()}")

@@ -13,8 +13,8 @@ from peerwatt_runtime.errors import PeerwattError
 if TYPE_CHECKING:
     import sqlite3
 
-    from peerwatt_chain.contracts import Contracts
-    from peerwatt_market.crypto import Key
+    from peerwatt_chain.client.contracts import Contracts
+    from peerwatt_market.protocol.crypto import Key
 
 
 def register(commands: arguments.Commands) -> None:
@@ -71,12 +71,12 @@ def _time(text: str) -> datetime:
 
 def _open(given: Namespace) -> tuple["Contracts", "Key"]:
     from peerwatt_chain import deployment
-    from peerwatt_chain.community import Community
-    from peerwatt_chain.connection import Connection
-    from peerwatt_chain.contracts import Contracts
+    from peerwatt_chain.client.connection import Connection
+    from peerwatt_chain.client.contracts import Contracts
+    from peerwatt_chain.deploying.settings import CommunitySettings
     from peerwatt_runtime import keyfile, settings
 
-    community = settings.load(given.settings, Community)
+    community = settings.load(given.settings, CommunitySettings)
     contracts = Contracts(
         Connection(community.rpc_url, community.deployment.with_suffix(".sending.json")),
         deployment.load(community.deployment),
@@ -87,7 +87,7 @@ def _open(given: Namespace) -> tuple["Contracts", "Key"]:
 
 @contextmanager
 def _reviewing(given: Namespace) -> Iterator[tuple["sqlite3.Connection", "Contracts", "Key"]]:
-    from peerwatt_broker.schema import SCHEMA
+    from peerwatt_broker.records.schema import SCHEMA
     from peerwatt_runtime import database
 
     with database.reading(given.records, SCHEMA) as db:
@@ -120,7 +120,7 @@ def _replace_key(given: Namespace) -> None:
 
 
 def _held(given: Namespace) -> None:
-    from peerwatt_broker import reviews
+    from peerwatt_broker.settlement import reviews
     from peerwatt_market.units import kwh
 
     with _reviewing(given) as (db, contracts, _):
@@ -138,7 +138,7 @@ def _held(given: Namespace) -> None:
 
 
 def _release(given: Namespace) -> None:
-    from peerwatt_broker import reviews
+    from peerwatt_broker.settlement import reviews
 
     with _reviewing(given) as (db, contracts, key):
         energy_wh = reviews.release(db, contracts, key, given.home, _slot(contracts, given.start), given.reason)
@@ -146,7 +146,7 @@ def _release(given: Namespace) -> None:
 
 
 def _amend(given: Namespace) -> None:
-    from peerwatt_broker import reviews
+    from peerwatt_broker.settlement import reviews
 
     with _reviewing(given) as (db, contracts, key):
         if not reviews.amend(
@@ -157,8 +157,8 @@ def _amend(given: Namespace) -> None:
 
 
 def _official(given: Namespace) -> None:
-    from peerwatt_broker import reviews
-    from peerwatt_files.history import read_history
+    from peerwatt_broker.settlement import reviews
+    from peerwatt_files.meters.history import read_history
     from peerwatt_files.options import Options
 
     with _reviewing(given) as (db, contracts, key):
@@ -181,7 +181,7 @@ def _official(given: Namespace) -> None:
 
 
 def _issue(given: Namespace) -> None:
-    from peerwatt_chain.contracts import present
+    from peerwatt_chain.client.contracts import present
 
     contracts, key = _open(given)
     present(contracts.credit).send(key, "mint", given.address, given.amount * 10**9)

@@ -27,7 +27,9 @@ def _run(given: Namespace) -> None:
     if given.listen:
         options = {"profile": given.profile} if given.profile else {}
         try:
-            home = service.SimulatedHome(given.listen, start_kwh=_BENCH_START_KWH, faults=given.faults, **options)
+            home = service.SimulatedHomeSettings(
+                given.listen, start_kwh=_BENCH_START_KWH, faults=given.faults, **options
+            )
         except ValueError as error:
             raise PeerwattError(str(error)) from None
         loaded = service.SimulatorSettings("UTC", [home])

@@ -36,7 +36,7 @@ def _run(given: Namespace) -> None:
 
 def _stake(given: Namespace) -> None:
     from peerwatt_broker import solver
-    from peerwatt_chain.contracts import present
+    from peerwatt_chain.client.contracts import present
     from peerwatt_market.units import currency
     from peerwatt_runtime import keyfile, settings
 
@@ -56,7 +56,7 @@ def _unstake(given: Namespace) -> None:
     from datetime import UTC, datetime
 
     from peerwatt_broker import solver
-    from peerwatt_chain.contracts import present
+    from peerwatt_chain.client.contracts import present
     from peerwatt_market.units import currency
     from peerwatt_runtime import keyfile, settings
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from peerwatt_cli import arguments, output
 
 if TYPE_CHECKING:
-    from peerwatt_simulator.study.results import Results
+    from peerwatt_simulator.study.results import StudyResults
 
 
 def register(commands: arguments.Commands) -> None:
@@ -38,7 +38,7 @@ def _run(given: Namespace) -> None:
         print(f"\nThe report is {folder / report.PAGE}, with CSV files beside it.")
 
 
-def _print(found: "Results") -> None:
+def _print(found: "StudyResults") -> None:
     print(f"{found.scenario.name}: {len(found.homes)} homes, {found.dates[0]} to {found.dates[-1]}")
     print(*found.notes, "", sep="\n")
     rows = [

@@ -14,7 +14,7 @@ import {AddOn} from "./AddOn.sol";
 /// @title Carbon allowances (Hua et al. 2020): issued for a period, traded, and retired against metered emissions.
 /// @notice A home emits its generator's intensity for each kWh that it exports. The pot is this contract's funds in
 /// the ledger: anyone may add to it, buyouts go into it, and incentives come out of it.
-/// @dev Mirrors `peerwatt_market.allowances`.
+/// @dev Mirrors `peerwatt_market.addons.allowances`.
 contract Carbon is AddOn {
     using Checkpoints for Checkpoints.Trace224;
 

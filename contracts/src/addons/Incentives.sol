@@ -11,7 +11,7 @@ import {Statement} from "../rules/Statement.sol";
 import {AddOn} from "./AddOn.sol";
 
 /// @title The incentives of Guo et al. 2023: pay for what was delivered, compensation, fees and their discounts.
-/// @dev Mirrors `peerwatt_market.incentives`.
+/// @dev Mirrors `peerwatt_market.addons.incentives`.
 contract Incentives is AddOn {
     struct Record {
         uint32 good;

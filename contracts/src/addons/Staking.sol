@@ -14,7 +14,7 @@ import {Credit} from "./Credit.sol";
 /// @notice From the gate, the turn is that of one staker, chosen in proportion to the stakes of that moment. After its
 /// window any staker may clear, and it is slashed. Once the slot has begun anyone may, for no reward, so that escrow
 /// never depends on the stakers. A wrong submission reverts, and changes nothing.
-/// @dev Amounts are in billionths. Mirrors `peerwatt_market.stake`.
+/// @dev Amounts are in billionths. Mirrors `peerwatt_market.addons.stake`.
 contract Staking {
     using Checkpoints for Checkpoints.Trace208;
     using SafeERC20 for Credit;

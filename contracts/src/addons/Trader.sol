@@ -15,7 +15,7 @@ import {AddOn} from "./AddOn.sol";
 /// @notice A zone settles without waiting for the others, and its rest goes to the retailer. Once every zone has
 /// settled the slot, opposite rests cancel, and each home's part of that moves from the retailer's price to the
 /// midpoint. Money between zones passes through the retailer's balance, and adds up to zero there.
-/// @dev Mirrors `peerwatt_market.trader`.
+/// @dev Mirrors `peerwatt_market.addons.trader`.
 contract Trader is AddOn, Multicall {
     /// @dev `hash` is that of each seat's energy with the retailer, and zero once that is pooled.
     struct Rest {

@@ -226,7 +226,7 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
     }
 
     /// @dev Each zone's trader brings the net of the unfilled orders that accept `price`, and shares out what it
-    /// gets pro rata. Mirrors `peerwatt_market.trader.ahead`.
+    /// gets pro rata. Mirrors `peerwatt_market.addons.trader.ahead`.
     function _tradeBetween(ZoneBook[] calldata books, Position[][] memory positions, int256 price, uint32 slot)
         private
         pure

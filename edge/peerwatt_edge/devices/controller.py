@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import astuple
 
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_market.home import DeviceState, Setpoints
 from peerwatt_market.units import MAX_WH
 
@@ -19,7 +19,7 @@ TELEMETRY = struct.Struct(">7i")
 
 @dataclass(frozen=True)
 class Controller:
-    bus: Bus
+    bus: ModbusBus
     unit: int
 
     def command(self, setpoints: Setpoints, seconds: int) -> None:

@@ -9,8 +9,8 @@ from peerwatt_edge.devices.controller import Controller
 from peerwatt_edge.devices.relays import CoilRelays, GpioRelays
 from peerwatt_edge.devices.sg_ready import SgReady
 from peerwatt_edge.devices.storage import Storage
-from peerwatt_edge.meters.topics import Board
-from peerwatt_edge.modbus import Buses
+from peerwatt_edge.meters.topics import TopicCache
+from peerwatt_edge.modbus import ModbusBuses
 from peerwatt_edge.settings import GatewaySettings, Sensor
 from peerwatt_market.home import DeviceState, Setpoints
 from peerwatt_runtime.clock import Clock
@@ -27,7 +27,7 @@ class Driver(Protocol):
         """Called at every poll while there is a plan. With no seconds, the device returns to normal."""
 
 
-def open_drivers(settings: GatewaySettings, buses: Buses, board: Board, uptime: Clock) -> dict[str, Driver]:
+def open_drivers(settings: GatewaySettings, buses: ModbusBuses, board: TopicCache, uptime: Clock) -> dict[str, Driver]:
     def sense(sensor: Sensor) -> float | None:
         if sensor.mqtt:
             board.heard([sensor.mqtt], _SENSOR_SECONDS)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Protocol
 
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_edge.settings import Coils, Contacts, Gpio
 from peerwatt_runtime.errors import PeerwattError
 
@@ -31,7 +31,7 @@ def switch(relays: Relays, wanted: Contacts) -> None:
 
 
 class CoilRelays:
-    def __init__(self, bus: Bus, settings: Coils) -> None:
+    def __init__(self, bus: ModbusBus, settings: Coils) -> None:
         self._bus, self._settings = bus, settings
 
     def read(self) -> Contacts:

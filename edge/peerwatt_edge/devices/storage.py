@@ -3,8 +3,8 @@
 import math
 
 from peerwatt_edge.meters import sunspec
-from peerwatt_edge.meters.sunspec import Model, Point
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.meters.sunspec import Point, SunSpecModel
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_edge.settings import StorageSettings
 from peerwatt_market.home import Battery, DeviceState, Setpoints
 from peerwatt_runtime.clock import Clock
@@ -24,10 +24,10 @@ _LIMIT_IN, _LIMIT_OUT = 1, 2
 
 
 class Storage:
-    def __init__(self, bus: Bus, settings: StorageSettings, battery: Battery, uptime: Clock) -> None:
+    def __init__(self, bus: ModbusBus, settings: StorageSettings, battery: Battery, uptime: Clock) -> None:
         self._bus, self._unit, self._settings, self._battery = bus, settings.unit, settings, battery
         self._uptime = uptime
-        self._model: Model | None = None
+        self._model: SunSpecModel | None = None
         self._refresh_at = -math.inf
         self._is_normal = False
         self._grid_was_off = False
@@ -71,7 +71,7 @@ class Storage:
             raise PeerwattError(f"the battery at {self._bus.url} gives no usable scale factor for its rates")
         return round(value / scale).to_bytes(2, signed=True)
 
-    def _write(self, model: Model, raw: dict[Point, bytes]) -> None:
+    def _write(self, model: SunSpecModel, raw: dict[Point, bytes]) -> None:
         for point, data in raw.items():
             self._bus.write(self._unit, model.address + point.offset, data)
             # Before any limit is set: without a revert time, a crash would leave the battery locked.
@@ -82,7 +82,7 @@ class Storage:
                 f"the battery at {self._bus.url} ignores commands; allow Modbus control in its settings"
             )
 
-    def _block(self) -> tuple[Model, bytes]:
+    def _block(self) -> tuple[SunSpecModel, bytes]:
         model, self._model = self._model, None
         if model is None:
             self._refresh_at = -math.inf  # It may have restarted, and lost its timer with the connection.

@@ -6,8 +6,8 @@ from typing import Annotated
 from msgspec import Meta, field
 
 from peerwatt_edge.meters.registers import Label, Register
-from peerwatt_edge.meters.values import Values, whole
-from peerwatt_edge.modbus import Absent, Bus, Silent
+from peerwatt_edge.meters.values import MeterValues, whole
+from peerwatt_edge.modbus import Absent, ModbusBus, Silent
 from peerwatt_runtime import settings
 from peerwatt_runtime.errors import PeerwattError
 
@@ -68,16 +68,16 @@ def load(name: str) -> Profile:
 class ProfiledMeter:
     """Each quantity is a request of its own, as meters differ in how many registers they send at once."""
 
-    def __init__(self, bus: Bus, unit: int, profile: Profile) -> None:
+    def __init__(self, bus: ModbusBus, unit: int, profile: Profile) -> None:
         self._bus, self._unit, self._profile = bus, unit, profile
         self._labels: tuple[str | None, str | None] | None = None
 
-    def read(self) -> Values:
+    def read(self) -> MeterValues:
         # A meter that has been silent may be another one, so its labels are read again after any failure.
         labels, self._labels = self._labels, None
         found, missing = self._numbers()
         model, serial = self._labels = labels or self._identify()
-        return Values(
+        return MeterValues(
             whole(found.get("import_wh")),
             whole(found.get("export_wh")),
             whole(found.get("power_w")),

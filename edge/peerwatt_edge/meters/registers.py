@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from peerwatt_edge.modbus import Bus
+from peerwatt_edge.modbus import ModbusBus
 from peerwatt_runtime.settings import Section
 
 Number = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
@@ -56,7 +56,7 @@ class Register(Section, frozen=True, kw_only=True):
         if self.scale == 0 or not math.isfinite(self.scale):
             raise ValueError(f"the scale cannot be {self.scale}")
 
-    def read(self, bus: Bus, unit: int) -> float | None:
+    def read(self, bus: ModbusBus, unit: int) -> float | None:
         data = bus.read(unit, self.function, self.address, FORMATS[self.type].size // 2)
         raw = decode(swap_words(data) if self.low_word_first else data, self.type)
         return None if raw is None else raw * self.scale
@@ -74,7 +74,7 @@ class Label(Section, frozen=True, kw_only=True):
     def count(self) -> int:
         return {"uint16": 1, "uint32": 2}.get(self.type, self.registers)
 
-    def read(self, bus: Bus, unit: int) -> str | None:
+    def read(self, bus: ModbusBus, unit: int) -> str | None:
         data = bus.read(unit, self.function, self.address, self.count)
         if self.type == "ascii-swapped":
             return text(swap_words(data)[::-1])

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from peerwatt_edge.meters import profile
 from peerwatt_edge.meters.profile import SUNSPEC, ProfiledMeter
 from peerwatt_edge.meters.sunspec import SunSpecMeter
-from peerwatt_edge.meters.values import Meter, Values
-from peerwatt_edge.modbus import Bus, Silent, Unreachable
+from peerwatt_edge.meters.values import Meter, MeterValues
+from peerwatt_edge.modbus import ModbusBus, Silent, Unreachable
 from peerwatt_runtime.errors import PeerwattError
 
 
 @dataclass(frozen=True)
 class Match:
     profile: str
-    values: Values
+    values: MeterValues
 
     @property
     def evidence(self) -> tuple[bool, bool, int, bool]:
@@ -24,7 +24,7 @@ class Match:
         return values.model is not None, not values.missing, sum(map(bool, measured)), values.serial is not None
 
 
-def scan(bus: Bus, units: Iterable[int], progress: Callable[[str], None]) -> Iterator[tuple[int, list[Match]]]:
+def scan(bus: ModbusBus, units: Iterable[int], progress: Callable[[str], None]) -> Iterator[tuple[int, list[Match]]]:
     """Each unit that answers, with its matches, the likeliest first."""
     profiles = {name: profile.load(name) for name in profile.shipped()}
     for unit in units:
@@ -41,7 +41,7 @@ def scan(bus: Bus, units: Iterable[int], progress: Callable[[str], None]) -> Ite
         yield unit, sorted(matches, key=lambda match: match.evidence, reverse=True)
 
 
-def _answers(bus: Bus, unit: int) -> bool:
+def _answers(bus: ModbusBus, unit: int) -> bool:
     for function in (4, 3):
         try:
             bus.read(unit, function, 0, 2)
@@ -55,7 +55,7 @@ def _answers(bus: Bus, unit: int) -> bool:
     return False
 
 
-def _makes_sense(values: Values, *, identified: bool) -> bool:
+def _makes_sense(values: MeterValues, *, identified: bool) -> bool:
     """Many meters answer zero at any address, so something must look like the mains."""
     if identified:
         return True

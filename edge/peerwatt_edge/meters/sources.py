@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from peerwatt_edge.meters import profile
 from peerwatt_edge.meters.sunspec import SunSpecMeter
-from peerwatt_edge.meters.topics import Board, TopicMeter
-from peerwatt_edge.meters.values import Meter, Values
-from peerwatt_edge.modbus import Bus, Buses
-from peerwatt_edge.settings import MeterSettings, Source
+from peerwatt_edge.meters.topics import TopicCache, TopicMeter
+from peerwatt_edge.meters.values import Meter, MeterValues
+from peerwatt_edge.modbus import ModbusBus, ModbusBuses
+from peerwatt_edge.settings import MeterSettings, MeterSource
 from peerwatt_runtime.errors import PeerwattError
 
 
@@ -15,17 +15,17 @@ from peerwatt_runtime.errors import PeerwattError
 class _Inverted:
     meter: Meter
 
-    def read(self) -> Values:
+    def read(self) -> MeterValues:
         return self.meter.read().inverted()
 
 
-def on_bus(bus: Bus, unit: int, name: str, *, solar: bool = False) -> Meter:
+def on_bus(bus: ModbusBus, unit: int, name: str, *, solar: bool = False) -> Meter:
     if name == profile.SUNSPEC:
         return SunSpecMeter(bus, unit, solar=solar)
     return profile.ProfiledMeter(bus, unit, profile.load(name))
 
 
-def open_meter(source: Source, buses: Buses, board: Board, *, solar: bool = False) -> Meter:
+def open_meter(source: MeterSource, buses: ModbusBuses, board: TopicCache, *, solar: bool = False) -> Meter:
     meter = (
         TopicMeter(board, source.topics)
         if source.topics
@@ -34,7 +34,7 @@ def open_meter(source: Source, buses: Buses, board: Board, *, solar: bool = Fals
     return _Inverted(meter) if source.invert else meter
 
 
-def read_grid(meter: Meter, settings: MeterSettings) -> tuple[int, int, Values]:
+def read_grid(meter: Meter, settings: MeterSettings) -> tuple[int, int, MeterValues]:
     """The import and export counters, without which nothing is counted, and the rest."""
     values = meter.read()
     import_wh, export_wh = values.import_wh, 0 if settings.import_only else values.export_wh
@@ -49,7 +49,7 @@ def read_grid(meter: Meter, settings: MeterSettings) -> tuple[int, int, Values]:
     return import_wh, export_wh, values
 
 
-def read_solar(meter: Meter) -> Values:
+def read_solar(meter: Meter) -> MeterValues:
     """Production is the export of a solar meter."""
     values = meter.read()
     if values.export_wh is None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from peerwatt_edge.meters.registers import FORMATS, Number, decode, swap_words, text
-from peerwatt_edge.meters.values import Values, whole
-from peerwatt_edge.modbus import Absent, Bus, Silent
+from peerwatt_edge.meters.values import MeterValues, whole
+from peerwatt_edge.modbus import Absent, ModbusBus, Silent
 from peerwatt_runtime.errors import PeerwattError
 
 _BASES = 40_000, 0, 50_000
@@ -68,14 +68,14 @@ _METERS = dict.fromkeys((201, 202, 203, 204), _METER) | dict.fromkeys(
 
 
 @dataclass(frozen=True)
-class Model:
+class SunSpecModel:
     id: int
     address: int
     makers: str = ""  # Of its device and of those before it, through which it speaks.
     name: str | None = None
     serial: str | None = None
 
-    def read(self, bus: Bus, unit: int, count: int) -> bytes:
+    def read(self, bus: ModbusBus, unit: int, count: int) -> bytes:
         """One request, so that each value comes with the scale factor that goes with it."""
         block = bus.read(unit, 3, self.address, count)
         if int.from_bytes(block[:2]) != self.id:
@@ -83,7 +83,7 @@ class Model:
         return block
 
 
-def find(bus: Bus, unit: int, wanted: Sequence[int], what: str) -> Model:
+def find(bus: ModbusBus, unit: int, wanted: Sequence[int], what: str) -> SunSpecModel:
     """The device's model that comes first in `wanted`."""
     models = _models(bus, unit)
     if found := [model for model in models if model.id in wanted]:
@@ -92,7 +92,7 @@ def find(bus: Bus, unit: int, wanted: Sequence[int], what: str) -> Model:
     raise Absent(f"unit {unit} at {bus.url} has no SunSpec {what}; its models are: {ids}")
 
 
-def _models(bus: Bus, unit: int) -> list[Model]:
+def _models(bus: ModbusBus, unit: int) -> list[SunSpecModel]:
     address, models = _base(bus, unit) + 2, []
     makers, name, serial = "", None, None
     for _ in range(_MOST_MODELS):
@@ -109,12 +109,12 @@ def _models(bus: Bus, unit: int) -> list[Model]:
             makers += maker.lower()
             name, serial = f"{maker} {text(common[32:64]) or ''}".strip(), text(common[96:])
         else:
-            models.append(Model(model, address, makers, name, serial))
+            models.append(SunSpecModel(model, address, makers, name, serial))
         address += length + 2
     return models
 
 
-def _base(bus: Bus, unit: int) -> int:
+def _base(bus: ModbusBus, unit: int) -> int:
     silences = []
     for base in _BASES:
         try:
@@ -132,12 +132,12 @@ def _base(bus: Bus, unit: int) -> int:
 class SunSpecMeter:
     """A device's meter, or failing that its inverter, whose production counts as export. `solar` turns that round."""
 
-    def __init__(self, bus: Bus, unit: int, *, solar: bool = False) -> None:
+    def __init__(self, bus: ModbusBus, unit: int, *, solar: bool = False) -> None:
         self._bus, self._unit = bus, unit
         self._wanted = [*_INVERTERS, *_METERS] if solar else [*_METERS, *_INVERTERS]
-        self._model: Model | None = None
+        self._model: SunSpecModel | None = None
 
-    def read(self) -> Values:
+    def read(self) -> MeterValues:
         # After any failure it is looked for again: new firmware moves models, and the device may be another.
         model, self._model = self._model, None
         model = model or find(self._bus, self._unit, self._wanted, "meter or inverter")
@@ -155,7 +155,7 @@ class SunSpecMeter:
         missing = {name: f"SunSpec model {model.id} holds no value" for name, value in found.items() if value is None}
         if model.id in _INVERTERS:
             missing["import_wh"] = "an inverter counts only what it produces"
-        return Values(
+        return MeterValues(
             whole(found.get("import_wh")),
             whole(found["export_wh"]),
             power_w,
@@ -175,7 +175,7 @@ def _floats_are_swapped(voltage: Point, block: bytes) -> bool:
     return voltage.type == "float32" and not is_mains(False) and is_mains(True)
 
 
-def _counter(model: Model, point: Point, block: bytes, value: float | None) -> float | None:
+def _counter(model: SunSpecModel, point: Point, block: bytes, value: float | None) -> float | None:
     if value is None or point.type == "float32":
         return value if (value or 0) >= 0 else None
     if any(maker in model.makers for maker in _NEGATED_COUNTERS):

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from peerwatt_edge.meters.values import Values, whole
-from peerwatt_market.nesting import shallow
+from peerwatt_edge.meters.values import MeterValues, whole
+from peerwatt_market.protocol.nesting import shallow
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.settings import Section
@@ -56,7 +56,7 @@ class Topics(Section, frozen=True, kw_only=True):
         return *self.import_wh, *self.export_wh, *self.power_w
 
 
-class Board:
+class TopicCache:
     """The latest payload of each topic, and when it came."""
 
     def __init__(self, uptime: Clock) -> None:
@@ -85,10 +85,10 @@ class Board:
 
 
 class TopicMeter:
-    def __init__(self, board: Board, topics: Topics) -> None:
+    def __init__(self, board: TopicCache, topics: Topics) -> None:
         self._board, self._topics = board, topics
 
-    def read(self) -> Values:
+    def read(self) -> MeterValues:
         topics, missing = self._topics, {}
         heard = self._board.heard(topics.all(), _SILENT_SECONDS)
 
@@ -101,7 +101,7 @@ class TopicMeter:
             missing[name] = f"the topic {(unknown or [parts[0].topic])[0]} holds no value" if parts else "no topic"
             return None
 
-        return Values(
+        return MeterValues(
             total("import_wh", topics.import_wh),
             total("export_wh", topics.export_wh),
             total("power_w", topics.power_w),

@@ -5,7 +5,7 @@ from typing import Protocol, Self
 
 
 @dataclass(frozen=True)
-class Values:
+class MeterValues:
     """None is a value that the meter did not give, and `missing` says why. Power is positive for import."""
 
     import_wh: int | None = None
@@ -32,7 +32,7 @@ class Values:
 
 
 class Meter(Protocol):
-    def read(self) -> Values: ...
+    def read(self) -> MeterValues: ...
 
 
 def whole(value: float | None) -> int | None:

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple, Self
 from msgspec import Meta
 
 from peerwatt_market.book import lottery
-from peerwatt_market.crypto import keccak
+from peerwatt_market.protocol.crypto import keccak
 from peerwatt_market.units import Index, Price, Wh
 
 REVEAL_SECONDS = 600

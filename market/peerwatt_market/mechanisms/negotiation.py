@@ -25,7 +25,7 @@ class Round(NamedTuple):
         return cls(*(int.from_bytes(data[i : i + 8], signed=True) for i in range(0, 32, 8)))
 
 
-class Outcome(NamedTuple):
+class NegotiationResult(NamedTuple):
     """`rankings` has each round's, for the contract to check."""
 
     fills: dict[int, Fill]
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     rankings: list[int]
 
 
-def clear(orders: Sequence[Order], tariff: Tariff, slot: int) -> Outcome:
+def clear(orders: Sequence[Order], tariff: Tariff, slot: int) -> NegotiationResult:
     """Buyers open at the export price and sellers at the retail price. Rounds alternate between the sellers'
     auctions, won at the highest bid, and the buyers' auctions, won at the lowest offer."""
     given = {order.seat: order for order in orders}
@@ -62,7 +62,7 @@ def clear(orders: Sequence[Order], tariff: Tariff, slot: int) -> Outcome:
         unmatched = (sum(left[order.seat] for order in side) for side in (bids, offers))
         trace.append(Round(bids[0].limit_price, offers[0].limit_price, *unmatched))
         open_ = [_conceded(given[o.seat], o.limit_price, left[o.seat], tariff) for o in open_ if left[o.seat]]
-    return Outcome({seat: Fill(wh, payment[seat]) for seat, wh in energy_wh.items()}, trace, rankings)
+    return NegotiationResult({seat: Fill(wh, payment[seat]) for seat, wh in energy_wh.items()}, trace, rankings)
 
 
 def _conceded(order: Order, price: int, unmatched_wh: int, tariff: Tariff) -> Order:

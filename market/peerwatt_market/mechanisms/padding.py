@@ -13,30 +13,30 @@ from peerwatt_market.book import Fill, Order, sides, welfare
 from peerwatt_market.mechanisms.curve import Curve
 
 
-class Outcome(NamedTuple):
+class PaddingResult(NamedTuple):
     """`steps` lets the contract price each replacement without a search: the step at which it ends."""
 
     fills: dict[int, Fill]
     steps: list[int]
 
 
-def demand_padded(orders: Sequence[Order], slot: int) -> Outcome:
+def demand_padded(orders: Sequence[Order], slot: int) -> PaddingResult:
     bids, offers = sides(orders, slot)
     return _padded(bids, offers, 1)
 
 
-def supply_padded(orders: Sequence[Order], slot: int) -> Outcome:
+def supply_padded(orders: Sequence[Order], slot: int) -> PaddingResult:
     bids, offers = sides(orders, slot)
     return _padded(offers, bids, -1)
 
 
-def better(orders: Sequence[Order], slot: int) -> Outcome:
+def better(orders: Sequence[Order], slot: int) -> PaddingResult:
     """Whichever has the higher welfare, and `d-cpa` on a tie. Unlike either, this choice can be gamed."""
     bids, offers = sides(orders, slot)
     return max(_padded(bids, offers, 1), _padded(offers, bids, -1), key=lambda each: welfare(orders, each.fills))
 
 
-def _padded(takers: list[Order], givers: list[Order], sign: int) -> Outcome:
+def _padded(takers: list[Order], givers: list[Order], sign: int) -> PaddingResult:
     """Written for takers that buy. With a `sign` of -1, energies and prices are negated, so that they sell."""
     offered_wh = [-sign * order.energy_wh for order in givers]
     supply = Curve(offered_wh, [sign * order.limit_price for order in givers])
@@ -51,7 +51,7 @@ def _padded(takers: list[Order], givers: list[Order], sign: int) -> Outcome:
 
     winners = bisect_left(range(len(takers)), True, key=loses)
     if not winners:
-        return Outcome({}, [])
+        return PaddingResult({}, [])
     volume_wh, price = demand[winners] - demand[0], asked(winners)
     if winners < len(takers):
         price = max(price, sign * takers[winners].limit_price)  # Any less, and this bid would come first.
@@ -66,4 +66,4 @@ def _padded(takers: list[Order], givers: list[Order], sign: int) -> Outcome:
         step, end_value = supply.locate(volume_wh + offered_wh[place])
         fills[order.seat] = Fill(sign * (unsold_wh - offered_wh[place]), start_value - end_value)
         steps.append(step)
-    return Outcome(fills, steps)
+    return PaddingResult(fills, steps)

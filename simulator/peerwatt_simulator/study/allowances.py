@@ -6,11 +6,11 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
-from peerwatt_market.allowances import Generator, Holding, close
+from peerwatt_market.addons.allowances import Holding, RegisteredGenerator, close
 from peerwatt_market.community import Market
 from peerwatt_market.terms import CarbonTerms
-from peerwatt_optimizer import carbon
-from peerwatt_optimizer.carbon import Allowance
+from peerwatt_optimizer.home import carbon
+from peerwatt_optimizer.home.carbon import EmissionCost
 
 _AUCTION_HOURS = 2  # Before a period ends, as in the aggregator.
 
@@ -20,7 +20,7 @@ class Allowances:
     """With no market for them, each home buys out its own shortage and gets nothing for what it has to spare."""
 
     terms: CarbonTerms
-    generators: Mapping[int, Generator]
+    generators: Mapping[int, RegisteredGenerator]
     market: Market | None
     slots: range  # The market days'.
     slots_an_hour: int
@@ -30,7 +30,7 @@ class Allowances:
             self.terms = replace(self.terms, allowance_price=Decimal(0), incentive=Decimal(0))
         self._emitted_mg = dict.fromkeys(self.generators, 0)
 
-    def for_plan(self, home: int, slots: range, now_slot: int) -> Allowance | None:
+    def for_plan(self, home: int, slots: range, now_slot: int) -> EmissionCost | None:
         if not (generator := self.generators.get(home)):
             return None
         period, holding = self._period(slots[len(slots) // 2]), Holding(generator.issued_g(self.terms), 0)

@@ -15,7 +15,7 @@ from typing import Any
 from peerwatt_market.terms import Terms
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator.study.inputs import Inputs
-from peerwatt_simulator.study.run import Case, Record, simulate
+from peerwatt_simulator.study.run import Case, CaseRecord, simulate
 from peerwatt_simulator.study.scenario import Scenario
 
 GRID = Case("grid only", solar=False, batteries=False, planned=False)
@@ -47,7 +47,7 @@ def headline(cases: list[Case]) -> Case:
     return next((case for case in cases if case.terms and not case.foresight), ALONE)
 
 
-def run(retailers: list[Inputs], progress: Callable[[str], None]) -> dict[Case, list[Record]]:
+def run(retailers: list[Inputs], progress: Callable[[str], None]) -> dict[Case, list[CaseRecord]]:
     """Each case's records, by retailer."""
     scenario = retailers[0].scenario
     cases, records = of(scenario), {}
@@ -70,7 +70,7 @@ def run(retailers: list[Inputs], progress: Callable[[str], None]) -> dict[Case, 
 
 
 @contextmanager
-def _runner(parallel: bool, report: Callable[[int], None]) -> Iterator[Callable[[list[_Job]], list[Record]]]:
+def _runner(parallel: bool, report: Callable[[int], None]) -> Iterator[Callable[[list[_Job]], list[CaseRecord]]]:
     context = multiprocessing.get_context("spawn")
     days, stop = context.Value("q", 0), context.Value("b", 0)
 
@@ -82,7 +82,7 @@ def _runner(parallel: bool, report: Callable[[int], None]) -> Iterator[Callable[
         yield lambda jobs: [simulate(*job, day_done) for job in jobs]
         return
 
-    def run_all(jobs: list[_Job]) -> list[Record]:
+    def run_all(jobs: list[_Job]) -> list[CaseRecord]:
         futures = [pool.submit(simulate, *job, _day_done) for job in jobs]
         while wait(futures, timeout=0.5).not_done:
             report(days.value)

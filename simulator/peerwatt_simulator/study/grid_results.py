@@ -7,7 +7,7 @@ import numpy as np
 
 from peerwatt_market.slots import Calendar
 from peerwatt_optimizer.linear import Array
-from peerwatt_simulator.study.wires import Findings
+from peerwatt_simulator.study.grid_model import GridFindings
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class GridResult:
 
 
 def of(
-    found: Findings, calendar: Calendar, homes: list[int], net_kw: Array, mean_day: Callable[[Array], Array]
+    found: GridFindings, calendar: Calendar, homes: list[int], net_kw: Array, mean_day: Callable[[Array], Array]
 ) -> GridResult:
     survey, carbon, feeder = found.survey, None, None
     if found.imported_g:

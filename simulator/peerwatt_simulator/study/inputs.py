@@ -8,31 +8,31 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from peerwatt_chain.community import MAX_SEATS
-from peerwatt_files.carbon import read_carbon
-from peerwatt_files.feeder import read_feeder
-from peerwatt_files.history import History, read_homes
-from peerwatt_files.limits import read_limits
+from peerwatt_chain.deploying.settings import MAX_SEATS
+from peerwatt_files.grid.carbon import read_carbon
+from peerwatt_files.grid.feeder import read_feeder
+from peerwatt_files.grid.limits import read_limits
+from peerwatt_files.grid.settings import GridSettings, IntensityFile
+from peerwatt_files.meters.history import MeterHistory, read_homes
 from peerwatt_files.options import as_keys, as_settings
-from peerwatt_files.prices import Side, read_prices
+from peerwatt_files.prices.prices import Side, read_prices
 from peerwatt_files.weather import read_weather
-from peerwatt_files.wires import GridSettings, IntensityFile
-from peerwatt_market.allowances import Generator
+from peerwatt_market.addons.allowances import RegisteredGenerator
 from peerwatt_market.home import Equipment, Limits
 from peerwatt_market.tariff import Tariff, time_of_use
 from peerwatt_optimizer.linear import Array
 from peerwatt_runtime.errors import PeerwattError
-from peerwatt_simulator import generated, measured
-from peerwatt_simulator.home import TICK_SECONDS
-from peerwatt_simulator.study.scenario import Group, Scenario, Source
-from peerwatt_simulator.study.wires import Grid
+from peerwatt_simulator.homes import generated, measured
+from peerwatt_simulator.homes.home import TICK_SECONDS
+from peerwatt_simulator.study.grid_model import GridInputs
+from peerwatt_simulator.study.scenario import FileSource, Group, Scenario
 
 _GAP_DAYS = 14
 _SOLAR_YIELD = 0.85  # Of a roof's rating, at 1000 W/m2 on level ground.
 
 
 @dataclass(frozen=True)
-class Household:
+class HomeInputs:
     """Its series, like the weather's, have a value for each tick of the scenario's slots and one after them."""
 
     number: int
@@ -41,7 +41,7 @@ class Household:
     limits: Limits
     load_w: Array
     solar_w: Array
-    generator: Generator | None = None
+    generator: RegisteredGenerator | None = None
 
 
 @dataclass(frozen=True)
@@ -49,14 +49,14 @@ class Inputs:
     """One retailer's."""
 
     scenario: Scenario
-    zones: list[list[Household]]
+    zones: list[list[HomeInputs]]
     outdoor_c: Array
     irradiance: Array
     tariffs: list[Tariff]  # Of the market days. Under a game, only the export prices count.
-    grid: Grid | None = None
+    grid: GridInputs | None = None
 
     @property
-    def households(self) -> list[Household]:
+    def households(self) -> list[HomeInputs]:
         return [household for zone in self.zones for household in zone]
 
 
@@ -92,9 +92,9 @@ def gather(scenario: Scenario, progress: Callable[[str], None]) -> tuple[list[In
         roof = solar_w_per_wp if meter.solar_w_per_wp is None else meter.solar_w_per_wp
         solar_w = meter.solar_w + group.equipment.solar_wp * roof
         given = group.generator
-        generator = Generator(given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else None
+        generator = RegisteredGenerator(given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else None
         households.append(
-            Household(number, meter.name, group.equipment, group.limits, meter.load_w, solar_w, generator)
+            HomeInputs(number, meter.name, group.equipment, group.limits, meter.load_w, solar_w, generator)
         )
     with as_settings():
         grid = reader.grid(len(households))
@@ -124,7 +124,7 @@ class _Reader:
             self.notes.append("Retail prices: each retailer's game against the first market's homes, for every case.")
         return list(map(Tariff, retail, export))
 
-    def grid(self, homes: int) -> Grid | None:
+    def grid(self, homes: int) -> GridInputs | None:
         scenario, given = self._scenario, self._scenario.grid
         if given == GridSettings():
             return None
@@ -133,18 +133,18 @@ class _Reader:
         self.notes.append(f"Feeder: from {given.feeder.name}." if given.feeder else "Feeder: none; a zone is one bus.")
         slots = range(self._first_slot, self._slots.stop)
         if not isinstance(source := given.intensity, IntensityFile):
-            return Grid(feeder, windows, None if source is None else np.full(len(slots), source))
+            return GridInputs(feeder, windows, None if source is None else np.full(len(slots), source))
         carbon = read_carbon(source.path, source)
         self.notes.append(" ".join([f"Grid intensity: from {source.path.name}.", *carbon.notes]))
         if None in (found := carbon.g_per_kwh(self._calendar, slots)):
             local = self._calendar.local(slots[found.index(None)])
             raise PeerwattError(f"{source.path} has no intensity for {local:%d %B %Y, %H:%M}")
-        return Grid(feeder, windows, np.array(found))
+        return GridInputs(feeder, windows, np.array(found))
 
     def weather(self) -> tuple[Array, Array, Array]:
         """The temperature, the irradiance, and the watts from each watt of panels."""
         if (source := self._scenario.weather) is None:
-            made = generated.Weather(self._scenario.seed)
+            made = generated.GeneratedWeather(self._scenario.seed)
             solar = self._sampled(made.solar_w_per_wp)
             self.notes.append("Weather and solar: generated.")
             return self._sampled(made.outdoor_c), solar * 1000 / _SOLAR_YIELD, solar
@@ -179,7 +179,7 @@ class _Reader:
             raise self._missing(source, "meter with readings", self._times[0])
         return meters
 
-    def _meter(self, name: str, history: History, source: Source) -> _Meter | None:
+    def _meter(self, name: str, history: MeterHistory, source: FileSource) -> _Meter | None:
         calendar, window = self._calendar, self._window(source)
         gross = "load" in history.flows and "generation" in history.flows
         if gross or not {"import", "export"} & set(history.flows):
@@ -197,7 +197,7 @@ class _Reader:
             self.notes.append(f"{name}: {filled} slots without a reading took that of the nearest day.")
         return _Meter(name, wh / calendar.slot_hours, solar_wh / calendar.slot_hours)
 
-    def _citylearn(self, source: Source) -> list[_Meter]:
+    def _citylearn(self, source: FileSource) -> list[_Meter]:
         meters = []
         for path in measured.files_in(source.path):
             home = measured.read(path)
@@ -210,7 +210,7 @@ class _Reader:
         self.notes.append(f"Homes: {home.label}.")
         return meters
 
-    def _prices(self, source: Source, side: Side, slots: range) -> list[int]:
+    def _prices(self, source: FileSource, side: Side, slots: range) -> list[int]:
         prices, shift = read_prices(source.path, source, side), self._shift(source)
         self._note(f"{side.capitalize()} prices", source, prices.notes)
         found = prices.by_slot(self._calendar, range(slots.start + shift, slots.stop + shift))
@@ -221,13 +221,13 @@ class _Reader:
     def _sampled(self, series: Callable[[datetime], float]) -> Array:
         return np.array([series(time) for time in self._times])
 
-    def _shift(self, source: Source) -> int:
+    def _shift(self, source: FileSource) -> int:
         """In slots. It is whole weeks, so that a weekend stays a weekend."""
         year = self._scenario.first_day.year
         weeks = round((date(source.year or year, 1, 1) - date(year, 1, 1)).days / 7)
         return weeks * 7 * 24 * 60 // self._calendar.slot_minutes
 
-    def _window(self, source: Source) -> range:
+    def _window(self, source: FileSource) -> range:
         """The source's slots for the study, and on either side those that may fill a gap."""
         margin, shift = _GAP_DAYS * 24 * 60 // self._calendar.slot_minutes, self._shift(source)
         return range(self._slots.start + shift - margin, self._slots.stop + shift + margin + 1)
@@ -242,10 +242,10 @@ class _Reader:
             values = np.where(np.isnan(values), known[(_GAP_DAYS + days) * day :][:count], values)
         return np.repeat(values, self._ticks)[: len(self._times)], gaps
 
-    def _note(self, what: str, source: Source, notes: list[str]) -> None:
+    def _note(self, what: str, source: FileSource, notes: list[str]) -> None:
         laid = f", its {source.year} laid over the study's days" if source.year else ""
         self.notes.append(" ".join([f"{what}: from {source.path.name}{laid}.", *notes]))
 
-    def _missing(self, source: Source, what: str, local: datetime) -> PeerwattError:
+    def _missing(self, source: FileSource, what: str, local: datetime) -> PeerwattError:
         remedy = "change the study's days, or name the year of the data with `year`"
         return PeerwattError(f"{source.path} has no {what} for {local:%d %B %Y, %H:%M}; {remedy}")

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from peerwatt_optimizer.linear import Array
 from peerwatt_simulator.study import cases
-from peerwatt_simulator.study.results import Results
+from peerwatt_simulator.study.results import StudyResults
 
 _GREY, _BLUE, _GREEN, _AMBER, _RED = "#8a939c", "#0072b2", "#009e73", "#e69f00", "#d55e00"
 _STYLE = {
@@ -26,7 +26,7 @@ _STYLE = {
 }
 
 
-def draw(results: Results) -> dict[str, str]:
+def draw(results: StudyResults) -> dict[str, str]:
     """Data URLs, by the plot's name."""
     images, drawn = {}, {"savings": _savings, "homes": _homes, "day": _mean_day, "days": _days}
     if grid := results.grid.get(results.headline):
@@ -41,7 +41,7 @@ def draw(results: Results) -> dict[str, str]:
     return images
 
 
-def _savings(axes: Axes, results: Results) -> None:
+def _savings(axes: Axes, results: StudyResults) -> None:
     saved = results.savings
     steps = np.array([results.cases[0].cost, -saved.solar, -saved.flexibility, -saved.trading])
     heights, bottoms = [*steps, steps.sum()], [0, *steps.cumsum()[:-1], 0]
@@ -55,7 +55,7 @@ def _savings(axes: Axes, results: Results) -> None:
     axes.set_ylabel("Cost")
 
 
-def _homes(axes: Axes, results: Results) -> None:
+def _homes(axes: Axes, results: StudyResults) -> None:
     numbers = [home.home for home in results.homes]
     saved = np.array([home.savings.trading for home in results.homes])
     axes.bar(numbers, saved, 0.8 if len(numbers) < 100 else 1, color=[_RED if s < 0 else _BLUE for s in saved])
@@ -64,7 +64,7 @@ def _homes(axes: Axes, results: Results) -> None:
     axes.set(xlabel="Home", ylabel="Saved by trading", xlim=(0.3, len(numbers) + 0.7))
 
 
-def _mean_day(axes: Axes, results: Results) -> None:
+def _mean_day(axes: Axes, results: StudyResults) -> None:
     edges = np.linspace(0, 24, len(results.mean_day_retail) + 1)
     shown = {cases.UNPLANNED.name: _GREY, cases.ALONE.name: _GREEN, results.headline: _BLUE}
     for name, colour in shown.items():
@@ -77,7 +77,7 @@ def _mean_day(axes: Axes, results: Results) -> None:
     axes.figure.legend(loc="outside upper center", ncols=4)
 
 
-def _days(axes: Axes, results: Results) -> None:
+def _days(axes: Axes, results: StudyResults) -> None:
     shown = {cases.GRID.name: _GREY, cases.SOLAR.name: _AMBER, cases.ALONE.name: _GREEN, results.headline: _BLUE}
     days, marker = np.array(results.dates, "datetime64[D]"), "." if len(results.dates) < 40 else ""
     for name, colour in shown.items():
@@ -88,11 +88,11 @@ def _days(axes: Axes, results: Results) -> None:
     axes.figure.legend(loc="outside upper center", ncols=4)
 
 
-def _balance(axes: Axes, results: Results) -> None:
+def _balance(axes: Axes, results: StudyResults) -> None:
     _by_market(axes, results.mean_day_kw, "Net import, kW")
 
 
-def _emissions(axes: Axes, results: Results) -> None:
+def _emissions(axes: Axes, results: StudyResults) -> None:
     by_case = {name: kg for name, each in results.grid.items() if (kg := each.mean_day_kg_per_hour) is not None}
     _by_market(axes, by_case, "Emitted, kg an hour")
 
@@ -108,7 +108,7 @@ def _by_market(axes: Axes, mean_days: Mapping[str, Array], label: str) -> None:
     axes.figure.legend(lines, [f"centralised ({alone})", *markets], loc="outside upper center", ncols=3)
 
 
-def _parts(axes: Axes, results: Results) -> None:
+def _parts(axes: Axes, results: StudyResults) -> None:
     parts_kg = results.grid[results.headline].parts_kg
     homes, (used, sent, taken) = list(parts_kg), np.array(list(parts_kg.values())).T
     axes.bar(homes, used, color=_AMBER, label="own generation used at home")
@@ -121,7 +121,7 @@ def _parts(axes: Axes, results: Results) -> None:
     axes.figure.legend(loc="outside upper center", ncols=3)
 
 
-def _voltages(axes: Axes, results: Results) -> None:
+def _voltages(axes: Axes, results: StudyResults) -> None:
     for name, case in results.grid.items():
         if case.feeder and case.feeder.lowest_pu and case.feeder.highest_pu:
             low, high = case.feeder.lowest_pu, case.feeder.highest_pu

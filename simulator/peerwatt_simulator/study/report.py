@@ -7,11 +7,11 @@ from typing import Any
 
 import jinja2
 
-from peerwatt_files.writing import to_csv
+from peerwatt_files.formats.csv_output import to_csv
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator.study import plots
 from peerwatt_simulator.study.grid_results import Breach, GridResult
-from peerwatt_simulator.study.results import CaseResult, Indices, Results
+from peerwatt_simulator.study.results import CaseResult, Indices, StudyResults
 
 VERSION = 1
 PAGE = "report.html"
@@ -26,7 +26,7 @@ def prepare(folder: Path) -> None:
         raise PeerwattError(f"cannot write to the folder {folder}: {error.strerror}") from None
 
 
-def write(results: Results, folder: Path) -> None:
+def write(results: StudyResults, folder: Path) -> None:
     """Replaces the files of an earlier run."""
     names = [case.case for case in results.cases]
     tables: dict[str, list[dict[str, Any]]] = {
@@ -54,7 +54,7 @@ def write(results: Results, folder: Path) -> None:
             raise PeerwattError(f"cannot write {folder / name}: {error.strerror}") from None
 
 
-def summary(results: Results) -> dict[str, Any]:
+def summary(results: StudyResults) -> dict[str, Any]:
     expected, flat = results.retailer_profit or (None, None)
     figures = {
         "version": VERSION,
@@ -101,7 +101,7 @@ def _rounded(value: Any) -> Any:
     return round(value, 6) + 0.0 if isinstance(value, float) else value
 
 
-def _page(results: Results) -> str:
+def _page(results: StudyResults) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("peerwatt_simulator.study", "."),
         autoescape=True,

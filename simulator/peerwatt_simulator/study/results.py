@@ -13,8 +13,8 @@ from peerwatt_optimizer import devices
 from peerwatt_optimizer.linear import Array
 from peerwatt_simulator.study import cases, grid_results
 from peerwatt_simulator.study.grid_results import GridResult
-from peerwatt_simulator.study.inputs import Household, Inputs
-from peerwatt_simulator.study.run import Case, Record
+from peerwatt_simulator.study.inputs import HomeInputs, Inputs
+from peerwatt_simulator.study.run import Case, CaseRecord
 from peerwatt_simulator.study.scenario import Scenario
 
 _CENT = 0.005  # A home is worse off only by an amount that a bill would show.
@@ -33,7 +33,7 @@ class Indices:
 
 
 @dataclass(frozen=True)
-class Welfare:
+class WelfareResult:
     """That of Yang et al. 2021, over the study's first week."""
 
     consumers: float
@@ -59,7 +59,7 @@ class CaseResult:
     largest_gap: float
     worse_off: list[int] | None  # Than with no trading.
     indices: Indices | None
-    welfare: Welfare | None
+    welfare: WelfareResult | None
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class HomeResult:
 
 
 @dataclass(frozen=True)
-class Results:
+class StudyResults:
     scenario: Scenario
     notes: list[str]
     headline: str
@@ -96,7 +96,7 @@ class Results:
     grid: dict[str, GridResult]  # By case, if the scenario has [grid].
 
 
-def of(retailers: list[Inputs], records: dict[Case, list[Record]], notes: list[str]) -> Results:
+def of(retailers: list[Inputs], records: dict[Case, list[CaseRecord]], notes: list[str]) -> StudyResults:
     study = _Study(retailers, records)
     headline, scenario = cases.headline(list(records)), study.scenario
     steps = -np.diff([study.costs[case] for case in (cases.GRID, cases.SOLAR, cases.ALONE, headline)], axis=0) + 0.0
@@ -115,7 +115,7 @@ def of(retailers: list[Inputs], records: dict[Case, list[Record]], notes: list[s
     numbers = [given.number for given in study.households]
     games = [game for record in records[headline] for game in record.games]
     retail = np.mean([[tariff.retail for tariff in record.tariffs] for record in records[headline]], axis=0)
-    return Results(
+    return StudyResults(
         scenario,
         notes,
         headline.name,
@@ -136,7 +136,7 @@ def of(retailers: list[Inputs], records: dict[Case, list[Record]], notes: list[s
 
 
 class _Study:
-    def __init__(self, retailers: list[Inputs], records: dict[Case, list[Record]]) -> None:
+    def __init__(self, retailers: list[Inputs], records: dict[Case, list[CaseRecord]]) -> None:
         self._retailers, self._records, self.scenario = retailers, records, retailers[0].scenario
         self.households = [household for inputs in retailers for household in inputs.households]
         self._calendar, days = self.scenario.calendar, self.scenario.market_days()
@@ -205,14 +205,14 @@ class _Study:
                 )
         return np.array(costs)
 
-    def _grid_charges(self, given: Household, metered_wh: Array) -> float:
+    def _grid_charges(self, given: HomeInputs, metered_wh: Array) -> float:
         grid, import_kwh = given.equipment.grid, np.maximum(metered_wh, 0) / 1000
         peaks_kw = np.maximum.reduceat(import_kwh, self._month_starts) / self._calendar.slot_hours
         minutes, which = np.unique(self._minutes, return_inverse=True)
         fees = np.array([devices.fee_per_kwh(grid, int(minute)) for minute in minutes])[which]
         return float(fees @ import_kwh + grid.peak_per_kw * peaks_kw.sum())
 
-    def _adaptation(self, records: list[Record]) -> tuple[float | None, float | None]:
+    def _adaptation(self, records: list[CaseRecord]) -> tuple[float | None, float | None]:
         """Of the metered energy that neighbours could have traded, the share that they did."""
         traded, possible = np.zeros((2, 2))
         for record in records:
@@ -223,7 +223,7 @@ class _Study:
         high, low_share = (float(part / whole) if whole else None for part, whole in zip(traded, possible, strict=True))
         return high, low_share
 
-    def _welfare(self, case: Case, records: list[Record]) -> Welfare | None:
+    def _welfare(self, case: Case, records: list[CaseRecord]) -> WelfareResult | None:
         if not case.terms or case.terms.mechanism is not Mechanism.SDR:
             return None
         week = _WELFARE_DAYS * 24 * 60 // self._calendar.slot_minutes
@@ -235,10 +235,10 @@ class _Study:
         ]
         found = ratio_welfare.welfare(slots, case.terms.quarters, _UTILITY_WEIGHT)
         best = ratio_welfare.best_exponent(slots, _UTILITY_WEIGHT) / 4
-        return Welfare(currency(found.consumers), currency(found.producers), best) if slots else None
+        return WelfareResult(currency(found.consumers), currency(found.producers), best) if slots else None
 
 
-def _traded_wh(record: Record) -> Array:
+def _traded_wh(record: CaseRecord) -> Array:
     """By slot: what was traded, and also left one meter and entered another."""
     bought, sold = (
         np.minimum(sign * record.local_wh, sign * record.metered_wh).clip(0).sum(axis=1) for sign in (1, -1)

@@ -13,16 +13,17 @@ from peerwatt_market.community import Market, Positions
 from peerwatt_market.settlement import Metered
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Rule, Terms
-from peerwatt_optimizer import cycle, forecast, retailer
+from peerwatt_optimizer import forecast
 from peerwatt_optimizer.forecast import Forecaster, Weather
+from peerwatt_optimizer.home.model import PlanningInput, ZoneLimit
+from peerwatt_optimizer.home.planner import Schedule
 from peerwatt_optimizer.linear import Array
-from peerwatt_optimizer.model import Task, ZoneLimit
-from peerwatt_optimizer.planner import Schedule
-from peerwatt_simulator.home import TICK_SECONDS, Totals
+from peerwatt_optimizer.zone import cycle, retailer
+from peerwatt_simulator.homes.home import TICK_SECONDS, LifetimeTotals
 from peerwatt_simulator.study.allowances import Allowances
-from peerwatt_simulator.study.inputs import Household, Inputs
+from peerwatt_simulator.study.grid_model import GridFindings, GridModel
+from peerwatt_simulator.study.inputs import HomeInputs, Inputs
 from peerwatt_simulator.study.street import MeteredHome, Recording
-from peerwatt_simulator.study.wires import Findings, Wires
 
 _MAX_SLOT_WH = 50_000
 
@@ -39,24 +40,24 @@ class Case:
 
 
 @dataclass
-class Record:
+class CaseRecord:
     """Of the market days. The columns are the homes, zone by zone."""
 
     metered_wh: Array  # By slot.
     local_wh: Array  # By slot: from neighbours.
     bills: Array  # By day, in the market's unit of money.
     tariffs: list[Tariff]
-    totals: list[Totals] = field(default_factory=list)
+    totals: list[LifetimeTotals] = field(default_factory=list)
     deferred_wh: Array = field(default_factory=lambda: np.zeros(0))  # Shiftable load put off past the end.
     surplus: int = 0  # What buyers paid beyond what sellers got, with the fees.
     allowance_cost: int = 0  # The part of the bills that is for carbon.
-    findings: Findings | None = None
+    findings: GridFindings | None = None
     fallbacks: int = 0
     largest_gap: float = 0.0
     games: list[tuple[float, float]] = field(default_factory=list)  # Each day's expected profit, and that when flat.
 
 
-def simulate(inputs: Inputs, case: Case, day_done: Callable[[], None] = lambda: None) -> Record:
+def simulate(inputs: Inputs, case: Case, day_done: Callable[[], None] = lambda: None) -> CaseRecord:
     return _Run(inputs, case).run(day_done)
 
 
@@ -73,7 +74,7 @@ class _Run:
         times = (datetime.fromtimestamp((first_tick + i) * TICK_SECONDS, zone) for i in range(len(inputs.outdoor_c)))
         shared = inputs.outdoor_c.tolist(), [time.hour * 60 + time.minute for time in times]
 
-        def build(given: Household) -> MeteredHome:
+        def build(given: HomeInputs) -> MeteredHome:
             equipment = given.equipment if case.batteries else replace(given.equipment, battery=None)
             recording = Recording(first_tick, given.load_w.tolist(), (given.solar_w * case.solar).tolist(), *shared)
             return MeteredHome(equipment, recording, self._calendar, self._slots)
@@ -89,7 +90,7 @@ class _Run:
         span, hourly = range(self._days[0].start, self._slots.stop), 60 // self._calendar.slot_minutes
         self._allowances = Allowances(carbon, generators, self._market, span, hourly) if carbon else None
         zones = {number: z for z, zone in enumerate(self._zones, 1) for number in zone}
-        self._wires = Wires(self._scenario, inputs.grid, zones) if inputs.grid else None
+        self._wires = GridModel(self._scenario, inputs.grid, zones) if inputs.grid else None
         alone = Terms(adjustment=Rule.RETAILER)
         coordinate = case.terms is not None and (self._scenario.coordinate or case.foresight)
         self._policy = cycle.Policy(case.terms or alone, _MAX_SLOT_WH, coordinate)
@@ -97,9 +98,9 @@ class _Run:
         self._first = self._days[0].start
         by_slot = np.zeros((2, self._slots.stop - self._first, len(self._homes)), np.int32)
         bills = np.zeros((len(self._days), len(self._homes)), np.int64)
-        self._record = Record(by_slot[0], by_slot[1], bills, list(inputs.tariffs))
+        self._record = CaseRecord(by_slot[0], by_slot[1], bills, list(inputs.tariffs))
 
-    def run(self, day_done: Callable[[], None]) -> Record:
+    def run(self, day_done: Callable[[], None]) -> CaseRecord:
         case, scenario, calendar, homes = self._case, self._scenario, self._calendar, self._homes.values()
         days = self._days if case.planned else []
         planning = {day.start if case.foresight else scenario.planning_slot(day): day for day in days}
@@ -130,7 +131,7 @@ class _Run:
                     day_done()
         ends = (home.home.totals for home in homes)
         self._record.totals = [
-            Totals(*np.subtract(end, start).tolist()) for end, start in zip(ends, before, strict=True)
+            LifetimeTotals(*np.subtract(end, start).tolist()) for end, start in zip(ends, before, strict=True)
         ]
         self._record.deferred_wh = self._due_wh() - due_wh
         self._record.findings = self._wires.findings if self._wires else None
@@ -174,7 +175,7 @@ class _Run:
                 plans = homes[seat].plans
                 plans[today.start] = plans[today.start].spliced(rest.start - today.start, self._noted(schedule).plan)
 
-    def _tasks(self, zone: dict[int, MeteredHome], slot: int, today: range, slots: range) -> list[Task]:
+    def _tasks(self, zone: dict[int, MeteredHome], slot: int, today: range, slots: range) -> list[PlanningInput]:
         if self._case.foresight:
             tasks = [home.foreseen(slots) for home in zone.values()]
         else:

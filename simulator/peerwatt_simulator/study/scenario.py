@@ -7,15 +7,16 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from peerwatt_chain.community import GeneratorSettings
+from peerwatt_chain.deploying.settings import GeneratorSettings
+from peerwatt_files.grid.settings import GridSettings
 from peerwatt_files.options import Options
-from peerwatt_files.wires import GridSettings
 from peerwatt_market.home import Equipment, Limits
 from peerwatt_market.slots import Calendar, SlotMinutes
 from peerwatt_market.tariff import Period, check_periods
 from peerwatt_market.terms import Terms
-from peerwatt_optimizer import cycle, forecast
-from peerwatt_optimizer.retailer import Bounds
+from peerwatt_optimizer import forecast
+from peerwatt_optimizer.zone import cycle
+from peerwatt_optimizer.zone.retailer import Bounds
 from peerwatt_runtime.settings import Section
 
 _GATE_MINUTES = 60
@@ -23,14 +24,14 @@ _GATE_MINUTES = 60
 _Count = Annotated[int, Meta(ge=1, le=10_000)]
 
 
-class Source(Options, frozen=True, kw_only=True):
+class FileSource(Options, frozen=True, kw_only=True):
     """A file, or for meters a folder, with whatever must be said to read it."""
 
     path: Path
     year: Annotated[int, Meta(ge=1971, le=2099)] | None = None  # Whose data stand in for the study's first year.
 
 
-class WeatherSource(Source, frozen=True, kw_only=True):
+class WeatherFile(FileSource, frozen=True, kw_only=True):
     known_ahead: bool = False  # Lets the planner see it as a forecast, which flatters the result.
 
 
@@ -38,8 +39,8 @@ class Retail(Section, frozen=True, kw_only=True):
     """A file of prices takes the place of that side of the periods."""
 
     periods: list[Period] = field(default_factory=list)
-    retail: Source | None = None
-    export: Source | None = None
+    retail: FileSource | None = None
+    export: FileSource | None = None
     game: Bounds | None = None
 
     def __post_init__(self) -> None:
@@ -78,8 +79,8 @@ class Scenario(Section, frozen=True, kw_only=True):
     replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES
     markets: list[NamedTerms] = field(default_factory=lambda: [NamedTerms()])
     homes: list[Group] = field(default_factory=list)
-    meters: Source | None = None
-    weather: WeatherSource | None = None
+    meters: FileSource | None = None
+    weather: WeatherFile | None = None
     grid: GridSettings = GridSettings()
     carbon_pot: Annotated[float, Meta(ge=0, le=10**9)] = 0  # Each retailer's, for the low-carbon incentive.
 

@@ -8,12 +8,13 @@ import numpy as np
 from peerwatt_edge.devices.controller import decode
 from peerwatt_market.home import DeviceState, Equipment, Plan
 from peerwatt_market.slots import Calendar
-from peerwatt_optimizer import cycle, devices, forecast
+from peerwatt_optimizer import devices, forecast
 from peerwatt_optimizer.devices import Conditions
 from peerwatt_optimizer.forecast import Forecaster, History
-from peerwatt_optimizer.model import Task
-from peerwatt_simulator import controller
-from peerwatt_simulator.home import TICK_SECONDS, Home
+from peerwatt_optimizer.home.model import PlanningInput
+from peerwatt_optimizer.zone import cycle
+from peerwatt_simulator.homes.home import TICK_SECONDS, SimulatedHome
+from peerwatt_simulator.modbus import controller
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class MeteredHome:
 
     def __init__(self, equipment: Equipment, recording: Recording, calendar: Calendar, slots: range) -> None:
         self.equipment, self._recording, self._calendar = equipment, recording, calendar
-        self.home = Home(equipment, recording, calendar.timezone, calendar.start(slots.start))
+        self.home = SimulatedHome(equipment, recording, calendar.timezone, calendar.start(slots.start))
         self.controllable = equipment.controllable
         self.plans: dict[int, Plan] = {}  # By the first slot of their day.
         self._history_slots = forecast.history_slots(calendar)
@@ -61,7 +62,7 @@ class MeteredHome:
         self._net_wh, self._devices_wh = net_wh, devices_wh
         return reading_wh
 
-    def expected(self, forecaster: Forecaster, slots: range, today: range) -> Task:
+    def expected(self, forecaster: Forecaster, slots: range, today: range) -> PlanningInput:
         """As the aggregator makes it: from the readings so far, with today's plan followed until `slots`."""
         now = forecaster.slots.start
         past = slice(now - self._first - self._history_slots, now - self._first)
@@ -69,7 +70,7 @@ class MeteredHome:
         whole = cycle.task(forecaster, self.equipment, self._state, history, self._peak_wh(slots, now))
         return cycle.skip(whole, slots.start - now, self.plans.get(today.start, Plan()).since(now - today.start))
 
-    def foreseen(self, slots: range) -> Task:
+    def foreseen(self, slots: range) -> PlanningInput:
         """What will really happen in the slots that begin now."""
         recording, hours = self._recording, self._calendar.slot_hours
         each = self._calendar.slot_seconds // TICK_SECONDS
@@ -80,7 +81,7 @@ class MeteredHome:
         )
         state, minutes = devices.state_of(self.equipment, self._state), np.array(recording.minute[ticks][::each])
         peak_wh = self._peak_wh(slots, slots.start)
-        return Task(self.equipment, state, hours, minutes, load_w * hours, solar_w * hours, outdoor_c, peak_wh)
+        return PlanningInput(self.equipment, state, hours, minutes, load_w * hours, solar_w * hours, outdoor_c, peak_wh)
 
     def _peak_wh(self, slots: range, now: int) -> int:
         if not self.equipment.grid.peak_per_kw:

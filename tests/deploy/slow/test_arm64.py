@@ -12,8 +12,8 @@ from peerwatt_chain.node.server import NodeSettings
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_runtime import settings
 from peerwatt_runtime.clock import FileClock
-from peerwatt_simulator import demo, trial
-from peerwatt_simulator.rehearsal import Rehearsal
+from peerwatt_simulator.trial import demo, trial
+from peerwatt_simulator.trial.rehearsal import Rehearsal
 from tests.deploy.slow import images
 from tests.deploy.slow.images import run
 from tests.support import servers

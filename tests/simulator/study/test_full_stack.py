@@ -2,15 +2,15 @@ from datetime import date
 
 import pytest
 
-from peerwatt_broker.schema import SCHEMA
+from peerwatt_broker.records.schema import SCHEMA
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_market.statement import Line
 from peerwatt_market.terms import Mechanism, Rule, Terms
 from peerwatt_runtime import database, settings
-from peerwatt_simulator import demo, trial
 from peerwatt_simulator.study import inputs, run
 from peerwatt_simulator.study.scenario import Group, Retail, Scenario
+from peerwatt_simulator.trial import demo, trial
 from tests.optimizer.homes import random_task
 
 DAY = date(2026, 4, 15)

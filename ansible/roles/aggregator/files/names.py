@@ -4,15 +4,15 @@ import json
 import sys
 from pathlib import Path
 
+from peerwatt_broker.records.web_store import WebStore, member_names
 from peerwatt_broker.settings import AggregatorSettings
-from peerwatt_broker.web.store import Store, member_names
 from peerwatt_chain import deployment
 from peerwatt_runtime import settings
 
 
 def main() -> None:
     loaded = settings.load(Path("/etc/peerwatt/aggregator.toml"), AggregatorSettings)
-    store, named = Store(loaded.database, deployment.load(loaded.deployment).name), member_names(loaded.database)
+    store, named = WebStore(loaded.database, deployment.load(loaded.deployment).name), member_names(loaded.database)
     new = {int(home): name for home, name in json.load(sys.stdin).items() if int(home) not in named}
     for home, name in new.items():
         store.rename(home, name)

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from peerwatt_broker.web.flows import Flow
 from peerwatt_broker.web.pages import plots
-from peerwatt_broker.web.pages.plots import Plot, Series
+from peerwatt_broker.web.pages.plots import Plot, PlotSeries
 from peerwatt_broker.web.site import View
+from peerwatt_broker.web.views.flows import EnergySplit
 from peerwatt_market.units import kwh, per_kwh
 
 
@@ -13,18 +13,18 @@ def price_unit(view: View) -> str:
     return f"{view.site.settings.currency} per kWh".strip()
 
 
-def energy(view: View, slots: range, flows: Mapping[int, Flow]) -> Plot:
-    each = [flows.get(slot, Flow()) for slot in slots]
+def energy(view: View, slots: range, flows: Mapping[int, EnergySplit]) -> Plot:
+    each = [flows.get(slot, EnergySplit()) for slot in slots]
     bars = [
-        Series("From neighbours", "local", [kwh(flow.bought_wh) for flow in each]),
-        Series("From the grid", "grid", [kwh(flow.grid_import_wh) for flow in each]),
-        Series("To neighbours", "sun", [-kwh(flow.sold_wh) for flow in each]),
-        Series("To the grid", "spill", [-kwh(flow.grid_export_wh) for flow in each]),
+        PlotSeries("From neighbours", "local", [kwh(flow.bought_wh) for flow in each]),
+        PlotSeries("From the grid", "grid", [kwh(flow.grid_import_wh) for flow in each]),
+        PlotSeries("To neighbours", "sun", [-kwh(flow.sold_wh) for flow in each]),
+        PlotSeries("To the grid", "spill", [-kwh(flow.grid_export_wh) for flow in each]),
     ]
     return plots.day(view.calendar, slots, "kWh", bars=bars, mark_at=view.now)
 
 
-def prices(view: View, slots: range, flows: Mapping[int, Flow]) -> Plot | None:
+def prices(view: View, slots: range, flows: Mapping[int, EnergySplit]) -> Plot | None:
     if not (tariffs := view.tariffs(slots)):
         return None
     by_label = {
@@ -33,7 +33,7 @@ def prices(view: View, slots: range, flows: Mapping[int, Flow]) -> Plot | None:
         ("Between neighbours", "local"): {slot: flow.price for slot, flow in flows.items() if flow.price is not None},
     }
     steps = [
-        Series(*label, [per_kwh(known[slot]) if slot in known else None for slot in slots])
+        PlotSeries(*label, [per_kwh(known[slot]) if slot in known else None for slot in slots])
         for label, known in by_label.items()
     ]
     return plots.day(view.calendar, slots, price_unit(view), steps=steps, mark_at=view.now)

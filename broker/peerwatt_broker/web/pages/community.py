@@ -5,14 +5,14 @@ from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Query, Response
 
-from peerwatt_broker.follower import followed_block
-from peerwatt_broker.settling import next_slot
-from peerwatt_broker.web import bills, books, fleet, flows, months
+from peerwatt_broker.records.follower import followed_block
+from peerwatt_broker.settlement.settler import next_slot
 from peerwatt_broker.web.access import Day, Number, Operator, RecordedMonth, SignedIn
 from peerwatt_broker.web.pages import charts, plots
-from peerwatt_broker.web.pages.plots import Series
+from peerwatt_broker.web.pages.plots import PlotSeries
 from peerwatt_broker.web.pages.rendering import Paged, page, redirect
 from peerwatt_broker.web.site import View
+from peerwatt_broker.web.views import bills, books, fleet, flows, months
 from peerwatt_runtime.errors import PeerwattError
 
 router = APIRouter()
@@ -62,10 +62,10 @@ def market(visit: Operator, day: Day | None = None, zone: int | None = None, ind
         view.calendar,
         slots,
         "kWh",
-        bars=[Series("Traded", "local", [book.traded_kwh for book in all_books])],
+        bars=[PlotSeries("Traded", "local", [book.traded_kwh for book in all_books])],
         steps=[
-            Series("Bid", "grid", [sum(entry.kwh for entry in book.bids) for book in all_books]),
-            Series("Offered", "sun", [-sum(entry.kwh for entry in book.offers) for book in all_books]),
+            PlotSeries("Bid", "grid", [sum(entry.kwh for entry in book.bids) for book in all_books]),
+            PlotSeries("Offered", "sun", [-sum(entry.kwh for entry in book.offers) for book in all_books]),
         ],
         mark_at=view.calendar.start(slots[index]) + view.calendar.slot_seconds / 2,
     )

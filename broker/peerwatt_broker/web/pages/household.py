@@ -7,14 +7,16 @@ from decimal import Decimal, InvalidOperation
 import msgspec
 from fastapi import APIRouter, Response
 
-from peerwatt_broker import results, tracing
-from peerwatt_broker.web import flows, lines, months, plans, preferences
+from peerwatt_broker.grid import tracing
+from peerwatt_broker.settlement import results
+from peerwatt_broker.web import preferences
 from peerwatt_broker.web.access import Day, OwnHome, RecordedMonth, SignedIn, VisibleHome, Visit
 from peerwatt_broker.web.api import bill_of, limits_of
 from peerwatt_broker.web.pages import charts, plots
-from peerwatt_broker.web.pages.plots import Series
+from peerwatt_broker.web.pages.plots import PlotSeries
 from peerwatt_broker.web.pages.rendering import Form, page, redirect
 from peerwatt_broker.web.site import View
+from peerwatt_broker.web.views import flows, lines, months, plans
 from peerwatt_market.statement import Kind
 from peerwatt_runtime.errors import PeerwattError
 
@@ -57,14 +59,14 @@ def plan(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response
     planned, devices, orders = plans.of_day(view, home.home, slots), None, None
     if planned:
         powers = [
-            Series(label, colour, [None if w is None else sign * w / 1000 for w in planned.devices_w[name]])
+            PlotSeries(label, colour, [None if w is None else sign * w / 1000 for w in planned.devices_w[name]])
             for name, (label, colour, sign) in _DEVICES.items()
             if name in planned.devices_w
         ]
         devices = plots.day(calendar, slots, "kW", bars=powers, mark_at=view.now) if powers else None
         sides = [
-            Series("To buy", "local", [max(energy, 0) for energy in planned.orders_kwh]),
-            Series("To sell", "sun", [min(energy, 0) for energy in planned.orders_kwh]),
+            PlotSeries("To buy", "local", [max(energy, 0) for energy in planned.orders_kwh]),
+            PlotSeries("To sell", "sun", [min(energy, 0) for energy in planned.orders_kwh]),
         ]
         orders = plots.day(calendar, slots, "kWh", bars=sides, mark_at=view.now) if any(planned.orders_kwh) else None
     shown = {"plan": planned, "devices": devices, "orders": orders, "prices": charts.prices(view, slots, {})}
@@ -78,9 +80,9 @@ def carbon(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Respon
     slots, month = view.calendar.day(day), months.Month(day.year, day.month)
     traced = [tracing.parts(view.db, home.home, range(slot, slot + 1)) for slot in slots]
     bars = [
-        Series("From others", "grid", [each and each.from_others_g for each in traced]),
-        Series("Your own, used", "local", [each and each.own_used_g for each in traced]),
-        Series("Your own, sent", "sun", [each and -each.own_sent_g for each in traced]),
+        PlotSeries("From others", "grid", [each and each.from_others_g for each in traced]),
+        PlotSeries("Your own, used", "local", [each and each.own_used_g for each in traced]),
+        PlotSeries("Your own, sent", "sun", [each and -each.own_sent_g for each in traced]),
     ]
     return page(
         visit,

@@ -10,14 +10,14 @@ from decimal import Decimal, InvalidOperation
 
 from fastapi import APIRouter, Response
 
-from peerwatt_broker import results, reviews
+from peerwatt_broker.records.web_store import checked_name
+from peerwatt_broker.settlement import results, reviews
 from peerwatt_broker.web import accounts
 from peerwatt_broker.web.access import Operator, VisibleHome, Visit
 from peerwatt_broker.web.pages.community import PageNumber
 from peerwatt_broker.web.pages.rendering import Form, Paged, page, redirect
 from peerwatt_broker.web.site import View
-from peerwatt_broker.web.store import checked_name
-from peerwatt_market.crypto import Key
+from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.units import kwh, to_wh
 from peerwatt_runtime.errors import PeerwattError
 

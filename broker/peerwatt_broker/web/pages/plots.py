@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from peerwatt_broker.web.books import Book, BookEntry
+from peerwatt_broker.web.views.books import Book, BookEntry
 from peerwatt_market.slots import Calendar
 
 _SIDE = 1000
 
 
-class Series(NamedTuple):
+class PlotSeries(NamedTuple):
     """`colour` is a class of the style sheet."""
 
     label: str
@@ -67,8 +67,8 @@ def day(
     slots: range,
     unit: str,
     *,
-    bars: Sequence[Series] = (),
-    steps: Sequence[Series] = (),
+    bars: Sequence[PlotSeries] = (),
+    steps: Sequence[PlotSeries] = (),
     mark_at: float | None = None,
 ) -> Plot:
     """Bars stack upwards and downwards from zero. `mark_at` is a time."""

@@ -12,9 +12,10 @@ import jinja2
 from fastapi import Depends, Request
 from fastapi.responses import HTMLResponse, RedirectResponse
 
-from peerwatt_broker.web import accounts, bills
+from peerwatt_broker.web import accounts
 from peerwatt_broker.web.access import Visit
 from peerwatt_broker.web.site import Site
+from peerwatt_broker.web.views import bills
 from peerwatt_market.units import kwh
 
 T = TypeVar("T")

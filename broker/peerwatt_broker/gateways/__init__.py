@@ -1,0 +1,1 @@
+"""The conversation with the gateways: readings and signed orders in, statement lines out."""

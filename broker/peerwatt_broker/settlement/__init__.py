@@ -1,0 +1,1 @@
+"""After delivery: settling slots, reviewing readings, and summing and auditing what was billed."""

@@ -1,0 +1,1 @@
+"""The day ahead on the chain: tariffs, orders, bilateral auctions and clearing."""

@@ -1,0 +1,117 @@
+"""The contracts' errors, as sentences."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from peerwatt_chain.client.abi import CONTRACTS, interface, named
+from peerwatt_market.protocol.crypto import tohex
+from peerwatt_market.units import currency
+from peerwatt_runtime.errors import PeerwattError
+
+SENTENCES = {
+    "AlreadyBid": "home {home} has already bid for {lot}",
+    "AlreadyCleared": "slot {slot} of zone {zone} is already cleared",
+    "AlreadyConfirmed": "home {home} has already confirmed slot {slot}",
+    "AlreadyOrdered": "home {home} has already ordered for the day from slot {firstSlot}, or a later one",
+    "AlreadyPublished": "tariffs are already fixed up to slot {publishedUntil}, so not from {firstSlot}",
+    "AlreadySettled": "slot {slot} of zone {zone} is already settled",
+    "AwaitingReading": "slot {slot} waits for home {home} until {deadline}",
+    "BadCarbonTerms": "a carbon period needs a length, and a reduction of at most 100 %",
+    "BadEnergyLimit": "the limit on a slot's energy must be from 1 to 4,194,303 Wh, not {maxSlotWh}",
+    "BadLot": "{lot} cannot be auctioned: its slot, size or end time is out of bounds",
+    "BadRanking": "the ranking of the book is wrong at place {place}",
+    "BadReveal": "that is not the bid that home {home} sealed for {lot}",
+    "BadSignature": "the signature is not from the current gateway of home {home}",
+    "BadSlotLength": "slots must last 15, 30 or 60 minutes in every contract, not {slotSeconds} seconds",
+    "BadStakeTerms": "unstaking must take two days or more, and no share can pass 100 %",
+    "BadStep": "the hint for the replacement at place {place} is wrong",
+    "BadSuccessor": "{successor} was not deployed to take over from these contracts, or a move is already announced",
+    "BalanceTooLarge": "the deposit would take the balance of home {home} past the limit",
+    "BidTooWeak": "the bid of home {home} does not meet the terms of {lot}, or does not beat the best",
+    "CannotMove": "the balance of home {home} cannot be moved yet, or not by this key",
+    "EnergyOutOfRange": "{energyWh} Wh is more than home {home} may order or report in one slot",
+    "ERC20InsufficientAllowance": "{spender} is not allowed to take that many tokens",
+    "ERC20InsufficientBalance": "{sender} does not hold that many tokens",
+    "FeeTooHigh": "a service fee of {basisPoints} basis points is above the limit of 500",
+    "FinerThanToken": "the token has too few decimals for the amount {amount}",
+    "FundsOverdrawn": "the funds of {payee} are {shortfall} short",
+    "GateClosed": "the gate for the day from slot {firstSlot} closed at {closedAt}",
+    "GateOpen": "slot {slot} takes orders until {closesAt}",
+    "InArrears": "home {home} is in arrears: its balance is {balance}",
+    "InsufficientFunds": "home {home} has a balance of {balance} and would need {needed}",
+    "KeyAlreadyUsed": "the gateway key {gateway} has been used before",
+    "LotExists": "{lot} has been opened before",
+    "LotNotOpen": "{lot} is not open for that",
+    "LotRunning": "{lot} runs until {endsAt}",
+    "NotADay": "{slots} slots do not make a day",
+    "NotAllowed": "home {home} may not do that with {lot}",
+    "NotAMember": "{account} is not a member of the community",
+    "NotAPart": "only the community's own contracts may do that, not {caller}",
+    "NoTariff": "no tariff has been published for slot {slot} or any day before it",
+    "NotAuction": "only the auction may report a clearing, not {caller}",
+    "NotBilateral": "only the bilateral auctions may move allowances, not {caller}",
+    "NotCleared": "slot {slot} of zone {zone} has orders and is not cleared yet",
+    "NothingToCorrect": "slot {slot} was not settled without a reading from home {home}, or is corrected",
+    "NoticeTooShort": "slot {slot} is less than 14 days away",
+    "NotInZone": "home {home} is not in zone {zone} at slot {slot}",
+    "NotItsMechanism": "the settlement contract {settlement} names another mechanism",
+    "NotMember": "only the member of home {home} may withdraw from it, not {caller}",
+    "NotMemberOrOperator": "only the operator or the member of home {home} may revoke its key, not {caller}",
+    "NotOperator": "only the operator may do that, not {caller}",
+    "NotSettledHere": "slot {slot} is not settled by these contracts, or not yet",
+    "NotSettlement": "only the settlement contract may do that, not {caller}",
+    "NotYourTurn": "this key may not clear slot {slot} before {endsAt}",
+    "OutOfTurn": "zone {zone} must settle slot {nextSlot} before slot {slot}",
+    "OwnableUnauthorizedAccount": "{account} does not own the contract",
+    "Paused": "the market is paused until {endsAt}",
+    "PausedRecently": "the market cannot be paused again before {endsAt}",
+    "RetailerUnderfunded": "the retailer's balance is {shortfall} short; it must be funded first",
+    "SlotNotOver": "slot {slot} lasts until {endsAt}",
+    "SolverTaken": "the key {solver} already solves for another member",
+    "StakeTooSmall": "a stake of {amount} is below the minimum",
+    "StaleReview": "slot {slot} of home {home} has been reviewed since, and is billed otherwise now",
+    "StartsTooEarly": "a new home can start at slot {earliest} at the earliest, not {firstSlot}",
+    "StillLocked": "the stake is not unstaked, or is locked until {endsAt}",
+    "TokenTookFee": "the token delivered {received} of {sent} units; tokens with fees cannot be used",
+    "TooManyGenerators": "the limit of 1024 generators is reached",
+    "TooManyStakers": "the limit of 64 stakers is reached",
+    "UnbalancedPositions": "the positions do not add up to zero",
+    "UnknownDay": "no published day starts at slot {firstSlot}",
+    "UnknownHome": "there is no home {home}",
+    "UnknownSeat": "zone {zone} has no home in seat {seat} for that slot",
+    "UnknownZone": "there is no zone {zone}, or it has no homes",
+    "WrongBook": "these are not the accepted orders of slot {slot} in zone {zone}",
+    "WrongOrderCount": "the orders of home {home} must cover the day's {slots} slots",
+    "WrongPositions": "these are not the positions of slot {slot} in zone {zone}",
+    "WrongRest": "that is not what zone {zone} left in slot {slot}, or it is already pooled",
+    "WrongZones": "slot {slot} must be cleared for all zones together if they are linked, and otherwise for one",
+    "ZeroAddress": "the zero address cannot be used",
+    "ZoneFull": "zone {zone} is full",
+    "ZoneNotSettled": "zone {zone} has not settled slot {slot} yet",
+}
+
+_TIMES = {"closedAt", "closesAt", "deadline", "endsAt"}
+_MONEY = {"amount", "balance", "needed", "shortfall"}
+
+
+class Reverted(PeerwattError):
+    """A contract refused a call, and nothing changed."""
+
+    def __init__(self, data: bytes) -> None:
+        self.name = "Unknown"
+        self.values: dict[str, Any] = {"data": tohex(data)}
+        for contract in CONTRACTS:
+            if entry := interface(contract).errors.get(data[:4]):
+                self.name, self.values = entry["name"], named(entry["inputs"], data[4:])
+                break
+        shown = {key: _show(key, value) for key, value in self.values.items()}
+        sentence = SENTENCES.get(self.name)
+        super().__init__(sentence.format(**shown) if sentence else f"the contract refused: {self.name} {shown}")
+
+
+def _show(key: str, value: Any) -> object:
+    if key == "lot":
+        return f"the lot of home {value >> 144} for slot {value >> 112 & 0xFFFFFFFF}"
+    if key in _TIMES:
+        return f"{datetime.fromtimestamp(value, UTC):%Y-%m-%d %H:%M} UTC"
+    return f"{currency(value):.9f}".rstrip("0").rstrip(".") if key in _MONEY else value

@@ -1,0 +1,1 @@
+"""From a community's settings to its contracts on a chain."""

@@ -1,0 +1,144 @@
+"""Puts a community on a chain: its contracts, its homes and their first deposits."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import tomli_w
+
+from peerwatt_chain import deployment
+from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.contracts import Contracts
+from peerwatt_chain.deploying import creation
+from peerwatt_chain.deploying.settings import CommunitySettings
+from peerwatt_chain.deployment import Deployment
+from peerwatt_market.protocol.crypto import NO_ADDRESS, Key
+from peerwatt_market.terms import Terms
+from peerwatt_market.units import currency, to_money, to_wh
+from peerwatt_runtime import files, keyfile, settings
+from peerwatt_runtime.errors import PeerwattError
+
+
+def deploy(community: CommunitySettings, now: float, progress: Callable[[str], None]) -> Contracts:
+    """Deploys what the settings describe. Run again, it finishes what is missing and enrols added homes."""
+    operator = keyfile.read(community.operator_key)
+    connection = Connection(community.rpc_url, community.deployment.with_suffix(".sending.json"))
+    old = Contracts(connection, deployment.load(community.predecessor)) if community.predecessor else None
+    if community.deployment.exists():
+        contracts = Contracts(connection, deployment.load(community.deployment))
+        contracts.require_deployed()
+        _require_same_terms(contracts, community)
+    else:
+        progress("Deploying the contracts")
+        contracts = Contracts(connection, creation.create(connection, operator, community, old, now))
+        _save(contracts.deployment, community.deployment)
+
+    first_slot = max(contracts.deployment.first_slot, contracts.deployment.next_open_day(now).start)
+    _enrol(contracts, operator, community, first_slot, progress)
+    _describe_homes(contracts, operator, community)
+    _admit(contracts, old, operator, community)
+    if old and not old.settlement.read("closingSlot"):
+        opens_at = contracts.deployment.calendar.start(contracts.deployment.first_slot)
+        closing_slot = old.deployment.calendar.slot_at(opens_at)  # Its slots may have another length.
+        old.settlement.send(operator, "announceMove", contracts.settlement.address, closing_slot)
+    _pay_in(contracts, operator, community, progress)
+    return contracts
+
+
+def _save(deployed: Deployment, path: Path) -> None:
+    table = settings.without_none({"version": settings.VERSION, **msgspec.to_builtins(deployed)})
+    notice = "# Gateways trust what this file says. Hand it over as carefully as their keys.\n"
+    files.create(path, notice + tomli_w.dumps(table))
+
+
+def _require_same_terms(contracts: Contracts, community: CommunitySettings) -> None:
+    market, deployed = community.market, contracts.deployment
+    pairs: dict[str, tuple[object, object]] = {
+        **{name: (getattr(market, name), getattr(deployed.terms, name)) for name in Terms.__struct_fields__},
+        "timezone": (market.timezone, deployed.timezone),
+        "slot_minutes": (market.slot_minutes, deployed.slot_minutes),
+        "gate_minutes": (market.gate_minutes, deployed.gate_minutes),
+        "deadline_minutes": (market.deadline_minutes, deployed.deadline_minutes),
+        "max_slot_kwh": (to_wh(market.max_slot_kwh), deployed.max_slot_wh),
+        "token": ((community.token or deployed.token).lower(), deployed.token.lower()),
+        "stake": (creation.stake_terms(community.stake), contracts.staking and contracts.staking.read("terms")),
+    }
+    for name, (wanted, found) in pairs.items():
+        if wanted != found:
+            raise PeerwattError(f"{name} was fixed when the contracts in {community.deployment} were deployed")
+
+
+def _describe_homes(contracts: Contracts, operator: Key, community: CommunitySettings) -> None:
+    """Brings static keys, generators and loss coefficients in line with the settings."""
+    shares, generators = {}, {}
+    for event in contracts.events("ShareChanged", "GeneratorSet"):
+        if event.name == "ShareChanged":
+            shares[event.values["home"]] = event.values["share"]
+        else:
+            generators[event.values["home"]] = event.values["intensity"], event.values["baselineWh"]
+    homes = list(enumerate(community.homes, 1))
+    contracts.registry.send_batched(
+        operator, [("setShare", number, home.share) for number, home in homes if home.share != shares.get(number, 1)]
+    )
+    for number, home in homes:
+        given = home.generator
+        generator = (given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else (0, 0)
+        if contracts.carbon and generator != generators.get(number, (0, 0)):
+            contracts.carbon.send(operator, "setGenerator", number, *generator)
+    if contracts.staking and community.stake:
+        for zone, coefficient in enumerate(community.stake.loss_coefficients, 1):
+            if contracts.staking.read("lossCoefficient", zone) != round(coefficient * 10**6):
+                contracts.staking.send(operator, "setLossCoefficient", zone, round(coefficient * 10**6))
+
+
+def _admit(contracts: Contracts, old: Contracts | None, operator: Key, community: CommunitySettings) -> None:
+    """Lets those who are not members, but have to be paid, hold the community's credit."""
+    accounts = [operator.address, contracts.settlement.address, community.retailer.account, community.treasury]
+    accounts += [home.member for home in community.homes] if old else []  # An older credit knows only its own.
+    for credit in filter(None, (contracts.credit, old.credit if old else None)):
+        for account in filter(None, accounts):
+            if not credit.read("mayHold", account.lower()):
+                credit.send(operator, "admit", account.lower())
+
+
+def _enrol(
+    contracts: Contracts,
+    operator: Key,
+    community: CommunitySettings,
+    first_slot: int,
+    progress: Callable[[str], None],
+) -> None:
+    registry = contracts.registry
+    enrolled = registry.read("homeCount")
+    for number, home in enumerate(community.homes[:enrolled], 1):
+        member, zone, _ = registry.read("homeOf", number)
+        if (member.lower(), zone) != (home.member.lower(), home.zone):
+            raise PeerwattError(f"home {number} is enrolled for {member} in zone {zone}; add new homes at the end")
+    if new := community.homes[enrolled:]:
+        progress(f"Enrolling homes {enrolled + 1} to {len(community.homes)}")
+        zones = [("addZone",)] * (max(home.zone for home in new) - registry.read("zoneCount"))
+        homes = [("enrol", home.zone, home.member.lower(), home.gateway.lower(), first_slot) for home in new]
+        registry.send_batched(operator, [*zones, *homes])
+
+
+def _pay_in(contracts: Contracts, operator: Key, community: CommunitySettings, progress: Callable[[str], None]) -> None:
+    """Makes the first deposit, from the operator's tokens, into each account that has never had one."""
+    events = contracts.events("Deposited", "Funded")
+    paid = {event.values["home"] if event.name == "Deposited" else event.values["payee"].lower() for event in events}
+    wanted = [
+        *(("deposit", number, home.deposit) for number, home in enumerate(community.homes, 1)),
+        ("fund", NO_ADDRESS, community.retailer.deposit),
+        *([("fund", contracts.carbon.address, community.carbon_pot)] if contracts.carbon else []),
+    ]
+    calls: list[tuple[Any, ...]] = [
+        (name, to, to_money(amount)) for name, to, amount in wanted if amount and to not in paid
+    ]
+    if not calls:
+        return
+    total = sum(call[-1] for call in calls)
+    progress(f"Depositing {currency(total):,.2f}")
+    if contracts.credit and contracts.credit.address == contracts.token.address:
+        lacking = contracts.tokens(total) - contracts.token.read("balanceOf", operator.address)
+        contracts.credit.send(operator, "mint", operator.address, max(lacking, 0))
+    contracts.pay_in(operator, calls)

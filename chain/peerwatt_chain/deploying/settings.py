@@ -1,0 +1,123 @@
+"""The settings from which a community's contracts are deployed."""
+
+from collections import Counter
+from datetime import date
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated
+
+from msgspec import Meta
+
+from peerwatt_chain.rpc.jsonrpc import Urls
+from peerwatt_market.protocol.crypto import Address
+from peerwatt_market.slots import Calendar, SlotMinutes
+from peerwatt_market.terms import Mechanism, Terms
+from peerwatt_market.units import to_basis_points, to_money, to_wh
+from peerwatt_runtime.settings import Section
+
+MAX_SEATS = 512
+
+
+class GeneratorSettings(Section, frozen=True):
+    """`baseline_kwh` is what it would send to others in a carbon period with no target."""
+
+    intensity_g_per_kwh: Annotated[int, Meta(ge=0, le=10_000)]
+    baseline_kwh: Annotated[float, Meta(ge=0, le=1_000_000)]
+
+
+class MemberSettings(Section, frozen=True):
+    """A home. Homes are numbered from 1 in the order of the file."""
+
+    member: Address
+    gateway: Address
+    zone: Annotated[int, Meta(ge=1)] = 1
+    deposit: Decimal = Decimal(0)
+    share: Annotated[int, Meta(ge=0, lt=2**16)] = 1  # Its static key.
+    generator: GeneratorSettings | None = None
+
+    def __post_init__(self) -> None:
+        _require_amount(self.deposit)
+
+
+class StakeSettings(Section, frozen=True):
+    """`loss_coefficients` are by zone: Wh lost for each kWh squared that one home trades in a slot."""
+
+    window_minutes: Annotated[int, Meta(ge=1)] = 15
+    unstake_days: Annotated[int, Meta(ge=2, le=365)] = 7
+    reward_percent: Decimal = Decimal(1)
+    slash_percent: Decimal = Decimal(1)
+    min_stake: Decimal = Decimal(10)
+    loss_coefficients: tuple[Annotated[float, Meta(ge=0, le=1000)], ...] = ()
+
+    def __post_init__(self) -> None:
+        _require_amount(self.min_stake)
+        if min(to_basis_points(self.reward_percent), to_basis_points(self.slash_percent)) < 0:
+            raise ValueError("a percentage cannot be negative")
+
+
+class MarketSettings(Terms, frozen=True, kw_only=True):
+    timezone: str
+    slot_minutes: SlotMinutes = 30
+    gate_minutes: Annotated[int, Meta(ge=0, le=18 * 60)] = 60
+    deadline_minutes: Annotated[int, Meta(ge=1, le=30 * 24 * 60)] = 6 * 60
+    max_slot_kwh: Decimal = Decimal(50)
+    first_day: date | None = None  # Left out: the next day whose gate is open.
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Calendar(self.slot_minutes, self.timezone)
+        if not 0 < to_wh(self.max_slot_kwh) <= 4_000_000:
+            raise ValueError("max_slot_kwh must be above 0 and at most 4000")
+        if self.mechanism is Mechanism.VCG:
+            raise ValueError("vcg runs a deficit that nobody would fund; use it in `peerwatt clear` and studies")
+        if self.mechanism is Mechanism.SEALED and self.gate_minutes < 15:
+            raise ValueError("sealed bids are revealed after the gate, so gate_minutes must be at least 15")
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(**{name: getattr(self, name) for name in Terms.__struct_fields__})
+
+
+class RetailerSettings(Section, frozen=True):
+    account: Address
+    tariff_publisher: Address
+    deposit: Decimal = Decimal(0)
+
+    def __post_init__(self) -> None:
+        _require_amount(self.deposit)
+
+
+class CommunitySettings(Section, frozen=True):
+    rpc_url: Urls
+    operator_key: Path
+    deployment: Path
+    validators: list[Address]
+    market: MarketSettings
+    retailer: RetailerSettings
+    homes: Annotated[list[MemberSettings], Meta(min_length=1)]
+    token: Address | None = None  # Left out: play money, or with [stake], the community's credit.
+    treasury: Address | None = None  # For service fees and surplus. Left out: the operator.
+    network_operator: Address | None = None  # For grid fees and line losses. Left out: the treasury.
+    carbon_pot: Decimal = Decimal(0)
+    stake: StakeSettings | None = None
+    predecessor: Path | None = None  # The deployment that this one takes over from.
+    clock_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        _require_amount(self.carbon_pot)
+        if self.stake and not self.market.mechanism.is_call_auction:
+            raise ValueError(f"{self.market.mechanism} has no clearing for stakers to submit; leave [stake] out")
+        if self.stake and self.stake.window_minutes >= self.market.gate_minutes:
+            raise ValueError("stake.window_minutes must be below market.gate_minutes")
+        gateway, uses = Counter(home.gateway.lower() for home in self.homes).most_common(1)[0]
+        if uses > 1:
+            raise ValueError(f"the gateway {gateway} is given to {uses} homes")
+        sizes = Counter(home.zone for home in self.homes)
+        for zone in range(1, len(sizes) + 1):
+            if not 0 < sizes[zone] <= MAX_SEATS:
+                raise ValueError(f"zone {zone} has {sizes[zone]} homes; each from 1 up needs 1 to {MAX_SEATS}")
+
+
+def _require_amount(amount: Decimal) -> None:
+    if to_money(amount) < 0:
+        raise ValueError(f"the amount {amount} cannot be negative")

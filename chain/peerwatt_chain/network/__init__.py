@@ -1,0 +1,1 @@
+"""A Besu network: its files, its validators, and whether a node does what Peerwatt needs."""

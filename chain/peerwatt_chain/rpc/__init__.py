@@ -1,0 +1,1 @@
+"""Reaching chain nodes: bounded JSON-RPC requests, and failover between nodes."""

@@ -1,0 +1,1 @@
+"""From a meter's counters to one signed reading for each slot."""

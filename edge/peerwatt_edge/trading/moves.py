@@ -1,0 +1,73 @@
+"""Signs a home's moves in the bilateral auctions, as far as its agreed orders and its limits reach."""
+
+import secrets
+import sqlite3
+
+from peerwatt_chain.deployment import Deployment
+from peerwatt_edge.trading.consent import Consent
+from peerwatt_market.book import escrow
+from peerwatt_market.home import Limits
+from peerwatt_market.mechanisms.lots import Bid, Commodity, meets
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.protocol.messages import Deal, Deals, Moves, SignedMove
+from peerwatt_market.protocol.signed import Action, Move
+from peerwatt_market.units import to_money, to_price
+
+
+class MoveSigner:
+    def __init__(
+        self, db: sqlite3.Connection, home: int, limits: Limits, deployment: Deployment, key: Key, consent: Consent
+    ) -> None:
+        self._db, self._home, self._limits = db, home, limits
+        self._deployment, self._key, self._consent = deployment, key, consent
+
+    def answer(self, message: Deals, now: float) -> Moves:
+        with self._db:
+            moves = [(deal, self._agree(deal, now)) for deal in message.deals]
+        return Moves([move for _, move in moves if move], [deal.lot for deal, move in moves if not move])
+
+    def _agree(self, deal: Deal, now: float) -> SignedMove | None:
+        """Every signed move counts against the limits, as any of them may reach the chain."""
+        lot, key = deal.lot, deal.lot.pack().to_bytes(32)
+        if lot.home == self._home:
+            quantity, price = lot.quantity, lot.limit_price
+        else:
+            size = deal.quantity if lot.sealed else abs(lot.quantity)
+            quantity, price = size if lot.quantity < 0 else -size, deal.price
+        if now >= lot.ends_at or not quantity or deal.quantity < 0:
+            return None
+        known = self._db.execute("SELECT quantity, price, salt FROM deals WHERE lot = ?", (key,)).fetchone()
+        if known is None and self._allows(lot.commodity, lot.slot, quantity, price, now):
+            known = quantity, price, secrets.token_bytes(32)
+            self._db.execute("INSERT INTO deals VALUES (?, ?, ?, ?, ?, ?)", (key, lot.commodity, lot.slot, *known))
+        if known is None or known[:2] != (quantity, price):
+            return None
+        if lot.home == self._home:
+            move = Move(Action.OPEN, self._home, lot)
+        elif lot.sealed:
+            commitment = Bid(self._home, abs(quantity), price).commitment(lot, known[2])
+            move = Move(Action.COMMIT, self._home, lot, _deposit(quantity, price), commitment)
+        else:
+            move = Move(Action.BID, self._home, lot, price)
+        return SignedMove(move, self._key.sign(self._deployment.moves_domain.digest(move)), known[2])
+
+    def _allows(self, commodity: Commodity, slot: int, quantity: int, price: int, now: float) -> bool:
+        query = "SELECT quantity, price FROM deals WHERE commodity = ? AND slot = ?"
+        deals = [*self._db.execute(query, (commodity, slot)), (quantity, price)]
+        if commodity is Commodity.ENERGY:
+            day = self._consent.orders_for(slot)
+            ordered_wh, limit_price = day.orders[slot - day.first_slot] if day else (0, 0)
+            within = quantity * ordered_wh > 0 and abs(sum(wh for wh, _ in deals)) <= abs(ordered_wh)
+            return within and meets(quantity, limit_price, price)
+        terms = self._deployment.terms.carbon
+        if terms is None or slot != self._deployment.carbon_period(self._deployment.calendar.slot_at(now))[-1]:
+            return False
+        # Past these prices, the home does better to wait for the period's close.
+        limit_price = to_price(terms.buyout_price if quantity > 0 else terms.allowance_price)
+        affordable = sum(escrow(*deal) for deal in deals) <= to_money(self._limits.max_day_cost)
+        return affordable and meets(quantity, limit_price, price)
+
+
+def _deposit(quantity: int, price: int) -> int:
+    """A deposit is public, so it is rounded up to a power of two and does not give the bid away."""
+    return 1 << escrow(quantity, price).bit_length()

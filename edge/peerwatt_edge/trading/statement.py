@@ -1,0 +1,117 @@
+"""Checks the statement that the aggregator reports against the home's account on the chain."""
+
+import sqlite3
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from peerwatt_chain.light.client import Proven
+from peerwatt_edge.readings.outbox import Outbox
+from peerwatt_edge.trading.consent import Consent
+from peerwatt_market.protocol import messages
+from peerwatt_market.statement import EMPTY_DIGEST, Kind, Line, Quality, extend
+from peerwatt_runtime.errors import PeerwattError
+
+_MAX_UNPROVEN = 100_000
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`state` is pending, verified, disputed, or unsealed: it matches a node whose word nobody vouches for."""
+
+    line: Line
+    state: str
+    problem: str | None
+
+
+def entries(db: sqlite3.Connection) -> list[Entry]:
+    rows = db.execute("SELECT word, state, problem FROM lines ORDER BY number")
+    return [Entry(Line.unpack(word), state, problem) for word, state, problem in rows]
+
+
+class StatementChecker:
+    def __init__(self, db: sqlite3.Connection, prove: Callable[[], Proven], outbox: Outbox, consent: Consent) -> None:
+        self._db, self._prove, self._outbox, self._consent = db, prove, outbox, consent
+        # A proof is kept until the lines reach it. Asking anew each time could chase the chain for ever.
+        self._proven: Proven | None = None
+        self._claimed_block = 0
+
+    def counts(self) -> dict[str, int]:
+        return dict(self._db.execute("SELECT state, count(*) FROM lines GROUP BY state"))
+
+    def disputed(self) -> list[int]:
+        query = "SELECT number FROM lines WHERE state = 'disputed' ORDER BY number DESC LIMIT ?"
+        return [number for (number,) in self._db.execute(query, (messages.MAX_DISPUTED,))]
+
+    def next_line(self) -> int:
+        """The first line that is neither proven nor waiting to be. A refuted one is asked for again."""
+        return self._settled()[0] + len(self._pending())
+
+    def receive(self, message: messages.Statement) -> None:
+        known = self.next_line()
+        new = message.lines[known - message.first_line :] if message.first_line <= known else []
+        if not new or known - self._settled()[0] >= _MAX_UNPROVEN:
+            return
+        try:
+            for word in new:
+                Line.unpack(word)
+        except ValueError as error:
+            raise PeerwattError(f"the aggregator's statement is unreadable: {error}") from None
+        with self._db:
+            self._db.execute("DELETE FROM lines WHERE number >= ?", (known,))
+            self._db.executemany(
+                "INSERT INTO lines (number, word, state) VALUES (?, ?, 'pending')", enumerate(new, known)
+            )
+        self._claimed_block = message.block
+
+    def check(self) -> bool:
+        """Proves or refutes as many pending lines as it can. Returns whether any are left."""
+        while pending := self._pending():
+            count, digest = self._settled()
+            proven = self._proven = self._proven or self._prove()
+            covered = proven.account.lines - count
+            if covered > len(pending):
+                break
+            self._proven = None
+            if covered <= 0 and proven.block < self._claimed_block:
+                break  # The node is behind the aggregator's.
+            with self._db:
+                if covered > 0 and extend(digest, pending[:covered]) == proven.account.digest:
+                    self._accept(count, digest, pending[:covered], "verified" if proven.sealed else "unsealed")
+                else:
+                    problem = f"the aggregator's lines are not those on the chain at block {proven.block}"
+                    query = "UPDATE lines SET state = 'disputed', problem = ? WHERE number >= ?"
+                    self._db.execute(query, (problem, count))
+        return bool(pending)
+
+    def _settled(self) -> tuple[int, bytes]:
+        query = "SELECT number + 1, digest FROM lines WHERE digest IS NOT NULL ORDER BY number DESC LIMIT 1"
+        return self._db.execute(query).fetchone() or (0, EMPTY_DIGEST)
+
+    def _pending(self) -> list[bytes]:
+        query = "SELECT word FROM lines WHERE number >= ? AND state = 'pending' ORDER BY number"
+        return [word for (word,) in self._db.execute(query, (self._settled()[0],))]
+
+    def _accept(self, first: int, digest: bytes, words: list[bytes], state: str) -> None:
+        for number, word in enumerate(words, first):
+            line, digest = Line.unpack(word), extend(digest, [word])
+            problem = self._not_ours(line)
+            query = "UPDATE lines SET state = ?, problem = ?, digest = ? WHERE number = ?"
+            self._db.execute(query, ("disputed" if problem else state, problem, digest, number))
+            if line.quality is Quality.MISSING:
+                self._outbox.mark_left_out(line.slot)
+            elif line.kind.is_reading:
+                self._outbox.mark_settled(line.slot)
+
+    def _not_ours(self, line: Line) -> str | None:
+        """The chain takes whatever the home's registered key signs, and the operator can replace that key."""
+        if not line.kind.is_reading and line.kind is not Kind.RELEASE:
+            return None
+        own_wh = self._outbox.energy_wh(line.slot)
+        if line.quality not in (Quality.HELD, Quality.MISSING) and own_wh is not None and own_wh != line.metered_wh:
+            return f"the chain has {line.metered_wh} Wh, but this gateway metered {own_wh} Wh"
+        if line.position_wh and (day := self._consent.orders_for(line.slot)):
+            energy_wh, limit_price = day.orders[line.slot - day.first_slot]
+            within = 0 < line.position_wh <= energy_wh or energy_wh <= line.position_wh < 0
+            if not within or line.payment > line.position_wh * limit_price:
+                return "the position goes past the order that this gateway signed"
+        return None

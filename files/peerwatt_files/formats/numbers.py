@@ -1,0 +1,84 @@
+"""Numbers as they are written around the world."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from unicodedata import normalize
+
+from peerwatt_files.formats.sheet import Sheet, quote
+
+_BLANK = re.compile(
+    r"[-\u2013\u2014?.]*|null|none|nan|n/?a|#n/a|n/e|n\.[ad]\.|unknown|unavailable|missing|no data", re.IGNORECASE
+)
+_NUMBER = re.compile(r"([-+]?)[$€£]?(-?)([0-9.,]{0,40}[0-9][.,]?)([eE][-+]?[0-9]{1,2})?(-?)[$€£]?")
+_SPACED = re.compile(r"(?<=[0-9])[ \xa0\u202f\u2009'\u2019](?=[0-9]{3}(?![0-9]))|(?<=[$€£])\s|\s(?=[$€£])|^'")
+UNIT_AFTER = re.compile(r"(?<=[0-9])\s*([kKM]?[wW][hH]?|°[CF]|W/m[2²]|%)$")
+_EITHER = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")  # A thousand, or a fraction.
+_WITH_MARK = {
+    ".": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(,[0-9]{2,3})*,[0-9]{3})(\.[0-9]*)?"),
+    ",": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?"),
+}
+
+
+def is_blank(cell: str) -> bool:
+    return bool(_BLANK.fullmatch(cell))
+
+
+def is_number(cell: str) -> bool:
+    """With or without a unit after it."""
+    parts = _parts(cell) or _parts(UNIT_AFTER.sub("", cell))
+    return parts is not None and bool(_marks(parts[1]))
+
+
+def parse(cell: str, mark: str | None) -> Decimal:
+    """`mark` is the decimal mark, for a cell that could be read with either. Raises ValueError with the cause."""
+    parts = _parts(cell)
+    marks = _marks(parts[1]) if parts else ""
+    if not parts or not marks:
+        raise ValueError(f"{quote(cell)} is not a number")
+    sign, digits, exponent = parts
+    if len(marks) == 1 or digits.isdigit():
+        mark = marks[0]
+    elif mark is None:
+        raise ValueError(
+            f"in {quote(cell)} the mark could be a decimal mark or set off thousands; "
+            "say whether the decimal mark is a point or a comma with --decimal"
+        )
+    return Decimal(sign + digits.replace("," if mark == "." else ".", "").replace(",", ".") + exponent)
+
+
+def decimal_mark(grid: Sheet, *evidence: Iterable[str]) -> str | None:
+    """As the user says, or else as the first group of cells shows that shows it, or else as the separator implies."""
+    if given := grid.document.options.decimal:
+        return "." if given == "point" else ","
+    doubtful = set()
+    for cells in evidence:
+        shown = set()
+        for cell in set(cells):
+            if parts := _parts(cell):
+                if _EITHER.fullmatch(parts[1]):
+                    doubtful.add(parts[1][-4])
+                elif len(marks := _marks(parts[1])) == 1:
+                    shown.add(marks)
+        if shown:
+            return shown.pop() if len(shown) == 1 else None
+    usual = "," if grid.separator == ";" else "."
+    return usual if doubtful <= {usual} else None
+
+
+def _parts(cell: str) -> tuple[str, str, str] | None:
+    found = _NUMBER.fullmatch(cell) or _NUMBER.fullmatch(
+        re.sub(
+            r"^\((.*)\)$",
+            r"-\1",
+            _SPACED.sub("", normalize("NFKC", cell)).replace("\u2212", "-").replace("\u2013", "-"),
+        )
+    )
+    if not found or len(sign := found[1] + found[2] + found[5]) > 1:
+        return None
+    return sign, found[3], found[4] or ""
+
+
+def _marks(digits: str) -> str:
+    """The decimal marks with which these digits are a number."""
+    return "".join(mark for mark, pattern in _WITH_MARK.items() if pattern.fullmatch(digits))

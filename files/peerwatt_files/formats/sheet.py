@@ -1,0 +1,130 @@
+"""Rows of text cells, whether the file is delimited text, a workbook or JSON."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import TypeVar
+from unicodedata import normalize
+
+from peerwatt_files.formats import json_rows, workbook
+from peerwatt_files.formats.document import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Document
+from peerwatt_runtime.errors import PeerwattError
+
+_SEPARATORS = "\t;|,"
+_PADDING = " \t\n\xa0\u202f\u200b\u200e\u200f\ufeff"
+T = TypeVar("T")
+
+
+@dataclass
+class Sheet:
+    """Blank rows are left out, and the others are trimmed and filled to one width."""
+
+    document: Document
+    rows: list[list[str]]
+    numbers: list[int]  # Of each row, as an editor or a spreadsheet shows it.
+    lengths: list[int]  # Of each row before it was filled.
+    separator: str = ""
+    sheet: str = ""
+
+    def error(self, row: int, heading: str | None, cause: str) -> PeerwattError:
+        sheet = f", sheet {self.sheet!r}" if self.sheet else ""
+        column = f", column {quote(heading)}" if heading else ""
+        return PeerwattError(f"{self.document.name}{sheet}, row {self.numbers[row]}{column}: {cause}")
+
+
+class NoTableError(PeerwattError):
+    """The table that was looked for is not in this sheet, and may be in another."""
+
+
+def quote(text: str) -> str:
+    """A user's text as it is safe to show in a message of one line."""
+    return repr(text if len(text) <= 100 else text[:97] + "...")
+
+
+def listing(texts: Iterable[str]) -> str:
+    shown = list(dict.fromkeys(texts))
+    return ", ".join(map(quote, shown[:30])) + (f" and {len(shown) - 30} more" if len(shown) > 30 else "")
+
+
+def read_sheets(document: Document) -> list[Sheet]:
+    if document.is_zip:
+        sheets = workbook.sheets(document)
+        return [_grid(document, enumerate(rows, 1), sheet=title) for title, rows in sheets.items()]
+    text = document.text()
+    if re.match(r'\s*(\{|\[\s*[\[\]{"])', text):
+        return [_grid(document, enumerate(json_rows.rows(document, text), 1))]
+    if re.match(r"\s*<[?!a-zA-Z]", text):
+        raise document.error("this is a web page or XML, not a table; save the table as .xlsx or CSV")
+    document.limit(text.count("\n"), MAX_ROWS, "rows")
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
+    if declared and declared[1] in _SEPARATORS:
+        separator, text = declared[1], text[declared.end() - 1 :]
+    else:
+        separator = _separator(text)
+    document.limit(text.count(separator), MAX_CELLS, "cells")
+    return [_grid(document, _split(document, text, separator), separator)]
+
+
+def in_each_sheet(document: Document, grids: list[Sheet], find: Callable[[Sheet], T]) -> list[T]:
+    """What `find` makes of each sheet that holds its table. There is at least one."""
+    found, failures = [], []
+    for grid in sorted(grids, key=lambda grid: -len(grid.rows)):
+        try:
+            if grid.rows:
+                found.append(find(grid))
+        except NoTableError as failure:
+            failures.append(failure)
+    if not found:
+        raise failures[0] if failures else document.error("it is empty")
+    return found
+
+
+def _separator(text: str) -> str:
+    """The one that splits the most lines into the same number of cells. A comma may be a decimal mark."""
+    lines = text[:200_000].split("\n")[:400]
+    lines = [re.sub(r'"[^"]*"', "", line) if line.count('"') > 2 else line for line in lines if line.strip()]
+
+    def agreement(separator: str) -> float:
+        counts = Counter(count for line in lines if (count := line.count(separator)))
+        score = (counts.total() + max(counts.values(), default=0)) / 2
+        return score * 0.6 if separator == "," else score
+
+    best = max(_SEPARATORS, key=agreement)
+    spaced = {len(line.split()) for line in lines}
+    return " " if not agreement(best) and len(spaced) == 1 and min(spaced) > 2 else best
+
+
+def _split(document: Document, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader = csv.reader(chain(lines, ["\0"]), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if cells == ["\0"]:
+                return
+            if cells and cells[-1].endswith("\0"):  # The end of the file was reached inside a cell.
+                break
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        pass
+    raise PeerwattError(f"{document.name}, row {line}: a quotation mark is never closed, or a cell is far too long")
+
+
+def _grid(document: Document, rows: Iterable[tuple[int, list[str]]], separator: str = "", sheet: str = "") -> Sheet:
+    grid = Sheet(document, [], [], [], separator, sheet)
+    for number, raw in rows:
+        document.limit(len(raw), MAX_COLUMNS, "columns")
+        cells = [normalize("NFC", cell.strip(_PADDING)) for cell in raw]
+        if any(cells) and not cells[0].startswith("```"):
+            grid.rows.append([cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells])
+            grid.numbers.append(number)
+            grid.lengths.append(len(cells))
+    width = max(grid.lengths, default=0)
+    document.limit(width * len(grid.rows), MAX_CELLS, "cells")
+    for cells in grid.rows:
+        cells += [""] * (width - len(cells))
+    return grid

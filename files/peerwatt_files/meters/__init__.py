@@ -1,0 +1,1 @@
+"""Meter exports, as utilities hand them over."""

@@ -1,0 +1,58 @@
+"""Reads a meter export as the utility hands it over, or a folder of them."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from peerwatt_files.formats.document import Document, is_data_file, open_document
+from peerwatt_files.formats.sheet import read_sheets
+from peerwatt_files.meters.channels import SeveralMetersError, history_of
+from peerwatt_files.meters.greenbutton import read_green_button
+from peerwatt_files.meters.nem12 import is_nem12, read_nem12
+from peerwatt_files.meters.readings import MeterHistory
+from peerwatt_files.options import NO_OPTIONS, Options
+from peerwatt_files.tables.columns import read_columns
+from peerwatt_runtime.errors import PeerwattError
+
+__all__ = ["MeterHistory", "read_history", "read_homes"]
+
+
+def read_history(path: Path, options: Options = NO_OPTIONS) -> MeterHistory:
+    return _reader(open_document(path, options))()
+
+
+def read_homes(folder: Path, options: Options = NO_OPTIONS) -> dict[str, MeterHistory]:
+    """A home for each file, by its name, or for each meter of a file that holds several."""
+    try:
+        paths = [path for path in folder.iterdir() if is_data_file(path.name) and path.is_file()]
+    except OSError as error:
+        raise PeerwattError(f"cannot read the folder {folder}: {error.strerror}") from None
+    if not paths:
+        raise PeerwattError(f"{folder} holds no meter exports (CSV, Excel, XML, JSON or zip)")
+    stems = [path.stem for path in paths]
+    homes = {}
+    for path in sorted(paths, key=lambda path: re.sub("[0-9]+", lambda n: n[0].zfill(20), path.name)):
+        name = path.stem if stems.count(path.stem) == 1 else path.name
+        document = open_document(path, options)
+        read = _reader(document)
+        try:
+            homes[name] = read()
+        except SeveralMetersError as several:
+            notes = document.notes
+            for meter in several.meters:
+                document.options, document.notes = replace(options, meter=meter), list(notes)
+                homes[f"{name} {meter}"] = read()
+    return homes
+
+
+def _reader(document: Document) -> Callable[[], MeterHistory]:
+    """Parses once what may then be read for each meter."""
+    if not document.is_zip and re.match(r"\s*<(?!!doctype html|html|table)", text := document.text(), re.IGNORECASE):
+        return lambda: read_green_button(document, text)
+    grids = read_sheets(document)
+    if grids and is_nem12(grids[0]):
+        return lambda: read_nem12(grids[0])
+    sheets = read_columns(document, grids)
+    return lambda: history_of(document, sheets)

@@ -1,0 +1,112 @@
+"""Australia's NEM12 interval data, through aemo-mdff-reader."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime
+
+import aemo_mdff_reader as mdff
+import numpy as np
+
+from peerwatt_files.formats.document import Document
+from peerwatt_files.formats.sheet import Sheet, listing
+from peerwatt_files.formats.units import energy_unit
+from peerwatt_files.meters.channels import SeveralMetersError, of_meter
+from peerwatt_files.meters.readings import Flow, MeterHistory
+from peerwatt_files.time import clock
+from peerwatt_files.time.series import Series, add, most_common
+
+_MARKET_TIME = clock.fixed(10 * 3600)
+_FLOWS: dict[str, Flow] = {"E": "import", "B": "export"}
+_NULL = "N"
+
+
+def is_nem12(grid: Sheet) -> bool:
+    kinds = [cells[0] for cells in grid.rows[:10]]
+    return "200" in kinds and "300" in kinds
+
+
+def read_nem12(grid: Sheet) -> MeterHistory:
+    document = grid.document
+    channels, units, skipped = _channels(grid)
+    meters = list(dict.fromkeys(meter for meter, _ in channels))
+    wanted = of_meter(document, meters)
+    if wanted is None and len(meters) > 1:
+        raise SeveralMetersError(document, meters)
+    parts: dict[Flow, dict[str, Series]] = {}
+    for (meter, suffix), days in channels.items():
+        if wanted in (None, meter) and (series := _series(days)):
+            parts.setdefault(_FLOWS[suffix[0]], {})[suffix] = series
+    if not parts:
+        raise document.error("this NEM12 file has no readings of import (E) or export (B)")
+    if skipped:
+        document.note(f"Not used: the channels {listing(skipped)}.")
+    flows = {flow: add(list(found.values())) for flow, found in parts.items()}
+    step = most_common(np.concatenate([series.seconds for series in flows.values()]))
+    sources = {flow: list(found) for flow, found in parts.items()}
+    return MeterHistory(
+        document.name, "NEM12", flows, sources, ", ".join(units), step, "start", _MARKET_TIME, document.notes
+    )
+
+
+_Days = dict[datetime, list[float]]
+
+
+def _channels(grid: Sheet) -> tuple[dict[tuple[str, str], _Days], list[str], list[str]]:
+    channels: dict[tuple[str, str], _Days] = {}
+    units, skipped = dict[str, None](), []
+    details: list[str] = []
+    values: list[float] = []
+    for row, cells in enumerate(grid.rows):
+        try:
+            if cells[0] == "200":
+                details = cells[:9]
+            elif cells[0][:1].isdigit() and cells[0] not in ("100", "300", "400", "500", "900"):
+                raise ValueError(f"{cells[0]!r} is no kind of record")
+            elif cells[0] == "400":
+                first, last = int(cells[1]), min(int(cells[2]), len(values))
+                if cells[3].startswith(_NULL) and 0 < first <= last:
+                    values[first - 1 : last] = [np.nan] * (last - first + 1)
+            elif cells[0] == "300":
+                readings = list(_day(grid.document, details, cells[: grid.lengths[row]]))
+                day, unit = readings[0][0], energy_unit(readings[0][0].uom)
+                suffix, values = day.nmi_suffix.upper(), []
+                if suffix[:1] not in _FLOWS or unit is None:
+                    skipped.append(suffix)
+                    continue
+                scale = unit.scale * (day.interval_length / 60 if unit.is_power else 1)
+                values = [value * scale for _, value in readings]
+                days = channels.setdefault((day.nmi, suffix), {})
+                if day.interval_date in days:
+                    grid.document.note("Where a day comes twice, the later record replaced the earlier.")
+                days[day.interval_date], units[unit.name] = values, None
+        except (ValueError, IndexError, OverflowError) as error:
+            raise grid.error(row, None, f"this is not valid NEM12: {str(error)[:200]}") from None
+    return channels, list(units), skipped
+
+
+def _day(document: Document, details: list[str], cells: list[str]) -> Iterator[tuple[mdff.IntervalReading, float]]:
+    """The library would read a blank as zero, and stop at the trailing times that a spreadsheet spoils."""
+    if not details:
+        raise ValueError("readings come before the 200 record that describes them")
+    count = 1440 // max(int(details[8]), 1) if len(details) > 8 else 0
+    texts, quality = [cell.replace(",", ".") for cell in cells[2 : 2 + count]], "".join(cells[2 + count : 3 + count])
+    if re.match(r"[0-9.]", quality):
+        raise ValueError(f"the day has more than {count} readings")
+    if quality[:1] in ("E", "S", "F"):
+        document.note("Some readings are estimates or substitutes; they were counted.")
+    for reading, text in zip(mdff.parse([details, [*cells[:2], *texts]]), texts, strict=False):
+        if not 1971 <= reading.interval_date.year < 2100 or not abs(reading.value) < 1e13:
+            raise ValueError("a date or a reading is out of range")
+        yield reading, reading.value if text and not quality.startswith(_NULL) else np.nan
+
+
+def _series(days: _Days) -> Series | None:
+    starts, lengths = list[int](), list[int]()
+    for day in sorted(days):
+        seconds = 86_400 // len(days[day])
+        midnight = int(datetime.combine(day.date(), datetime.min.time(), _MARKET_TIME).timestamp())
+        starts += range(midnight, midnight + 86_400, seconds)
+        lengths += [seconds] * len(days[day])
+    values = np.array([value for day in sorted(days) for value in days[day]])
+    known, times = ~np.isnan(values), np.array(starts, dtype=np.int64)
+    return Series(times[known], (times + lengths)[known], values[known]) if known.any() else None

@@ -1,0 +1,1 @@
+"""The retailer's prices, from time-of-use rules, a file or a URL."""

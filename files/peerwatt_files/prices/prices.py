@@ -1,0 +1,87 @@
+"""Prices by time, from a retailer's or an exchange's file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from peerwatt_files.formats import words
+from peerwatt_files.formats.document import Document, open_document
+from peerwatt_files.formats.sheet import quote
+from peerwatt_files.formats.units import price_scale
+from peerwatt_files.formats.words import Words
+from peerwatt_files.options import NO_OPTIONS, Options, as_keys, as_settings
+from peerwatt_files.tables.columns import Column, main_columns, named, only
+from peerwatt_files.tables.timeline import place
+from peerwatt_files.time.series import Series, slot_starts
+from peerwatt_market.slots import Calendar
+from peerwatt_market.units import MAX_PRICE
+
+Side = Literal["import", "export"]
+
+_PRICE = Words("*price* *preis* *prijs* *pris prix preci?o prezzo cena hinta rate tarif* value retail rrp lmp")
+_WITH_TAX = Words("inc_(vat|tax|gst) incl* inkl* brutto gross ttc")
+_WITHOUT_TAX = Words("exc?_(vat|tax|gst) excl* exkl* netto ht")
+
+
+@dataclass(frozen=True)
+class PriceSeries:
+    column: str
+    series: Series  # In millionths of the currency per kWh.
+    notes: list[str]
+
+    def slots(self, calendar: Calendar) -> range:
+        return self.series.slots(calendar)
+
+    def by_slot(self, calendar: Calendar, slots: range) -> list[int | None]:
+        """The mean over each slot, to the nearest millionth, or None where a price is missing."""
+        means = self.series.means(slot_starts(calendar, slots), calendar.slot_seconds)
+        return [None if mean != mean else round(mean) for mean in means.tolist()]
+
+
+def read_prices(path: Path, options: Options = NO_OPTIONS, side: Side = "import") -> PriceSeries:
+    """`side` chooses between the columns of a file that has both."""
+    return prices_in(open_document(path, options), side)
+
+
+def prices_in(document: Document, side: Side) -> PriceSeries:
+    with as_settings():
+        column = _column(document, side)
+        scale = _scale(column)
+        series = place(column, default_edge="start", need_zone=True).intervals()
+    series = series.with_values(np.rint(series.values * scale * 10**6))
+    if np.abs(series.values).max() > MAX_PRICE:
+        raise document.error(f"{quote(column.name)} has a price above {MAX_PRICE // 10**6} per kWh; check its unit")
+    if gaps := series.gaps():
+        document.note(f"Gaps without a price: {len(gaps)}.")
+    return PriceSeries(column.name, series, list(map(as_keys, document.notes)))
+
+
+def _column(document: Document, side: Side) -> Column:
+    columns, options = main_columns(document), document.options
+    if given := (options.import_column if side == "import" else options.export_column) or options.column:
+        return only(named(columns, given, "--column"), "price", "--column")
+    sided = [column for column in columns if words.EXPORT(column.name) == (side == "export")]
+    if not sided and side == "import":
+        raise document.error("its prices are named as export; if one is the import price, name it with --column")
+    columns = sided or columns
+    columns = [column for column in columns if _PRICE(column.heading) or price_scale(column.heading)] or columns
+    taxed = [column for column in columns if _WITH_TAX(column.name)]
+    if len(taxed) == 1 and len(columns) == 2 and any(_WITHOUT_TAX(column.name) for column in columns):
+        document.note(f"{quote(taxed[0].name)} was read, as households pay tax; --column says otherwise.")
+        return taxed[0]
+    return only(columns, "price", "--column")
+
+
+def _scale(column: Column) -> float:
+    """A unit in the file outranks the option, which may be meant for the other of two files."""
+    if scale := price_scale(column.heading) or price_scale(column.name):
+        return scale
+    if len(titled := {scale for title in column.titles if (scale := price_scale(title))}) == 1:
+        return titled.pop()
+    given = column.document.options.unit
+    if scale := price_scale(given or ""):
+        return scale
+    cause = f"{quote(given)} is not a unit of price" if given else "nothing states the unit of its prices"
+    raise column.document.error(f"{cause}; give one like p/kWh, EUR/kWh or EUR/MWh with --unit")

@@ -1,0 +1,1 @@
+"""Dates as people write them, clocks that change, and values over intervals of time."""

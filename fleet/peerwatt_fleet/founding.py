@@ -1,0 +1,125 @@
+"""Turns a list of members into a community's keys, settings, authority and inventory."""
+
+import hashlib
+import secrets
+import shutil
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+
+import tomli_w
+
+from peerwatt_files.members import ListedMember
+from peerwatt_fleet import authority, inventory
+from peerwatt_fleet.folder import CommunityFolder, vacancy
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_runtime import files, keyfile, settings
+from peerwatt_runtime.errors import PeerwattError
+
+_NOTICE = """\
+# The terms under [market] are fixed once the contracts are deployed. Without a `token`, the money is play money.
+# `peerwatt community` keeps each home's `gateway`. While a home has none, that is the home's own number.
+"""
+_RETAILER_FLOAT_A_HOME = 100
+_RPC_PORT = 8546
+
+
+@dataclass(frozen=True)
+class ServerPlan:
+    """Without `validators`, the chain is the embedded node on the server."""
+
+    server: str
+    timezone: str
+    currency: str = "EUR"
+    validators: Sequence[str] = ()
+
+
+def create(path: Path, members: Sequence[ListedMember], site: ServerPlan) -> list[int]:
+    """Makes the whole folder or nothing. Returns the homes' numbers."""
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise PeerwattError(f"{path} is not an empty folder; `peerwatt community add` adds members to a community")
+    authority.alternative_name(site.server)
+    path = path.resolve()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(prefix=f".{path.name}-", dir=path.parent))
+        try:
+            homes = _fill(draft, members, site)
+            draft.replace(path)
+        except PeerwattError as error:
+            raise PeerwattError(str(error).replace(f"{draft}/community.toml: ", "")) from None
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+    except OSError as error:
+        raise PeerwattError(f"cannot create {path}: {error.strerror}") from None
+    return homes
+
+
+def add(folder: CommunityFolder, members: Sequence[ListedMember]) -> list[int]:
+    """Adds those of `members` whose names are new. Returns their homes' numbers."""
+    known = {name.casefold() for name in inventory.names(folder.path)}
+    new = [member for member in members if member.name.casefold() not in known]
+    homes = dict(enumerate(new, len(folder.community.homes) + 1))
+    entries, keys = inventory.entries(folder.path, homes), _member_keys(homes)
+    if homes:
+        folder.rewrite(files.read_text(folder.settings) + _tables(homes, keys))
+        _save(folder.path, entries, keys)
+    return list(homes)
+
+
+def _fill(path: Path, members: Sequence[ListedMember], site: ServerPlan) -> list[int]:
+    def key(name: str) -> str:
+        return keyfile.create(path / "keys" / f"{name}.key").address
+
+    homes = dict(enumerate(members, 1))
+    entries, keys = inventory.entries(path, homes), _member_keys(homes)
+    rpc_secret = secrets.token_hex(32)
+    password = hashlib.sha256(f"{rpc_secret}:operator".encode()).hexdigest()  # As the proxy role derives it.
+    server = f"[{site.server}]" if ":" in site.server else site.server
+    for name in ("operator", "aggregator"):
+        key(name)
+    table = {
+        "version": settings.VERSION,
+        "rpc_url": f"https://operator:{password}@{server}:{_RPC_PORT}",
+        "operator_key": "keys/operator.key",
+        "deployment": "deployment.toml",
+        "validators": list(site.validators) or [key(f"validator-{number}") for number in range(1, 5)],
+        "market": {"timezone": site.timezone, "slot_minutes": 30, "mechanism": "uniform", "adjustment": "pooled"},
+        "retailer": {
+            "account": key("retailer"),
+            "tariff_publisher": key("tariff"),
+            "deposit": _RETAILER_FLOAT_A_HOME * len(homes),
+        },
+    }
+    files.create(path / "community.toml", _NOTICE + tomli_w.dumps(table) + _tables(homes, keys), private=True)
+    authority.create(path / "authority", datetime.now(UTC))
+    inventory.create(path, site.server, site.currency, rpc_secret, besu=bool(site.validators))
+    _save(path, entries, keys)
+    CommunityFolder(path)  # Refuses what `peerwatt chain deploy` would.
+    return list(homes)
+
+
+def _member_keys(homes: dict[int, ListedMember]) -> dict[int, Key]:
+    return {home: Key() for home, member in homes.items() if member.address is None}
+
+
+def _tables(homes: dict[int, ListedMember], keys: dict[int, Key]) -> str:
+    text = ""
+    for home, member in homes.items():
+        table = {
+            "member": member.address or keys[home].address,
+            "gateway": vacancy(home),
+            "zone": 1 if member.zone is None else member.zone,
+            "deposit": str(member.deposit or 0),
+        }
+        text += f"\n[[homes]]  # {home}\n{tomli_w.dumps(table)}"
+    return text
+
+
+def _save(path: Path, entries: dict[Path, str], keys: dict[int, Key]) -> None:
+    for home, key in keys.items():
+        files.create(path / "keys" / f"member-{home}.key", key.secret.hex() + "\n", private=True)
+    for file, text in entries.items():
+        files.create(file, text)

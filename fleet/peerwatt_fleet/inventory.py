@@ -1,0 +1,131 @@
+"""A starter inventory for Ansible. Each home has a file of its own, so that adding one touches no other."""
+
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from peerwatt_broker.records.web_store import checked_name
+from peerwatt_edge import modbus
+from peerwatt_edge.meters import profile
+from peerwatt_files.members import ListedMember
+from peerwatt_runtime import files
+from peerwatt_runtime.errors import PeerwattError
+
+_METER = "serial:///dev/ttyUSB0?baud=9600&format=8N1"
+_PROFILE = "eastron-sdm630"
+_SHARED = """\
+---
+# Gateways and browsers reach the server by this name.
+peerwatt_server: "{server}"
+peerwatt_currency: "{currency}"
+
+# The account for SSH. It must be able to use sudo.
+# ansible_user: admin
+ansible_pipelining: true
+ansible_python_interpreter: /usr/bin/python3
+
+# Examples: put the retailer's prices for a kWh here.
+aggregator_settings:
+  tariff:
+    periods:
+      - {{start: "00:00", retail: 0.30, export: 0.08}}
+
+# What a gateway signs for at most, unless its gateway_settings have other limits.
+gateway_limits:
+  max_buy_price: 0.50
+  min_sell_price: 0.0
+  max_order_kwh: 10
+  max_day_cost: 50
+"""
+
+
+class _Text(str):
+    """What a member wrote. Ansible must never take it for a template."""
+
+
+class _Dumper(yaml.SafeDumper):
+    pass
+
+
+class _Loader(yaml.SafeLoader):
+    pass
+
+
+_Dumper.add_representer(_Text, lambda dumper, text: dumper.represent_scalar("!unsafe", str(text), style='"'))
+_Loader.add_multi_constructor("!", lambda _loader, _tag, node: node.value)
+
+
+def create(folder: Path, server: str, currency: str, rpc_secret: str, *, besu: bool) -> None:
+    groups = {
+        "server": {"hosts": {"main": {"ansible_host": server}}},
+        "embedded_node": {"hosts": {} if besu else {"main": None}},
+        "besu": {"hosts": {"main": None} if besu else {}},
+        "influxdb": {"hosts": {"main": None}},
+        "grafana": {"hosts": {}},
+        "gateways": {"hosts": {}},
+    }
+    passwords = {f"vault_{name}_password": secrets.token_hex(16) for name in ("operator", "grafana", "influxdb")}
+    inventory = folder / "inventory"
+    files.create(inventory / "groups.yml", _dump(groups))
+    files.create(inventory / "group_vars/all/settings.yml", _SHARED.format(server=server, currency=currency))
+    vault = _dump({"vault_rpc_secret": rpc_secret, **passwords})
+    files.create(inventory / "group_vars/all/vault.yml", vault, private=True)
+
+
+def entries(folder: Path, homes: Mapping[int, ListedMember]) -> dict[Path, str]:
+    """The files that new homes need, not yet written."""
+    taken = {str(host.get("ansible_host")).lower(): name for name, host in _hosts(folder / "inventory/homes")}
+    found = {}
+    for home, member in homes.items():
+        name = f"home-{home}"
+        address = member.host or name
+        if (other := taken.setdefault(address.lower(), name)) != name:
+            raise PeerwattError(f"{member.name}: the host {address} is that of {other}")
+        host = {
+            "ansible_host": address,
+            "gateway_home": home,
+            "gateway_member": _name(member),
+            "gateway_settings": {"meter": _meter(member)},
+        }
+        found[folder / "inventory/homes" / f"{name}.yml"] = _dump({"gateways": {"hosts": {name: host}}})
+    return found
+
+
+def names(folder: Path) -> list[str]:
+    """Of the members, past and present."""
+    hosts = (*_hosts(folder / "inventory/homes"), *_hosts(folder / "removed"))
+    return [str(host["gateway_member"]) for _, host in hosts if "gateway_member" in host]
+
+
+def _name(member: ListedMember) -> str:
+    try:
+        return _Text(checked_name(member.name))
+    except PeerwattError as error:
+        raise PeerwattError(f"{member.name!r}: {error}") from None
+
+
+def _meter(member: ListedMember) -> dict[str, object]:
+    url, model = member.meter or _METER, member.profile or _PROFILE
+    try:
+        modbus.parse(url)
+    except ValueError as error:
+        raise PeerwattError(f"{member.name}: {error}") from None
+    if model != "sunspec" and model not in profile.shipped():
+        raise PeerwattError(f"{member.name}: there is no profile {model!r}; `peerwatt meter profiles` lists them")
+    return {"url": _Text(url), "profile": model, "unit": 1 if member.unit is None else member.unit}
+
+
+def _hosts(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    for path in sorted(folder.glob("*.yml")):
+        try:
+            hosts = yaml.load(files.read_text(path), _Loader)["gateways"]["hosts"]
+            yield from ((name, dict(host)) for name, host in hosts.items())
+        except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError):
+            raise PeerwattError(f"{path} must be YAML that lists a host under gateways.hosts") from None
+
+
+def _dump(value: object) -> str:
+    return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True, explicit_start=True, width=1000)

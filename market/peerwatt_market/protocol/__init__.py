@@ -1,0 +1,1 @@
+"""What passes between machines: keys, signed structures and MQTT messages."""

@@ -1,0 +1,1 @@
+"""Power flow on a feeder, and the carbon that goes with it."""

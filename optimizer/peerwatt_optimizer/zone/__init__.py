@@ -1,0 +1,1 @@
+"""Plans a zone's homes together, and turns their plans into orders."""

@@ -1,0 +1,1 @@
+"""Simulated homes, and the generated or measured load and weather that drive them."""
