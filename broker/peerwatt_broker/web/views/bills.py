@@ -14,7 +14,14 @@ from peerwatt_broker.web.views.flows import Item
 from peerwatt_broker.web.views.months import Month
 from peerwatt_market.protocol.crypto import tohex
 
-Exact = Annotated[Decimal, PlainSerializer("{:f}".format, return_type=str)]  # Or a zero is written 0E-9.
+
+def _without_exponent(amount: Decimal) -> str:
+    """Writes every digit, where `str` would write a zero as 0E-9."""
+    return f"{amount:f}"
+
+
+# Pydantic reads its callbacks' signatures, and those of builtins vary between Pythons: give it only our functions.
+Exact = Annotated[Decimal, PlainSerializer(_without_exponent, return_type=str)]
 
 _WORDS = {
     Item.BOUGHT: ("Neighbours", "Bought from neighbours"),
