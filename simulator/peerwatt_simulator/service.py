@@ -26,7 +26,9 @@ from peerwatt_simulator.modbus.faults import Faults
 
 
 class SimulatedHomeSettings(Section, frozen=True):
-    listen: Endpoint | str  # For Modbus TCP, or a link of any kind.
+    """One `[[homes]]` table: a home's equipment and meters, and where they answer."""
+
+    listen: Endpoint | str  # A port for Modbus TCP, or a Modbus URL of any kind.
     equipment: Equipment = field(default_factory=Equipment)
     measured: Path | None = None  # Left out: generated.
     profile: str = "eastron-sdm630"
@@ -35,17 +37,19 @@ class SimulatedHomeSettings(Section, frozen=True):
     faults: Path | None = None
 
     def __post_init__(self) -> None:
-        _ = self.line
+        if isinstance(self.listen, str):
+            modbus.parse(self.listen)  # Refuses a bad URL while the settings are read.
 
     @property
-    def line(self) -> modbus.ModbusAddress:
-        listen = self.listen
-        return (
-            modbus.parse(listen) if isinstance(listen, str) else modbus.ModbusAddress("tcp", listen.host, listen.port)
-        )
+    def address(self) -> modbus.ModbusAddress:
+        if isinstance(self.listen, str):
+            return modbus.parse(self.listen)
+        return modbus.ModbusAddress("tcp", self.listen.host, self.listen.port)
 
 
 class SimulatorSettings(Section, frozen=True):
+    """The settings file of `peerwatt simulate`."""
+
     timezone: str
     homes: Annotated[list[SimulatedHomeSettings], Meta(min_length=1)]
     seed: int = 1
@@ -53,10 +57,11 @@ class SimulatorSettings(Section, frozen=True):
     clock_file: Path | None = None
 
     def __post_init__(self) -> None:
-        Calendar(60, self.timezone)
+        Calendar(60, self.timezone)  # Refuses an unknown time zone.
 
 
 def surroundings(seed: int, number: int, measured_file: Path | None) -> Surroundings:
+    """The load, sun and temperature of home `number`: from its file, and generated where that has none."""
     weather = generated.GeneratedWeather(seed)
     if measured_file is None:
         return Surroundings(partial(generated.load_w, seed, number), weather.solar_w_per_wp, weather.outdoor_c)
@@ -66,6 +71,7 @@ def surroundings(seed: int, number: int, measured_file: Path | None) -> Surround
 
 @contextmanager
 def running(settings: SimulatorSettings) -> Iterator[None]:
+    """Serves the homes, and the broker if there is one, on a thread until the block ends."""
     loop, servers = asyncio.new_event_loop(), AsyncExitStack()
     thread = threading.Thread(target=loop.run_forever, name="simulator", daemon=True)
     thread.start()
@@ -82,10 +88,12 @@ def running(settings: SimulatorSettings) -> Iterator[None]:
 async def _start(settings: SimulatorSettings, servers: AsyncExitStack) -> None:
     clock = open_clock(settings.clock_file)
     for number, entry in enumerate(settings.homes, 1):
-        faults, around = Faults(entry.faults), surroundings(settings.seed, number, entry.measured)
-        fittings = registers.InstalledMeters(entry.profile, entry.solar_profile, entry.start_kwh * 1000, faults)
-        units = registers.units(entry.equipment, around, settings.timezone, fittings, f"home {number}", clock)
-        server = transports.serving(entry.line, units, faults if entry.faults else None, f"the meter of home {number}")
+        faults = Faults(entry.faults)
+        around = surroundings(settings.seed, number, entry.measured)
+        meters = registers.InstalledMeters(entry.profile, entry.solar_profile, entry.start_kwh * 1000, faults)
+        units = registers.units(entry.equipment, around, settings.timezone, meters, f"home {number}", clock)
+        name = f"the meter of home {number}"
+        server = transports.serving(entry.address, units, faults if entry.faults else None, name)
         await servers.enter_async_context(server)
     if settings.broker:
         ports.listen(settings.broker, "the MQTT broker").close()  # amqtt would not name the cause.
@@ -104,7 +112,7 @@ def _broker(endpoint: Endpoint) -> Broker:
 
 async def _stop(servers: AsyncExitStack) -> None:
     await servers.aclose()
-    left = asyncio.all_tasks() - {asyncio.current_task()}
-    for task in left:
+    unfinished = asyncio.all_tasks() - {asyncio.current_task()}
+    for task in unfinished:
         task.cancel()
-    await asyncio.gather(*left, return_exceptions=True)
+    await asyncio.gather(*unfinished, return_exceptions=True)

@@ -36,10 +36,12 @@ from peerwatt_simulator.trial.rehearsal import Rehearsal, wait_until
 
 @dataclass(frozen=True)
 class DemoHomeResult:
+    """What one home traded in a demo, and how much of its statement its gateway verified."""
+
     home: int
     equipment: Equipment
     totals: results.Totals
-    lines: int
+    lines: int  # Posted to its statement.
     verified_by_kind: Counter[Kind]  # As the gateway's own records have it.
 
     @property
@@ -53,11 +55,13 @@ class DemoHomeResult:
 
 @dataclass(frozen=True)
 class DemoResult:
-    data: str
+    """A demo's figures, and handles on the community, which is still running."""
+
+    data: str  # Where the homes' load and weather come from.
     slots: int
     total: results.Totals
     homes: list[DemoHomeResult]
-    gas: int
+    gas: int  # Used since the contracts were deployed.
     aggregator: AggregatorSettings
     later_slots: range  # Those of the trial's `days_after`.
     run_until: Callable[[int], None]  # Moves the clock on to the start of one of them.
@@ -72,7 +76,8 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[De
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="peerwatt-")))
         progress("Making keys and homes")
         data = trial.write(wanted, folder)
-        (first_day, last_day), clock = wanted.days, FileClock(folder / "clock")
+        first_day, last_day = wanted.days
+        clock = FileClock(folder / "clock")
         rehearsal = Rehearsal(folder, first_day, last_day + timedelta(wanted.days_after))
         slots = range(rehearsal.slots.start, rehearsal.calendar.day(last_day).stop)
         clock.set(rehearsal.start)
@@ -80,7 +85,7 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[De
         stack.enter_context(node.running(settings.load(folder / "node.toml", node.NodeSettings)))
         stack.enter_context(simulator.running(settings.load(folder / "simulator.toml", simulator.SimulatorSettings)))
         connection = deploy(settings.load(folder / "community.toml", CommunitySettings), clock(), progress).connection
-        set_up = connection.head()
+        deployed_at_block = connection.head()
 
         aggregator = settings.load(folder / "aggregator.toml", AggregatorSettings)
         check_aggregator = stack.enter_context(_aggregating(aggregator))
@@ -99,19 +104,21 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[De
             settled, posted = results.over(db, slots), results.homes(db)
         homes = []
         for gateway, home in zip(gateway_settings, posted, strict=True):
-            kinds = [
-                entry.line.kind for entry in checked_lines(gateway, home.lines, watch) if entry.state == "verified"
-            ]
+            checked = checked_lines(gateway, home.lines, watch)
+            kinds = Counter(entry.line.kind for entry in checked if entry.state == "verified")
             totals = settled.homes[home.home]
-            homes.append(DemoHomeResult(home.home, gateway.equipment, totals, home.lines, Counter(kinds)))
-        gas, later = _gas_since(connection, set_up), range(slots.stop, rehearsal.slots.stop)
+            homes.append(DemoHomeResult(home.home, gateway.equipment, totals, home.lines, kinds))
+        gas = _gas_since(connection, deployed_at_block)
+        later_slots = range(slots.stop, rehearsal.slots.stop)
         run_until = partial(rehearsal.run, clock.set, watch, lambda _: None)
-        yield DemoResult(data, len(slots), settled.total, homes, gas, aggregator, later, run_until)
+        yield DemoResult(data, len(slots), settled.total, homes, gas, aggregator, later_slots, run_until)
 
 
 def is_healthy(api: Endpoint) -> bool:
+    """Whether an aggregator answers at that address. It pauses before a no, so that it can be asked in a loop."""
+    without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{api}/v1/health", timeout=5):
+        with without_proxy.open(f"http://{api}/v1/health", timeout=5):
             return True
     except OSError:
         time.sleep(0.05)

@@ -1,5 +1,6 @@
 """Writes the keys and settings of a community of simulated homes, all on one machine."""
 
+import math
 import random
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta
@@ -22,7 +23,9 @@ from peerwatt_simulator.modbus.registers import CONTROLLER_UNIT, METER_UNIT
 
 GENERATED = "generated load, solar and weather"
 
-_ZONE_HOMES = 200
+_HOMES_PER_ZONE = 200
+_FIXED_POOL_PRICE = 0.16
+_VALIDATORS = [f"validator-{number}" for number in range(1, 5)]
 _SOLAR_G_PER_KWH = 41  # Over its life.
 _BASELINE_KWH_PER_KWP = 1.5
 _PERIODS = [
@@ -36,11 +39,14 @@ _LIMITS = {"max_buy_price": 0.50, "min_sell_price": 0.0, "max_order_kwh": 10, "m
 
 @dataclass(frozen=True)
 class Trial:
-    """With `days`, it is a rehearsal of those days on a clock file; without, it runs on the real clock."""
+    """A community of simulated homes to be set up on one machine.
+
+    With `days`, it is a rehearsal of those days on a clock file; without, it runs on the real clock.
+    """
 
     homes: int = 12
     seed: int = 1
-    measured: Path | None = None
+    measured: Path | None = None  # A folder of measured homes. Left out: generated.
     terms: Terms = field(default_factory=Terms)
     timezone: str | None = None
     days: tuple[date, date] | None = None  # The first and the last.
@@ -51,17 +57,22 @@ class Trial:
 
 
 def terms_of(mechanism: Mechanism, adjustment: Rule, zones: int, *, incentives: bool, carbon: bool) -> Terms:
+    """A trial's terms for the choices on a command line, with a pool price and grid fees that suit them."""
+    pool_price: PoolPrice | float
+    if mechanism is Mechanism.SDR:
+        pool_price = PoolPrice.SDR
+    elif mechanism.takes_orders:
+        pool_price = PoolPrice.MIDPOINT
+    else:
+        pool_price = _FIXED_POOL_PRICE
+    network = NetworkTerms(between_zones=True, zone_fee=Decimal("0.005"), between_zones_fee=Decimal("0.01"))
     try:
         return Terms(
             mechanism=mechanism,
             adjustment=adjustment,
-            pool_price=PoolPrice.SDR
-            if mechanism is Mechanism.SDR
-            else PoolPrice.MIDPOINT
-            if mechanism.takes_orders
-            else 0.16,
+            pool_price=pool_price,
             incentives=IncentiveTerms() if incentives else None,
-            network=NetworkTerms(True, Decimal("0.005"), Decimal("0.01")) if zones > 1 else None,
+            network=network if zones > 1 else None,
             carbon=CarbonTerms() if carbon else None,
         )
     except ValueError as error:
@@ -69,10 +80,10 @@ def terms_of(mechanism: Mechanism, adjustment: Rule, zones: int, *, incentives: 
 
 
 def write(trial: Trial, folder: Path) -> str:
-    """Fills a new folder, and returns where its homes' data come from."""
+    """Fills a new folder with the trial's keys and settings, and returns where its homes' data come from."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise PeerwattError(f"{folder} is not an empty folder; a trial makes keys, and never writes over any")
-    zones = trial.zones or -(-trial.homes // _ZONE_HOMES)
+    zones = trial.zones or math.ceil(trial.homes / _HOMES_PER_ZONE)
     if not zones <= trial.homes <= zones * MAX_SEATS:
         raise PeerwattError(f"{zones} zones take from {zones} to {zones * MAX_SEATS} homes, not {trial.homes}")
     sources = _measured_files(trial)
@@ -84,115 +95,156 @@ def write(trial: Trial, folder: Path) -> str:
         raise PeerwattError(str(error)) from None
 
     node_port, api_port, broker_port, *meter_ports = ports.free_ports(3 + trial.homes)
-    rpc_url = trial.unsealed_rpc_url or f"http://127.0.0.1:{node_port}"
-    broker = {"host": "127.0.0.1", "port": trial.broker_port or broker_port}
-    clock: dict[str, object] = {"clock_file": "clock"} if trial.days else {}
+    homes = []
+    for number, port in enumerate(meter_ports, 1):
+        source = sources[number - 1] if sources else None
+        equipment = equipment_of(trial.seed, number, measured.read(source).solar_wp if source else None)
+        zone = (number - 1) * zones // trial.homes + 1
+        homes.append(_Home(number, zone, port, equipment, source))
 
-    def key(name: str) -> str:
-        return keyfile.create(folder / "keys" / f"{name}.key").address
-
-    def save(name: str, table: dict[str, Any]) -> None:
-        files.create(
-            folder / f"{name}.toml", tomli_w.dumps(settings.without_none({"version": settings.VERSION, **table}))
-        )
-
-    members, simulated = [], []
-    for home, port in enumerate(meter_ports, 1):
-        source = sources[home - 1] if sources else None
-        equipment = equipment_of(trial.seed, home, measured.read(source).solar_wp if source else None)
-        url, described = f"tcp://127.0.0.1:{port}", msgspec.to_builtins(equipment)
-        zone = (home - 1) * zones // trial.homes + 1
-        baseline_kwh = equipment.solar_wp / 1000 * _BASELINE_KWH_PER_KWP
-        generator = {"intensity_g_per_kwh": _SOLAR_G_PER_KWH, "baseline_kwh": baseline_kwh}
-        members.append(
-            {
-                "member": key(f"member-{home}"),
-                "gateway": key(f"gateway-{home}"),
-                "zone": zone,
-                "deposit": 1000,
-                "generator": generator if trial.terms.carbon and equipment.solar_wp else None,
-            }
-        )
-        simulated.append(
-            {"listen": {"port": port}, "equipment": described, "measured": source and str(source.resolve())}
-        )
-        gateway = {
-            "home": home,
-            "key": f"keys/gateway-{home}.key",
-            "database": f"data/gateway-{home}.db",
-            "deployment": "deployment.toml",
-            "meter": {"url": url, "unit": METER_UNIT, "profile": "eastron-sdm630"},
-            "devices": {"url": url, "unit": CONTROLLER_UNIT} if equipment.controllable else None,
-            "broker": broker,
-            "chain": {"rpc_url": rpc_url, "allow_unsealed": trial.unsealed_rpc_url is not None},
-            "limits": _LIMITS,
-            "equipment": described,
-        }
-        save(f"gateway-{home}", gateway | (clock or {"trust_clock": True}))
-
-    validators = [f"validator-{number}" for number in range(1, 5)]
-    first_day, last_day = trial.days or (None, None)
-    for name in ("operator", "aggregator"):
-        key(name)
-    community = {
-        "rpc_url": rpc_url,
-        "operator_key": "keys/operator.key",
-        "deployment": "deployment.toml",
-        "validators": [key(name) for name in validators],
-        "market": {
-            "timezone": timezone,
-            "slot_minutes": 30,
-            **msgspec.to_builtins(trial.terms),
-            "first_day": first_day,
-        },
-        "retailer": {
-            "account": key("retailer"),
-            "tariff_publisher": key("tariff"),
-            "deposit": 1000 * trial.homes,
-        },
-        "carbon_pot": 100 if trial.terms.carbon else None,
-        "homes": members,
-    }
-    node = {
-        "chain_id": 1337,
-        "database": "data/node.db",
-        "validator_keys": [f"keys/{name}.key" for name in validators],
-        "listen": {"host": "127.0.0.1", "port": node_port},
-    }
-    aggregator = {
-        "key": "keys/aggregator.key",
-        "database": "data/aggregator.db",
-        "deployment": "deployment.toml",
-        "rpc_url": rpc_url,
-        "broker": broker,
-        "api": {
-            "host": "127.0.0.1",
-            "port": api_port,
-            "currency": "£" if timezone == "Europe/London" else None,
-            "operator_key": "keys/operator.key",
-        },
-        "tariff": {
-            "key": "keys/tariff.key",
-            "last_day": last_day and last_day + timedelta(trial.days_after),
-            "periods": _PERIODS,
-        },
-        "grid": {"intensity": 200},
-    }
-    simulator = {
-        "timezone": timezone,
-        "seed": trial.seed,
-        "broker": None if trial.broker_port else broker,
-        "homes": simulated,
-    }
-    save("community", community | clock)
-    save("node", node | clock)
-    save("aggregator", aggregator | clock)
-    save("simulator", simulator | clock)
+    writer = _Writer(trial, folder, timezone, node_port, trial.broker_port or broker_port)
+    writer.community(homes)
+    writer.node()
+    writer.aggregator(api_port)
+    writer.simulator(homes)
+    for home in homes:
+        writer.gateway(home)
     return sample.label if sample else GENERATED
 
 
+@dataclass(frozen=True)
+class _Home:
+    number: int
+    zone: int
+    meter_port: int
+    equipment: Equipment
+    measured: Path | None
+
+
+class _Writer:
+    """Writes each process's settings file. The community's also makes every key."""
+
+    def __init__(self, trial: Trial, folder: Path, timezone: str, node_port: int, broker_port: int) -> None:
+        self._trial = trial
+        self._folder = folder
+        self._timezone = timezone
+        self._node_port = node_port
+        self._rpc_url = trial.unsealed_rpc_url or f"http://127.0.0.1:{node_port}"
+        self._broker = {"host": "127.0.0.1", "port": broker_port}
+
+    def community(self, homes: list[_Home]) -> None:
+        trial = self._trial
+        self._new_key("operator")
+        self._new_key("aggregator")
+        table = {
+            "rpc_url": self._rpc_url,
+            "operator_key": "keys/operator.key",
+            "deployment": "deployment.toml",
+            "validators": [self._new_key(name) for name in _VALIDATORS],
+            "market": {
+                "timezone": self._timezone,
+                "slot_minutes": 30,
+                **msgspec.to_builtins(trial.terms),
+                "first_day": trial.days[0] if trial.days else None,
+            },
+            "retailer": {
+                "account": self._new_key("retailer"),
+                "tariff_publisher": self._new_key("tariff"),
+                "deposit": 1000 * trial.homes,
+            },
+            "carbon_pot": 100 if trial.terms.carbon else None,
+            "homes": [self._member(home) for home in homes],
+        }
+        self._save("community", table)
+
+    def node(self) -> None:
+        table = {
+            "chain_id": 1337,
+            "database": "data/node.db",
+            "validator_keys": [f"keys/{name}.key" for name in _VALIDATORS],
+            "listen": {"host": "127.0.0.1", "port": self._node_port},
+        }
+        self._save("node", table)
+
+    def aggregator(self, api_port: int) -> None:
+        trial = self._trial
+        table = {
+            "key": "keys/aggregator.key",
+            "database": "data/aggregator.db",
+            "deployment": "deployment.toml",
+            "rpc_url": self._rpc_url,
+            "broker": self._broker,
+            "api": {
+                "host": "127.0.0.1",
+                "port": api_port,
+                "currency": "£" if self._timezone == "Europe/London" else None,
+                "operator_key": "keys/operator.key",
+            },
+            "tariff": {
+                "key": "keys/tariff.key",
+                "last_day": trial.days[1] + timedelta(trial.days_after) if trial.days else None,
+                "periods": _PERIODS,
+            },
+            "grid": {"intensity": 200},
+        }
+        self._save("aggregator", table)
+
+    def simulator(self, homes: list[_Home]) -> None:
+        table = {
+            "timezone": self._timezone,
+            "seed": self._trial.seed,
+            "broker": None if self._trial.broker_port else self._broker,
+            "homes": [
+                {
+                    "listen": {"port": home.meter_port},
+                    "equipment": msgspec.to_builtins(home.equipment),
+                    "measured": str(home.measured.resolve()) if home.measured else None,
+                }
+                for home in homes
+            ],
+        }
+        self._save("simulator", table)
+
+    def gateway(self, home: _Home) -> None:
+        url = f"tcp://127.0.0.1:{home.meter_port}"
+        table = {
+            "home": home.number,
+            "key": f"keys/gateway-{home.number}.key",
+            "database": f"data/gateway-{home.number}.db",
+            "deployment": "deployment.toml",
+            "meter": {"url": url, "unit": METER_UNIT, "profile": "eastron-sdm630"},
+            "devices": {"url": url, "unit": CONTROLLER_UNIT} if home.equipment.controllable else None,
+            "broker": self._broker,
+            "chain": {"rpc_url": self._rpc_url, "allow_unsealed": self._trial.unsealed_rpc_url is not None},
+            "limits": _LIMITS,
+            "equipment": msgspec.to_builtins(home.equipment),
+            "trust_clock": None if self._trial.days else True,
+        }
+        self._save(f"gateway-{home.number}", table)
+
+    def _member(self, home: _Home) -> dict[str, Any]:
+        """The home's entry in the community's settings."""
+        solar_wp = home.equipment.solar_wp
+        generator = {"intensity_g_per_kwh": _SOLAR_G_PER_KWH, "baseline_kwh": solar_wp / 1000 * _BASELINE_KWH_PER_KWP}
+        return {
+            "member": self._new_key(f"member-{home.number}"),
+            "gateway": self._new_key(f"gateway-{home.number}"),
+            "zone": home.zone,
+            "deposit": 1000,
+            "generator": generator if self._trial.terms.carbon and solar_wp else None,
+        }
+
+    def _new_key(self, name: str) -> str:
+        """Makes a key file, and returns its address."""
+        return keyfile.create(self._folder / "keys" / f"{name}.key").address
+
+    def _save(self, name: str, table: dict[str, Any]) -> None:
+        whole = {"version": settings.VERSION, **table, "clock_file": "clock" if self._trial.days else None}
+        files.create(self._folder / f"{name}.toml", tomli_w.dumps(settings.without_none(whole)))
+
+
 def equipment_of(seed: int, home: int, measured_solar_wp: int | None = None) -> Equipment:
-    """Every second home has solar, every fourth a battery too, and every third a heat pump."""
+    """A trial home's equipment: every second has solar, every fourth a battery too, and every third a heat pump."""
     draw = random.Random(f"{seed}/equipment/{home}")
     solar_wp = draw.randrange(3000, 6001, 500) if home % 2 else 0
     battery = Battery(draw.randrange(5000, 10001, 1000), 3000)
