@@ -29,6 +29,8 @@ _ALIASES = {
 
 @dataclass(frozen=True)
 class ListedMember:
+    """One row of a member list: a home, and what is known of its gateway, meter and account."""
+
     name: str
     zone: int | None = None
     host: str | None = None  # Of its gateway.
@@ -42,6 +44,7 @@ class ListedMember:
 
 
 def read_members(path: Path, options: Options = NO_OPTIONS) -> list[ListedMember]:
+    """Reads a member list, in its order."""
     members, seen = [], dict[tuple[str, str], int]()
     for row in read_table(path, ["name"], list(_ALIASES)[1:], aliases=_ALIASES, options=options):
         texts = {column: row.text(column) for column in _ALIASES if row.has(column)}

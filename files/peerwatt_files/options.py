@@ -13,6 +13,8 @@ Stamp = Literal["start", "end", "cumulative"]
 
 
 class Options(Section, frozen=True, kw_only=True, omit_defaults=True):
+    """The answers to what a file may leave open. Each is a flag on the command line, and a key in settings."""
+
     timezone: str | None = None
     unit: str | None = None
     stamp: Stamp | None = None
@@ -39,12 +41,13 @@ _FLAG = re.compile("--(" + "|".join(Options.__struct_fields__).replace("_", "-")
 
 
 def as_keys(message: str) -> str:
-    """Messages name options as the command line does. This names them as a settings file does."""
+    """Rewrites a message that names options as flags, so that it names them as a settings file does."""
     return _FLAG.sub(lambda flag: f"the setting `{flag[1].replace('-', '_')}`", message)
 
 
 @contextmanager
 def as_settings() -> Iterator[None]:
+    """Makes the errors raised within name options as a settings file does."""
     try:
         yield
     except PeerwattError as error:

@@ -12,7 +12,7 @@ from peerwatt_files.formats.words import fold
 from peerwatt_files.options import NO_OPTIONS, Options
 from peerwatt_files.tables.table import TableRow, read_table
 
-Side = Literal["buy", "sell"]
+OrderSide = Literal["buy", "sell"]
 
 _ALIASES = {
     "id": ("order id", "order", "name", "participant", "home"),
@@ -20,7 +20,7 @@ _ALIASES = {
     "kwh": ("energy kwh", "quantity kwh", "energy", "quantity", "qty", "volume"),
     "price": ("limit price", "price per kwh", "limit"),
 }
-_SIDES: dict[Side, tuple[str, ...]] = {
+_SIDES: dict[OrderSide, tuple[str, ...]] = {
     "buy": ("buy", "buyer", "bid", "b", "demand"),
     "sell": ("sell", "seller", "offer", "ask", "s", "supply"),
 }
@@ -28,13 +28,16 @@ _SIDES: dict[Side, tuple[str, ...]] = {
 
 @dataclass(frozen=True)
 class BookOrder:
+    """One row of an order book, in exact decimals."""
+
     id: str
-    side: Side
+    side: OrderSide
     kwh: Decimal
     price: Decimal  # Per kWh.
 
 
 def read_orders(path: Path, options: Options = NO_OPTIONS) -> list[BookOrder]:
+    """Reads an order book, converting the units that its headings state to kWh and whole currency."""
     orders, seen = [], dict[str, int]()
     for row in read_table(path, tuple(_ALIASES), aliases=_ALIASES, options=options):
         order = BookOrder(row.text("id"), _side(row), _kwh(row), _price(row))
@@ -44,7 +47,7 @@ def read_orders(path: Path, options: Options = NO_OPTIONS) -> list[BookOrder]:
     return orders
 
 
-def _side(row: TableRow) -> Side:
+def _side(row: TableRow) -> OrderSide:
     for side, spellings in _SIDES.items():
         if fold(row.text("side")) in spellings:
             return side

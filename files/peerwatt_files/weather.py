@@ -12,9 +12,9 @@ from peerwatt_files.formats.fetch import fetch
 from peerwatt_files.formats.sheet import Sheet, listing, quote, read_sheets
 from peerwatt_files.formats.words import Words, fold
 from peerwatt_files.options import NO_OPTIONS, Options, as_keys, as_settings
-from peerwatt_files.tables.columns import Column, facts, main_columns, named, only, read_columns
-from peerwatt_files.tables.timeline import place
-from peerwatt_files.time.series import Floats, Ints, Series, slot_starts, with_gaps
+from peerwatt_files.tables.columns import Column, columns_named, main_columns, read_columns, sole_column, title_facts
+from peerwatt_files.tables.timeline import build_timeline
+from peerwatt_files.time.series import Floats, Ints, Series, nan_to_none, slot_starts
 from peerwatt_market.slots import Calendar
 
 _TEMPERATURE = Words("*temp* t_?2_?m dry_bulb tair ta")
@@ -27,6 +27,8 @@ _YEAR = 365 * 86_400
 
 @dataclass(frozen=True)
 class WeatherSeries:
+    """Outdoor temperature and sunshine over time, as far as the file has them."""
+
     temperature: Series | None  # In °C, each reading at the middle of its interval.
     irradiance: Series | None  # Global horizontal, in W/m².
     typical: bool  # A typical year, which is laid over whichever year is asked for.
@@ -35,17 +37,18 @@ class WeatherSeries:
     notes: list[str]
 
     def outdoor_c(self, calendar: Calendar, slots: range) -> list[float | None]:
-        """Interpolated to the middle of each slot."""
+        """The temperature at the middle of each slot, interpolated, or None where it is not known."""
         if (series := self.temperature) is None:
             return [None] * len(slots)
         middles = self._starts(calendar, slots) + calendar.slot_seconds // 2
         values = np.interp(middles, (series.starts + series.ends) / 2, series.values)
-        return with_gaps(np.where(series.covered(middles - 1, middles + 1) > 0, values, np.nan))
+        return nan_to_none(np.where(series.covered(middles - 1, middles + 1) > 0, values, np.nan))
 
     def irradiance_w_m2(self, calendar: Calendar, slots: range) -> list[float | None]:
+        """The mean global horizontal irradiance over each slot, or None where it is not known."""
         if self.irradiance is None:
             return [None] * len(slots)
-        return with_gaps(self.irradiance.means(self._starts(calendar, slots), calendar.slot_seconds))
+        return nan_to_none(self.irradiance.means(self._starts(calendar, slots), calendar.slot_seconds))
 
     def _starts(self, calendar: Calendar, slots: range) -> Ints:
         starts = slot_starts(calendar, slots)
@@ -53,10 +56,12 @@ class WeatherSeries:
 
 
 def read_weather(path: Path, options: Options = NO_OPTIONS) -> WeatherSeries:
+    """Reads the weather in a table or an EPW file."""
     return _weather(open_document(path, options))
 
 
 def fetch_weather(url: str, options: Options = NO_OPTIONS) -> WeatherSeries:
+    """Downloads the weather from a service that answers in Open-Meteo's format, or with any table."""
     return _weather(fetch(url, options))
 
 
@@ -69,11 +74,11 @@ def _weather(document: Document) -> WeatherSeries:
             columns = [replace(c, axis=replace(c.axis, wall=_in_typical_year(c.axis.wall))) for c in columns]
         warmth = [c for c in columns if _TEMPERATURE(c.name) and not _OTHER_TEMPERATURE(c.name)]
         if document.options.column:
-            warmth = named(columns, document.options.column, "--column")
+            warmth = columns_named(columns, document.options.column, "--column")
         sun = [c for c in columns if _IRRADIANCE(c.name) and not _OTHER_IRRADIANCE(c.name)]
         if not warmth and not sun:
             raise document.error(f"none of {listing(c.name for c in columns)} is a temperature or global irradiance")
-        temperature = _temperature(only(warmth, "temperature", "--column")) if warmth else None
+        temperature = _temperature(sole_column(warmth, "temperature", "--column")) if warmth else None
         irradiance = _irradiance(sun[0]) if sun else None
     if not warmth or not sun:
         document.note(f"No column was recognised as {'global irradiance' if warmth else 'the temperature'}.")
@@ -87,7 +92,7 @@ def _weather(document: Document) -> WeatherSeries:
 
 
 def _temperature(column: Column) -> Series:
-    series = place(column, default_edge="start", need_zone=True).intervals()
+    series = build_timeline(column, default_edge="start", need_zone=True).intervals()
     values, unit = series.values, fold(column.name).split()
     if {"f", "degf", "fahrenheit"} & set(unit):
         values = (values - 32) / 1.8
@@ -101,7 +106,7 @@ def _temperature(column: Column) -> Series:
 def _irradiance(column: Column) -> Series:
     offset_hours = _fact(column, "irradiance time offset")
     instant = offset_hours is not None or "instant" in fold(column.name)
-    series = place(column, default_edge="start" if instant else "end", need_zone=True).intervals()
+    series = build_timeline(column, default_edge="start" if instant else "end", need_zone=True).intervals()
     if instant:
         shift = round(float(np.clip(offset_hours or 0, -1, 1)) * 3600) - series.seconds // 2
         series = Series(series.starts + shift, series.ends + shift, series.values)
@@ -122,33 +127,33 @@ def _check_range(column: Column, values: Floats, least: int, most: int, unit: st
 
 
 def _fact(column: Column, name: str) -> float | None:
-    for key, value in facts(column.layout.titles):
+    for key, value in title_facts(column.layout.titles):
         if fold(key).startswith(name) and numbers.is_number(value):
-            return float(numbers.parse(value, "."))
+            return float(numbers.parse_number(value, "."))
     return None
 
 
-def _epw(grid: Sheet) -> Sheet:
+def _epw(sheet: Sheet) -> Sheet:
     """An EPW file as a plain table. Its hour 1 ends at 01:00, in standard time."""
-    if len(grid.rows) < 10 or len(grid.rows[0]) < 14 or not numbers.is_number(grid.rows[0][8]):
-        raise grid.document.error("this EPW file lacks its location, its time zone or its hours")
-    latitude, longitude, hours = grid.rows[0][6:9]
+    if len(sheet.rows) < 10 or len(sheet.rows[0]) < 14 or not numbers.is_number(sheet.rows[0][8]):
+        raise sheet.document.error("this EPW file lacks its location, its time zone or its hours")
+    latitude, longitude, hours = sheet.rows[0][6:9]
     titles = [f"latitude: {latitude}", f"longitude: {longitude}"]
-    if pvgis := re.search(r"Irradiance Time Offset \(h\): ?(-?[0-9]\.[0-9]+)", " ".join(grid.rows[6])):
+    if pvgis := re.search(r"Irradiance Time Offset \(h\): ?(-?[0-9]\.[0-9]+)", " ".join(sheet.rows[6])):
         # PVGIS writes its hours in UTC whatever zone it states, and says when in each its sample was taken.
         titles += ["utc_offset_seconds: 0", f"irradiance time offset: {1 + float(pvgis[1]):.4f}"]
     else:
-        titles.append(f"utc_offset_seconds: {round(numbers.parse(hours, '.') * 3600)}")
+        titles.append(f"utc_offset_seconds: {round(numbers.parse_number(hours, '.') * 3600)}")
     headings = ["time", "temperature", "global irradiance"]
     rows = [*([title, "", ""] for title in titles), headings]
-    for row, cells in enumerate(grid.rows[8:], 8):
+    for row, cells in enumerate(sheet.rows[8:], 8):
         if not all(re.fullmatch("[0-9]{1,4}", cell) for cell in cells[:4]):
-            raise grid.error(row, None, "it does not start with a year, month, day and hour")
+            raise sheet.error(row, None, "it does not start with a year, month, day and hour")
         warmth, sun = ("" if re.match(missing, cells[i]) else cells[i] for i, missing in ((6, r"99\b"), (13, "9999")))
         leap_day = (int(cells[1]), int(cells[2])) == (2, 29)
         time = f"2001-{cells[1]}-{cells[2]} {int(cells[3]) - bool(pvgis)}:00"
         rows.append(headings if leap_day else [time, warmth, sun])  # Repeated headings are passed over.
-    return Sheet(grid.document, rows, [1] * (len(titles) + 1) + grid.numbers[8:], [3] * len(rows), grid.separator)
+    return Sheet(sheet.document, rows, [1] * (len(titles) + 1) + sheet.numbers[8:], [3] * len(rows), sheet.separator)
 
 
 def _mixes_years(wall: Ints) -> bool:

@@ -8,9 +8,9 @@ _FORMULA = re.compile(r"[\t\r\n']|\s*[-+=@\uff0b\uff0d\uff1d\uff20]|0[0-9]+\Z|[0
 
 
 def to_csv(rows: Iterable[Iterable[object]]) -> str:
-    """Pass numbers as numbers: a string that a spreadsheet would run or round gets an apostrophe before it.
+    """Writes rows as CSV text. Save it as "utf-8-sig", or Excel garbles accents.
 
-    Save the result as "utf-8-sig", or Excel garbles accents.
+    Pass numbers as numbers: a string that a spreadsheet would run or round gets an apostrophe before it.
     """
     return "".join(",".join(map(_cell, row)) + "\r\n" for row in rows)
 

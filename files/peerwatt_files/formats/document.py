@@ -24,6 +24,8 @@ _FOREIGN = {
 
 @dataclass
 class Document:
+    """One file being read: its bytes, what the user said about it, and the notes made so far."""
+
     name: str
     data: bytes
     options: Options
@@ -31,13 +33,16 @@ class Document:
     guessed_encoding: bool = False
 
     def error(self, cause: str) -> PeerwattError:
+        """An error to raise, with the file's name before the cause."""
         return PeerwattError(f"{self.name}: {cause}")
 
     def note(self, text: str) -> None:
+        """Records an assumption for the user to see, once."""
         if text not in self.notes:
             self.notes.append(text)
 
     def limit(self, count: int, most: int, what: str) -> None:
+        """Refuses the file if it holds more than `most` of `what`."""
         if count > most:
             raise self.error(f"it has more than the limit of {most:,} {what}")
 
@@ -46,6 +51,7 @@ class Document:
         return self.data.startswith(b"PK\x03\x04")
 
     def text(self) -> str:
+        """Decodes the file: as the user says, or as Unicode, or else as Windows-1252 with a note."""
         for start, kind in _FOREIGN.items():
             if self.data.startswith(start):
                 raise self.error(f"this is {kind}")
@@ -64,7 +70,7 @@ class Document:
         return text
 
     def members(self) -> dict[str, bytes]:
-        """What a zip archive holds. No more is unpacked than it declares, and that is checked first."""
+        """Unpacks a zip archive into its files' bytes by name. The declared sizes are checked first."""
         self.limit(self.data.count(b"PK\x01\x02"), _MAX_MEMBERS, "packed files")
         try:
             with zipfile.ZipFile(io.BytesIO(self.data)) as archive:
@@ -78,7 +84,7 @@ class Document:
 
 
 def open_document(path: Path, options: Options) -> Document:
-    """A file, or the one file in the zip archive that many utilities hand over."""
+    """Opens a file, or the one file in the zip archive that many utilities hand over."""
     document = Document(str(path), files.read_bytes(path), options)
     if not document.is_zip or b"[Content_Types].xml" in document.data:
         return document
@@ -92,6 +98,6 @@ def open_document(path: Path, options: Options) -> Document:
 
 
 def is_data_file(name: str) -> bool:
-    """Not the lock files, hidden files and descriptions that lie beside data."""
+    """Whether a name is that of data, and not of the lock files, hidden files and descriptions beside it."""
     kinds = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".xml", ".json", ".zip", ".nem12")
     return name.lower().endswith(kinds) and not name.lower().startswith((".", "~$", "readme", "licen"))

@@ -15,7 +15,7 @@ TIMEOUT_SECONDS = 20.0
 
 
 def fetch(url: str, options: Options) -> Document:
-    """Messages leave out the query and any password, where services put their keys."""
+    """Downloads a document. Messages leave out the query and any password, where services put their keys."""
     try:
         parts = urlsplit(url)
     except ValueError:

@@ -9,7 +9,7 @@ from peerwatt_market.protocol.nesting import shallow
 _Table = list[dict[str, str]]
 
 
-def rows(document: Document, text: str) -> list[list[str]]:
+def read_rows(document: Document, text: str) -> list[list[str]]:
     """Single values of the outer object come first, as title rows do."""
     document.limit(sum(map(text.count, ",[{")), MAX_ELEMENTS, "JSON values")
     try:

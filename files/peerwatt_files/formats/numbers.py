@@ -21,17 +21,21 @@ _WITH_MARK = {
 
 
 def is_blank(cell: str) -> bool:
+    """Whether a cell is empty, or says that there is no value, as "n/a" and "-" do."""
     return bool(_BLANK.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
-    """With or without a unit after it."""
+    """Whether a cell is a number with either decimal mark, with or without a unit after it."""
     parts = _parts(cell) or _parts(UNIT_AFTER.sub("", cell))
     return parts is not None and bool(_marks(parts[1]))
 
 
-def parse(cell: str, mark: str | None) -> Decimal:
-    """`mark` is the decimal mark, for a cell that could be read with either. Raises ValueError with the cause."""
+def parse_number(cell: str, mark: str | None) -> Decimal:
+    """The exact number in a cell. Raises ValueError with the cause.
+
+    `mark` is the decimal mark, for a cell that could be read with either.
+    """
     parts = _parts(cell)
     marks = _marks(parts[1]) if parts else ""
     if not parts or not marks:
@@ -47,9 +51,12 @@ def parse(cell: str, mark: str | None) -> Decimal:
     return Decimal(sign + digits.replace("," if mark == "." else ".", "").replace(",", ".") + exponent)
 
 
-def decimal_mark(grid: Sheet, *evidence: Iterable[str]) -> str | None:
-    """As the user says, or else as the first group of cells shows that shows it, or else as the separator implies."""
-    if given := grid.document.options.decimal:
+def decimal_mark(sheet: Sheet, *evidence: Iterable[str]) -> str | None:
+    """The decimal mark of some cells, or None if it stays in doubt.
+
+    The user's option decides, or else the first group of cells that shows a mark, or else the separator.
+    """
+    if given := sheet.document.options.decimal:
         return "." if given == "point" else ","
     doubtful = set()
     for cells in evidence:
@@ -62,7 +69,7 @@ def decimal_mark(grid: Sheet, *evidence: Iterable[str]) -> str | None:
                     shown.add(marks)
         if shown:
             return shown.pop() if len(shown) == 1 else None
-    usual = "," if grid.separator == ";" else "."
+    usual = "," if sheet.separator == ";" else "."
     return usual if doubtful <= {usual} else None
 
 

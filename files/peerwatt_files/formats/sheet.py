@@ -20,19 +20,20 @@ T = TypeVar("T")
 
 @dataclass
 class Sheet:
-    """Blank rows are left out, and the others are trimmed and filled to one width."""
+    """A rectangle of text cells. Blank rows are left out, and the others are trimmed and filled to one width."""
 
     document: Document
     rows: list[list[str]]
     numbers: list[int]  # Of each row, as an editor or a spreadsheet shows it.
     lengths: list[int]  # Of each row before it was filled.
     separator: str = ""
-    sheet: str = ""
+    title: str = ""  # In a workbook.
 
     def error(self, row: int, heading: str | None, cause: str) -> PeerwattError:
-        sheet = f", sheet {self.sheet!r}" if self.sheet else ""
+        """An error to raise, with the file, sheet, row and column before the cause."""
+        where = f", sheet {self.title!r}" if self.title else ""
         column = f", column {quote(heading)}" if heading else ""
-        return PeerwattError(f"{self.document.name}{sheet}, row {self.numbers[row]}{column}: {cause}")
+        return PeerwattError(f"{self.document.name}{where}, row {self.numbers[row]}{column}: {cause}")
 
 
 class NoTableError(PeerwattError):
@@ -45,17 +46,19 @@ def quote(text: str) -> str:
 
 
 def listing(texts: Iterable[str]) -> str:
+    """Up to 30 distinct texts, quoted for a message."""
     shown = list(dict.fromkeys(texts))
     return ", ".join(map(quote, shown[:30])) + (f" and {len(shown) - 30} more" if len(shown) > 30 else "")
 
 
 def read_sheets(document: Document) -> list[Sheet]:
+    """Splits a document into cells: one sheet for text or JSON, and one for each of a workbook's."""
     if document.is_zip:
-        sheets = workbook.sheets(document)
-        return [_grid(document, enumerate(rows, 1), sheet=title) for title, rows in sheets.items()]
+        sheets = workbook.read_rows_by_sheet(document)
+        return [_rectangle(document, enumerate(rows, 1), title=title) for title, rows in sheets.items()]
     text = document.text()
     if re.match(r'\s*(\{|\[\s*[\[\]{"])', text):
-        return [_grid(document, enumerate(json_rows.rows(document, text), 1))]
+        return [_rectangle(document, enumerate(json_rows.read_rows(document, text), 1))]
     if re.match(r"\s*<[?!a-zA-Z]", text):
         raise document.error("this is a web page or XML, not a table; save the table as .xlsx or CSV")
     document.limit(text.count("\n"), MAX_ROWS, "rows")
@@ -65,16 +68,16 @@ def read_sheets(document: Document) -> list[Sheet]:
     else:
         separator = _separator(text)
     document.limit(text.count(separator), MAX_CELLS, "cells")
-    return [_grid(document, _split(document, text, separator), separator)]
+    return [_rectangle(document, _split(document, text, separator), separator)]
 
 
-def in_each_sheet(document: Document, grids: list[Sheet], find: Callable[[Sheet], T]) -> list[T]:
+def in_each_sheet(document: Document, sheets: list[Sheet], find: Callable[[Sheet], T]) -> list[T]:
     """What `find` makes of each sheet that holds its table. There is at least one."""
     found, failures = [], []
-    for grid in sorted(grids, key=lambda grid: -len(grid.rows)):
+    for sheet in sorted(sheets, key=lambda sheet: -len(sheet.rows)):
         try:
-            if grid.rows:
-                found.append(find(grid))
+            if sheet.rows:
+                found.append(find(sheet))
         except NoTableError as failure:
             failures.append(failure)
     if not found:
@@ -114,17 +117,19 @@ def _split(document: Document, text: str, separator: str) -> Iterator[tuple[int,
     raise PeerwattError(f"{document.name}, row {line}: a quotation mark is never closed, or a cell is far too long")
 
 
-def _grid(document: Document, rows: Iterable[tuple[int, list[str]]], separator: str = "", sheet: str = "") -> Sheet:
-    grid = Sheet(document, [], [], [], separator, sheet)
+def _rectangle(
+    document: Document, rows: Iterable[tuple[int, list[str]]], separator: str = "", title: str = ""
+) -> Sheet:
+    sheet = Sheet(document, [], [], [], separator, title)
     for number, raw in rows:
         document.limit(len(raw), MAX_COLUMNS, "columns")
         cells = [normalize("NFC", cell.strip(_PADDING)) for cell in raw]
         if any(cells) and not cells[0].startswith("```"):
-            grid.rows.append([cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells])
-            grid.numbers.append(number)
-            grid.lengths.append(len(cells))
-    width = max(grid.lengths, default=0)
-    document.limit(width * len(grid.rows), MAX_CELLS, "cells")
-    for cells in grid.rows:
+            sheet.rows.append([cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells])
+            sheet.numbers.append(number)
+            sheet.lengths.append(len(cells))
+    width = max(sheet.lengths, default=0)
+    document.limit(width * len(sheet.rows), MAX_CELLS, "cells")
+    for cells in sheet.rows:
         cells += [""] * (width - len(cells))
-    return grid
+    return sheet

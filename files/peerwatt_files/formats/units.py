@@ -7,6 +7,8 @@ from peerwatt_files.formats.words import fold
 
 
 class EnergyUnit(NamedTuple):
+    """A unit of energy, or of mean power over an interval."""
+
     name: str
     scale: int  # To Wh, or to W.
     is_power: bool
@@ -23,6 +25,7 @@ _MAJOR = "€|£|\\$|eur|euros?|gbp|usd|aud|nzd|cad|chf|dkk|nok|sek|kr|pln|zl|cz
 
 
 def energy_unit(text: str) -> EnergyUnit | None:
+    """The unit of energy or power that a heading names, if any."""
     words = fold(text).replace("kilowatt", "kw").replace("megawatt", "mw")
     words = re.sub(r"\bwatts?", "w", words)
     words = re.sub(r"w ?(?:h|hours?|stunden?)\b", "wh", words)
@@ -34,7 +37,7 @@ def energy_unit(text: str) -> EnergyUnit | None:
 
 
 def price_scale(text: str) -> float | None:
-    """What turns a price in this unit into whole currency per kWh."""
+    """The factor from the unit of price that a heading names to whole currency per kWh, or None."""
     words = fold(text)
     per = re.search(r"([km])wh\b", words)
     minor, major = (re.search(rf"(?<!\w)({names})(?!\w)", words) for names in (_MINOR, _MAJOR))

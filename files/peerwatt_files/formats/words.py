@@ -19,7 +19,10 @@ def fold(text: str) -> str:
 
 
 class Words:
-    """A word matches whole. A star stands for any letters, and an underscore for a space or none."""
+    """A test for whether a text holds any of some words.
+
+    A word matches whole. A star stands for any letters, and an underscore for a space or none.
+    """
 
     def __init__(self, words: str) -> None:
         patterns = []
@@ -29,9 +32,11 @@ class Words:
         self._pattern = re.compile("|".join(patterns))
 
     def __call__(self, text: str) -> bool:
+        """Whether the text, once folded, holds one of the words."""
         return bool(self._pattern.search(fold(text)))
 
     def removed_from(self, text: str) -> str:
+        """The folded text without these words."""
         return " ".join(self._pattern.sub(" ", fold(text)).split())
 
 

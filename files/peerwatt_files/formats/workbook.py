@@ -9,7 +9,7 @@ from peerwatt_files.formats.document import MAX_CELLS, MAX_ELEMENTS, MAX_ROWS, D
 from peerwatt_runtime.errors import PeerwattError
 
 
-def sheets(document: Document) -> dict[str, list[list[str]]]:
+def read_rows_by_sheet(document: Document) -> dict[str, list[list[str]]]:
     """The visible sheets by title. A formula gives the value that was saved with it."""
     import openpyxl  # Slow to load, and most files are CSV.
 

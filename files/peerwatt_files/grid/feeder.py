@@ -18,11 +18,11 @@ class _File(Feeder, frozen=True, kw_only=True):
 
 
 def read_feeder(path: Path, homes: Collection[int]) -> Feeder:
-    """`homes` are the community's, each of which must be connected."""
+    """Reads a feeder file, and checks that it is radial and connects each of the community's `homes`."""
     given = settings.load(path, _File)
     feeder = Feeder(**{name: getattr(given, name) for name in Feeder.__struct_fields__})
     if given.opendss:
-        feeder = replace(feeder, lines=(*opendss.read_lines(given.opendss), *feeder.lines))
+        feeder = replace(feeder, lines=(*opendss.read_cables(given.opendss), *feeder.lines))
     if given.pandapower:
         feeder = _with_pandapower(feeder, given.pandapower, path)
     try:

@@ -13,7 +13,7 @@ _ALIASES = {"start": ("from",), "end": ("to", "until"), "import_kw": ("import",)
 
 
 class Limit(NamedTuple):
-    """On a zone's net power, between two Unix times. It is infinite in a direction that is not limited."""
+    """A limit on a zone's net power between two Unix times. It is infinite in a direction that is not limited."""
 
     zone: int
     start: float
@@ -23,6 +23,7 @@ class Limit(NamedTuple):
 
 
 def read_limits(path: Path, timezone: str, zones: Collection[int]) -> list[Limit]:
+    """Reads the grid operator's limits on `zones`. Times with no offset are in `timezone`."""
     limits = []
     for row in read_table(path, ("zone", "start", "end"), _POWERS, aliases=_ALIASES):
         if (zone := row.decimal("zone")) not in zones:

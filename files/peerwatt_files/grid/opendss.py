@@ -18,8 +18,8 @@ _DEEPEST = 8
 _Properties = dict[str, str]
 
 
-def read_lines(path: Path) -> list[Cable]:
-    """Bus names are in lower case, as OpenDSS ignores case."""
+def read_cables(path: Path) -> list[Cable]:
+    """Reads the lines of an OpenDSS model. Bus names are in lower case, as OpenDSS ignores case."""
     codes: dict[str, _Properties] = {}
     lines = []
     for place, command in _commands(path, 0):

@@ -10,22 +10,24 @@ from peerwatt_files.formats import numbers, words
 from peerwatt_files.formats.document import Document
 from peerwatt_files.formats.sheet import listing, quote
 from peerwatt_files.formats.units import energy_unit
-from peerwatt_files.meters.energy import Energy, read_energies, stated_unit
+from peerwatt_files.meters.energy import ColumnEnergy, read_energies, stated_unit
 from peerwatt_files.meters.readings import Flow, MeterHistory
-from peerwatt_files.tables.columns import Column, named
-from peerwatt_files.time.series import Series, add, most_common, steps_between
+from peerwatt_files.tables.columns import Column, columns_named
+from peerwatt_files.time.series import Series, most_common, steps_between, sum_series
 from peerwatt_runtime.errors import PeerwattError
 
 _Role = Flow | Literal["net"]
 
 
 class SeveralMetersError(PeerwattError):
+    """A file holds several meters for the same times, and none was chosen."""
+
     def __init__(self, document: Document, meters: list[str]) -> None:
         super().__init__(f"{document.name}: it holds the meters {listing(meters)}; choose one with --meter")
         self.meters = meters
 
 
-def of_meter(document: Document, meters: list[str]) -> str | None:
+def chosen_meter(document: Document, meters: list[str]) -> str | None:
     """The one that the user chose, if any."""
     wanted = document.options.meter
     if wanted is not None and wanted not in meters:
@@ -34,16 +36,17 @@ def of_meter(document: Document, meters: list[str]) -> str | None:
     return wanted
 
 
-def history_of(document: Document, sheets: list[list[Column]]) -> MeterHistory:
-    columns = [column for sheet in _sheets_to_read(document, sheets) for column in sheet]
-    if meter := of_meter(document, [column.meter for column in columns]):
+def read_tabular(document: Document, sheets: list[list[Column]]) -> MeterHistory:
+    """Reads the history in the columns of a file's sheets."""
+    columns = [column for table in _sheets_to_read(document, sheets) for column in table]
+    if meter := chosen_meter(document, [column.meter for column in columns]):
         columns = [column for column in columns if column.meter == meter]
     columns = [column for column in columns if not all(map(numbers.is_blank, set(column.cells)))]
     if not columns:
         raise document.error("it has times but no readings")
     roles = _roles(document, columns)
     energies = read_energies(list(roles))
-    by_role: dict[_Role, list[Energy]] = {}
+    by_role: dict[_Role, list[ColumnEnergy]] = {}
     for energy in energies:
         by_role.setdefault(roles[energy.column], []).append(energy)
     chosen = {role: _parts(document, role, found) for role, found in by_role.items()}
@@ -55,7 +58,7 @@ def history_of(document: Document, sheets: list[list[Column]]) -> MeterHistory:
     main = max(used, key=lambda energy: len(energy.wh.values))
     return MeterHistory(
         document.name,
-        "Excel" if document.is_zip else "text" if main.column.layout.grid.separator else "JSON",
+        "Excel" if document.is_zip else "text" if main.column.layout.sheet.separator else "JSON",
         flows,
         sources,
         ", ".join(dict.fromkeys(energy.unit.name for energy in used)),
@@ -78,7 +81,7 @@ def _sheets_to_read(document: Document, sheets: list[list[Column]]) -> list[list
 
     kept = [sheet for sheet in sheets if step(sheet) == step(sheets[0])]
     if len(sheets) > 1:
-        document.note(f"Sheets read: {listing(sheet[0].layout.grid.sheet for sheet in kept)}.")
+        document.note(f"Sheets read: {listing(sheet[0].layout.sheet.title for sheet in kept)}.")
     return kept
 
 
@@ -103,9 +106,9 @@ def _roles(document: Document, columns: list[Column]) -> dict[Column, _Role]:
     options = document.options
     given: dict[Column, _Role] = {}
     if options.import_column:
-        given |= dict.fromkeys(named(columns, options.import_column, "--import-column"), "import")
+        given |= dict.fromkeys(columns_named(columns, options.import_column, "--import-column"), "import")
     if options.export_column:
-        given |= dict.fromkeys(named(columns, options.export_column, "--export-column"), "export")
+        given |= dict.fromkeys(columns_named(columns, options.export_column, "--export-column"), "export")
     if given:
         return given
     usable = [c for c in columns if energy_unit(c.name) or not words.STATUS(c.heading)]
@@ -126,7 +129,7 @@ def _roles(document: Document, columns: list[Column]) -> dict[Column, _Role]:
             "choose with --import-column or --export-column"
         )
     for column in rest:
-        titled = {role for title in [*column.titles, column.layout.grid.sheet] if (role := _role(title))}
+        titled = {role for title in [*column.titles, column.layout.sheet.title] if (role := _role(title))}
         found[column] = titled.pop() if len(titled) == 1 and not found.keys() - rest else "import"
         if found[column] == "import":
             name = quote(column.name) if column.name else "The column of numbers"
@@ -139,7 +142,7 @@ def _is_power(column: Column) -> bool:
     return unit is not None and unit.is_power
 
 
-def _parts(document: Document, role: _Role, found: list[Energy]) -> list[Energy]:
+def _parts(document: Document, role: _Role, found: list[ColumnEnergy]) -> list[ColumnEnergy]:
     """Of the columns for one flow, those that add up to it."""
     if len({energy.column.meter for energy in found}) == 1:  # Registers that are not in use.
         found = [energy for energy in found if energy.wh.values.any()] or found[:1]
@@ -147,7 +150,7 @@ def _parts(document: Document, role: _Role, found: list[Energy]) -> list[Energy]
     if len(found) == 1:
         return found
     series = [energy.wh for energy in found]
-    if int(add(series).seconds.sum()) == sum(int(each.seconds.sum()) for each in series):
+    if int(sum_series(series).seconds.sum()) == sum(int(each.seconds.sum()) for each in series):
         return found  # They take turns, as tariff registers and replaced meters do.
     meters = list(dict.fromkeys(energy.column.meter for energy in found))
     if len(meters) > 1:
@@ -168,8 +171,10 @@ def _parts(document: Document, role: _Role, found: list[Energy]) -> list[Energy]
     raise document.error(f"{listing(names)} could each be the {role}; choose with {option}")
 
 
-def _flows(document: Document, chosen: dict[_Role, list[Energy]]) -> tuple[dict[Flow, Series], dict[Flow, list[str]]]:
-    series = {role: add([energy.wh for energy in parts]) for role, parts in chosen.items()}
+def _flows(
+    document: Document, chosen: dict[_Role, list[ColumnEnergy]]
+) -> tuple[dict[Flow, Series], dict[Flow, list[str]]]:
+    series = {role: sum_series([energy.wh for energy in parts]) for role, parts in chosen.items()}
     names = {role: list(dict.fromkeys(energy.column.name for energy in parts)) for role, parts in chosen.items()}
 
     def also(role: _Role, source: _Role, values: Series | None = None) -> None:
@@ -208,7 +213,7 @@ def _flows(document: Document, chosen: dict[_Role, list[Energy]]) -> tuple[dict[
     return flows, {flow: names[flow] for flow in flows}
 
 
-def _is_misnamed(energy: Energy) -> bool:
+def _is_misnamed(energy: ColumnEnergy) -> bool:
     if not words.EITHER_WAY(energy.column.name):
         return False
     short = energy.wh.seconds <= 3600

@@ -9,7 +9,7 @@ from peerwatt_files.formats import words
 from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.units import KWH, EnergyUnit, energy_unit
 from peerwatt_files.tables.columns import Column
-from peerwatt_files.tables.timeline import Timeline, place
+from peerwatt_files.tables.timeline import Timeline, build_timeline
 from peerwatt_files.time import clock
 from peerwatt_files.time.series import Floats, Ints, Series
 
@@ -17,7 +17,9 @@ _HOME_W = 20, 15_000  # The mean power of a home. The range is under a thousandf
 
 
 @dataclass(frozen=True, eq=False)
-class Energy:
+class ColumnEnergy:
+    """One column of an export as Wh by interval, and how it was read."""
+
     timeline: Timeline
     wh: Series
     unit: EnergyUnit
@@ -30,6 +32,7 @@ class Energy:
 
 
 def stated_unit(column: Column) -> EnergyUnit | None:
+    """The unit that the user, the heading or a title gives a column, if any."""
     if given := column.document.options.unit:
         if (unit := energy_unit(given)) is None:
             raise column.document.error(f"{quote(given)} is not a unit; give Wh, kWh, MWh, W, kW or MW with --unit")
@@ -41,13 +44,14 @@ def stated_unit(column: Column) -> EnergyUnit | None:
     return titled.pop() if len(titled) == 1 else None
 
 
-def read_energies(columns: list[Column]) -> list[Energy]:
+def read_energies(columns: list[Column]) -> list[ColumnEnergy]:
+    """Converts columns of one file to Wh by interval."""
     counters = [_is_counter(column) for column in columns]
     energies = []
     for column, is_counter in zip(columns, counters, strict=True):
         # A register that stands still is a counter if those beside it are.
         is_counter = any(counters) if is_counter is None else is_counter
-        timeline = place(column, default_edge="start" if is_counter else None)
+        timeline = build_timeline(column, default_edge="start" if is_counter else None)
         series = _differences(timeline) if is_counter else timeline.intervals()
         energies.append((timeline, series, is_counter))
     busiest = max(abs(series.total) * 3600 / int(series.seconds.sum()) for _, series, _ in energies)
@@ -55,7 +59,7 @@ def read_energies(columns: list[Column]) -> list[Energy]:
     return [_in_wh(*energy, busiest, names_energy) for energy in energies]
 
 
-def _in_wh(timeline: Timeline, series: Series, is_counter: bool, per_hour: float, names_energy: bool) -> Energy:
+def _in_wh(timeline: Timeline, series: Series, is_counter: bool, per_hour: float, names_energy: bool) -> ColumnEnergy:
     column = timeline.column
     unit = stated_unit(column)
     if unit is None:
@@ -73,7 +77,7 @@ def _in_wh(timeline: Timeline, series: Series, is_counter: bool, per_hour: float
     blind = Series(wh.starts[long], wh.ends[long], wh.values[long]) if long.any() else None
     if blind:
         column.document.note("What a counter gained across a gap is in the totals, but in no slot.")
-    return Energy(timeline, wh, unit, is_counter, blind)
+    return ColumnEnergy(timeline, wh, unit, is_counter, blind)
 
 
 def _is_counter(column: Column) -> bool | None:
@@ -122,7 +126,7 @@ def _differences(timeline: Timeline) -> Series:
         restarts = resets.size > 1 and bool((values[resets + 1] <= gains.max()).all())
         gains[resets] = values[resets + 1] if restarts else np.nan
         outcome = "counted from zero" if restarts else "left as a gap"
-        when = clock.shown(times[resets[0] + 1], timeline.zone or clock.fixed(0))
+        when = clock.format_time(times[resets[0] + 1], timeline.zone or clock.fixed_zone(0))
         column.document.note(f"The counter {quote(column.name)} falls, first at {when}; each fall was {outcome}.")
     known = ~np.isnan(gains)
     if not known.any():

@@ -14,7 +14,7 @@ from greenbutton_objects.objects import DateTimeInterval
 from greenbutton_objects.resources import Resource
 
 from peerwatt_files.formats.document import MAX_ELEMENTS, Document
-from peerwatt_files.meters.channels import SeveralMetersError, of_meter
+from peerwatt_files.meters.channels import SeveralMetersError, chosen_meter
 from peerwatt_files.meters.readings import Flow, MeterHistory
 from peerwatt_files.time.series import Series, most_common
 
@@ -25,6 +25,7 @@ _Readings = dict[tuple[int, int], float]  # Wh by start and length.
 
 
 def read_green_button(document: Document, text: str) -> MeterHistory:
+    """Reads the forward, reverse or net energy of one usage point in a Green Button feed."""
     document.limit(text.count("<"), MAX_ELEMENTS, "XML tags")
     try:
         meters = _meters(document, ElementTree.fromstring(text.lstrip()))
@@ -36,7 +37,7 @@ def read_green_button(document: Document, text: str) -> MeterHistory:
         raise document.error("a Green Button reading lacks its time or value, or one of them is no number") from None
     if not meters:
         raise document.error("this XML holds no Green Button readings of electricity in Wh by interval")
-    wanted = of_meter(document, list(meters))
+    wanted = chosen_meter(document, list(meters))
     if wanted is None and len(meters) > 1:
         raise SeveralMetersError(document, list(meters))
     found = {way: _series(document, readings) for way, readings in meters[wanted or next(iter(meters))].items()}

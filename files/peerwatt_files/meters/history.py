@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from peerwatt_files.formats.document import Document, is_data_file, open_document
 from peerwatt_files.formats.sheet import read_sheets
-from peerwatt_files.meters.channels import SeveralMetersError, history_of
+from peerwatt_files.meters.channels import SeveralMetersError, read_tabular
 from peerwatt_files.meters.greenbutton import read_green_button
 from peerwatt_files.meters.nem12 import is_nem12, read_nem12
 from peerwatt_files.meters.readings import MeterHistory
@@ -20,11 +20,12 @@ __all__ = ["MeterHistory", "read_history", "read_homes"]
 
 
 def read_history(path: Path, options: Options = NO_OPTIONS) -> MeterHistory:
+    """Reads one meter's export. Raises PeerwattError, naming the option that settles it, where the file is in doubt."""
     return _reader(open_document(path, options))()
 
 
 def read_homes(folder: Path, options: Options = NO_OPTIONS) -> dict[str, MeterHistory]:
-    """A home for each file, by its name, or for each meter of a file that holds several."""
+    """Reads a folder of exports: a home for each file, by its name, or for each meter of a file that holds several."""
     try:
         paths = [path for path in folder.iterdir() if is_data_file(path.name) and path.is_file()]
     except OSError as error:
@@ -51,8 +52,8 @@ def _reader(document: Document) -> Callable[[], MeterHistory]:
     """Parses once what may then be read for each meter."""
     if not document.is_zip and re.match(r"\s*<(?!!doctype html|html|table)", text := document.text(), re.IGNORECASE):
         return lambda: read_green_button(document, text)
-    grids = read_sheets(document)
-    if grids and is_nem12(grids[0]):
-        return lambda: read_nem12(grids[0])
-    sheets = read_columns(document, grids)
-    return lambda: history_of(document, sheets)
+    sheets = read_sheets(document)
+    if sheets and is_nem12(sheets[0]):
+        return lambda: read_nem12(sheets[0])
+    tables = read_columns(document, sheets)
+    return lambda: read_tabular(document, tables)

@@ -10,26 +10,28 @@ import numpy as np
 from peerwatt_files.formats.document import Document
 from peerwatt_files.formats.sheet import Sheet, listing
 from peerwatt_files.formats.units import energy_unit
-from peerwatt_files.meters.channels import SeveralMetersError, of_meter
+from peerwatt_files.meters.channels import SeveralMetersError, chosen_meter
 from peerwatt_files.meters.readings import Flow, MeterHistory
 from peerwatt_files.time import clock
-from peerwatt_files.time.series import Series, add, most_common
+from peerwatt_files.time.series import Series, most_common, sum_series
 
-_MARKET_TIME = clock.fixed(10 * 3600)
+_MARKET_TIME = clock.fixed_zone(10 * 3600)
 _FLOWS: dict[str, Flow] = {"E": "import", "B": "export"}
 _NULL = "N"
 
 
-def is_nem12(grid: Sheet) -> bool:
-    kinds = [cells[0] for cells in grid.rows[:10]]
+def is_nem12(sheet: Sheet) -> bool:
+    """Whether a sheet starts with NEM12's numbered records."""
+    kinds = [cells[0] for cells in sheet.rows[:10]]
     return "200" in kinds and "300" in kinds
 
 
-def read_nem12(grid: Sheet) -> MeterHistory:
-    document = grid.document
-    channels, units, skipped = _channels(grid)
+def read_nem12(sheet: Sheet) -> MeterHistory:
+    """Reads the import (E) and export (B) channels of one metering point."""
+    document = sheet.document
+    channels, units, skipped = _channels(sheet)
     meters = list(dict.fromkeys(meter for meter, _ in channels))
-    wanted = of_meter(document, meters)
+    wanted = chosen_meter(document, meters)
     if wanted is None and len(meters) > 1:
         raise SeveralMetersError(document, meters)
     parts: dict[Flow, dict[str, Series]] = {}
@@ -40,7 +42,7 @@ def read_nem12(grid: Sheet) -> MeterHistory:
         raise document.error("this NEM12 file has no readings of import (E) or export (B)")
     if skipped:
         document.note(f"Not used: the channels {listing(skipped)}.")
-    flows = {flow: add(list(found.values())) for flow, found in parts.items()}
+    flows = {flow: sum_series(list(found.values())) for flow, found in parts.items()}
     step = most_common(np.concatenate([series.seconds for series in flows.values()]))
     sources = {flow: list(found) for flow, found in parts.items()}
     return MeterHistory(
@@ -51,12 +53,12 @@ def read_nem12(grid: Sheet) -> MeterHistory:
 _Days = dict[datetime, list[float]]
 
 
-def _channels(grid: Sheet) -> tuple[dict[tuple[str, str], _Days], list[str], list[str]]:
+def _channels(sheet: Sheet) -> tuple[dict[tuple[str, str], _Days], list[str], list[str]]:
     channels: dict[tuple[str, str], _Days] = {}
     units, skipped = dict[str, None](), []
     details: list[str] = []
     values: list[float] = []
-    for row, cells in enumerate(grid.rows):
+    for row, cells in enumerate(sheet.rows):
         try:
             if cells[0] == "200":
                 details = cells[:9]
@@ -67,7 +69,7 @@ def _channels(grid: Sheet) -> tuple[dict[tuple[str, str], _Days], list[str], lis
                 if cells[3].startswith(_NULL) and 0 < first <= last:
                     values[first - 1 : last] = [np.nan] * (last - first + 1)
             elif cells[0] == "300":
-                readings = list(_day(grid.document, details, cells[: grid.lengths[row]]))
+                readings = list(_day(sheet.document, details, cells[: sheet.lengths[row]]))
                 day, unit = readings[0][0], energy_unit(readings[0][0].uom)
                 suffix, values = day.nmi_suffix.upper(), []
                 if suffix[:1] not in _FLOWS or unit is None:
@@ -77,10 +79,10 @@ def _channels(grid: Sheet) -> tuple[dict[tuple[str, str], _Days], list[str], lis
                 values = [value * scale for _, value in readings]
                 days = channels.setdefault((day.nmi, suffix), {})
                 if day.interval_date in days:
-                    grid.document.note("Where a day comes twice, the later record replaced the earlier.")
+                    sheet.document.note("Where a day comes twice, the later record replaced the earlier.")
                 days[day.interval_date], units[unit.name] = values, None
         except (ValueError, IndexError, OverflowError) as error:
-            raise grid.error(row, None, f"this is not valid NEM12: {str(error)[:200]}") from None
+            raise sheet.error(row, None, f"this is not valid NEM12: {str(error)[:200]}") from None
     return channels, list(units), skipped
 
 

@@ -18,6 +18,8 @@ _LONGEST_MINUTES = 120
 
 @dataclass(frozen=True)
 class MeterHistory:
+    """The energy through one meter over time, and how its file was understood."""
+
     name: str
     format: str
     flows: dict[Flow, Series]  # In Wh.
@@ -49,6 +51,7 @@ class MeterHistory:
         return min(int(each.starts[0]) for each in series), max(int(each.ends[-1]) for each in series)
 
     def kwh(self, flow: Flow) -> float | None:
+        """The total of a flow in kWh, or None if the file does not have it."""
         return round(self.flows[flow].total / 1000, 6) + 0.0 if flow in self.flows else None
 
     def gaps(self) -> list[tuple[int, int]]:
@@ -66,12 +69,14 @@ class MeterHistory:
         return merged
 
     def slots(self, calendar: Calendar) -> range:
+        """The slots from the first that the file touches to the last."""
         return range(calendar.slot_at(self.span[0]), calendar.slot_at(self.span[1] - 1) + 1)
 
     def wh(self, flow: Flow, calendar: Calendar, slots: range) -> list[int | None]:
-        """None for a slot that is not wholly covered. A longer reading is spread evenly over its slots.
+        """A flow's whole Wh in each slot, or None for a slot that is not wholly covered.
 
-        The running total is rounded, so that fractions of a Wh are carried on and not lost.
+        A longer reading is spread evenly over its slots. The running total is rounded, so that fractions of a Wh are
+        carried on and not lost.
         """
         if self.zone is None:
             raise PeerwattError(f"{self.name}: its times carry no time zone; name the zone with --timezone")

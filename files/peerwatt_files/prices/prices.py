@@ -12,8 +12,8 @@ from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.units import price_scale
 from peerwatt_files.formats.words import Words
 from peerwatt_files.options import NO_OPTIONS, Options, as_keys, as_settings
-from peerwatt_files.tables.columns import Column, main_columns, named, only
-from peerwatt_files.tables.timeline import place
+from peerwatt_files.tables.columns import Column, columns_named, main_columns, sole_column
+from peerwatt_files.tables.timeline import build_timeline
 from peerwatt_files.time.series import Series, slot_starts
 from peerwatt_market.slots import Calendar
 from peerwatt_market.units import MAX_PRICE
@@ -27,11 +27,14 @@ _WITHOUT_TAX = Words("exc?_(vat|tax|gst) excl* exkl* netto ht")
 
 @dataclass(frozen=True)
 class PriceSeries:
+    """One column of prices over time, with what was assumed in reading it."""
+
     column: str
     series: Series  # In millionths of the currency per kWh.
     notes: list[str]
 
     def slots(self, calendar: Calendar) -> range:
+        """The slots from the first with a price to the last."""
         return self.series.slots(calendar)
 
     def by_slot(self, calendar: Calendar, slots: range) -> list[int | None]:
@@ -41,15 +44,16 @@ class PriceSeries:
 
 
 def read_prices(path: Path, options: Options = NO_OPTIONS, side: Side = "import") -> PriceSeries:
-    """`side` chooses between the columns of a file that has both."""
-    return prices_in(open_document(path, options), side)
+    """Reads a file of prices. `side` chooses between the columns of a file that has both."""
+    return parse_prices(open_document(path, options), side)
 
 
-def prices_in(document: Document, side: Side) -> PriceSeries:
+def parse_prices(document: Document, side: Side) -> PriceSeries:
+    """Reads the prices for one side from a document that is already open or fetched."""
     with as_settings():
         column = _column(document, side)
         scale = _scale(column)
-        series = place(column, default_edge="start", need_zone=True).intervals()
+        series = build_timeline(column, default_edge="start", need_zone=True).intervals()
     series = series.with_values(np.rint(series.values * scale * 10**6))
     if np.abs(series.values).max() > MAX_PRICE:
         raise document.error(f"{quote(column.name)} has a price above {MAX_PRICE // 10**6} per kWh; check its unit")
@@ -61,7 +65,7 @@ def prices_in(document: Document, side: Side) -> PriceSeries:
 def _column(document: Document, side: Side) -> Column:
     columns, options = main_columns(document), document.options
     if given := (options.import_column if side == "import" else options.export_column) or options.column:
-        return only(named(columns, given, "--column"), "price", "--column")
+        return sole_column(columns_named(columns, given, "--column"), "price", "--column")
     sided = [column for column in columns if words.EXPORT(column.name) == (side == "export")]
     if not sided and side == "import":
         raise document.error("its prices are named as export; if one is the import price, name it with --column")
@@ -71,7 +75,7 @@ def _column(document: Document, side: Side) -> Column:
     if len(taxed) == 1 and len(columns) == 2 and any(_WITHOUT_TAX(column.name) for column in columns):
         document.note(f"{quote(taxed[0].name)} was read, as households pay tax; --column says otherwise.")
         return taxed[0]
-    return only(columns, "price", "--column")
+    return sole_column(columns, "price", "--column")
 
 
 def _scale(column: Column) -> float:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from peerwatt_files.formats.document import open_document
 from peerwatt_files.formats.fetch import fetch
 from peerwatt_files.options import Options
-from peerwatt_files.prices.prices import Side, prices_in
+from peerwatt_files.prices.prices import Side, parse_prices
 from peerwatt_market.slots import Calendar
 from peerwatt_market.tariff import Period, Tariff, check_periods, time_of_use
 from peerwatt_market.units import MAX_PRICE, to_price
@@ -23,7 +23,7 @@ _DAYS_BACK = 7
 
 
 class FeedSettings(Options, frozen=True, kw_only=True):
-    """Prices that change by the day. The home's price is the feed's times `factor`, plus `markup` per kWh."""
+    """A file or URL of prices that change by the day. A home pays the feed's times `factor`, plus `markup` per kWh."""
 
     file: Path | None = None
     url: Url | None = None
@@ -41,7 +41,7 @@ class FeedSettings(Options, frozen=True, kw_only=True):
 
 
 class TariffSettings(Section, frozen=True, kw_only=True):
-    """The periods price whatever has no feed, and are the last resort when a feed is late."""
+    """The `[tariff]` table. The periods price whatever has no feed, and are the last resort when a feed is late."""
 
     periods: Annotated[list[Period], Meta(min_length=1)]
     retail: FeedSettings | None = None
@@ -54,12 +54,16 @@ class TariffSettings(Section, frozen=True, kw_only=True):
 
 @dataclass(frozen=True)
 class DayTariffs:
+    """A tariff for each slot of a market day, and what the operator should know about them."""
+
     tariffs: list[Tariff]
     fallback: str | None  # What stood in for which prices, and why, for the operator.
     notes: list[str]  # What was assumed in reading the feeds.
 
 
 class TariffSource:
+    """Gives each market day's tariffs from the periods and feeds of the settings."""
+
     def __init__(self, settings: TariffSettings, calendar: Calendar) -> None:
         self._settings, self._calendar = settings, calendar
         self._feeds = {
@@ -73,7 +77,10 @@ class TariffSource:
         return next((feed.failure for feed in self._feeds.values() if feed and feed.failure), None)
 
     def day(self, slots: range, now: float, deadline: float) -> DayTariffs | None:
-        """None while prices are missing and the deadline has not come. Call as often as you like."""
+        """The tariffs for a day's slots, or None while prices are missing and the deadline has not come.
+
+        Call it as often as you like: feeds are read on their own schedule.
+        """
         feeds = {name: feed for name, feed in self._feeds.items() if feed}
         for feed in feeds.values():
             feed.refresh(slots, now, deadline)
@@ -137,7 +144,7 @@ class _Feed:
     def _read(self, day: range, wanted: range) -> dict[int, int]:
         settings = self._settings
         document = open_document(settings.file, settings) if settings.file else fetch(self._url(day), settings)
-        prices = prices_in(document, self._side)
+        prices = parse_prices(document, self._side)
         markup, self.notes = to_price(settings.markup), prices.notes
         pairs = zip(wanted, prices.by_slot(self._calendar, wanted), strict=True)
         found = {slot: round(price * settings.factor) + markup for slot, price in pairs if price is not None}

@@ -19,7 +19,7 @@ _PERIODS = {3600: range(23, 26), 1800: range(46, 51), 900: range(92, 101), 600: 
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class TimeAxis:
     """A time for each value, in seconds since 1970 on the file's own clock."""
 
     heading: str
@@ -29,7 +29,8 @@ class Axis:
     lengths: Ints | None = None  # On the clock's face, so wrong by an hour where it changes.
     period_days: Ints | None = None  # For numbered periods, which count from this midnight and not by the clock.
 
-    def take(self, index: Ints) -> "Axis":
+    def take(self, index: Ints) -> "TimeAxis":
+        """The axis of the values at these indices."""
         lengths, days = (None if values is None else values[index] for values in (self.lengths, self.period_days))
         return replace(self, wall=self.wall[index], offsets=self.offsets[index], lengths=lengths, period_days=days)
 
@@ -40,12 +41,15 @@ class Axis:
 
 @dataclass(frozen=True)
 class TimeColumns:
-    axis: Axis
+    """The time of each row of a table, and the columns that it was read from."""
+
+    axis: TimeAxis
     used: set[int]
     across: list[int]  # The columns of a day's values, where a row is a day. The axis then runs along each in turn.
 
 
-def find_time(layout: Layout) -> TimeColumns:
+def find_time_columns(layout: Layout) -> TimeColumns:
+    """Works out the time of each value in a table."""
     dated, clocks = _read_columns(layout)
     used = {*dated, *clocks}
     days = [column for column, (axis, *_) in dated.items() if not (axis.wall % DAY).any()]
@@ -64,20 +68,20 @@ def find_time(layout: Layout) -> TimeColumns:
     return TimeColumns(_choose(axes), used, [])
 
 
-def _variety(axis: Axis) -> int:
+def _variety(axis: TimeAxis) -> int:
     return len(np.unique(axis.wall))
 
 
-def _on_day(day: Axis, clock: Axis) -> Axis:
+def _on_day(day: TimeAxis, clock: TimeAxis) -> TimeAxis:
     offsets = np.where(clock.offsets == NO_OFFSET, day.offsets, clock.offsets)
     named = words.START(clock.heading) or words.END(clock.heading)
-    return Axis(clock.heading if named else f"{day.heading} {clock.heading}", day.wall + clock.wall, offsets)
+    return TimeAxis(clock.heading if named else f"{day.heading} {clock.heading}", day.wall + clock.wall, offsets)
 
 
-def _read_columns(layout: Layout) -> tuple[dict[int, list[Axis]], dict[int, list[Axis]]]:
+def _read_columns(layout: Layout) -> tuple[dict[int, list[TimeAxis]], dict[int, list[TimeAxis]]]:
     """The columns with dates, and those with times of day alone. A column of ranges gives two axes."""
-    dated: dict[int, list[Axis]] = {}
-    clocks: dict[int, list[Axis]] = {}
+    dated: dict[int, list[TimeAxis]] = {}
+    clocks: dict[int, list[TimeAxis]] = {}
     failures = []
     for column, heading in enumerate(layout.headings):
         sample = layout.sample(column)
@@ -92,14 +96,14 @@ def _read_columns(layout: Layout) -> tuple[dict[int, list[Axis]], dict[int, list
             axes = _axes(layout, column, cells, moments)
         except _UnreadableError as failure:
             if "" not in moments or words.START(heading) or (words.TIME(heading) and not dated):
-                raise layout.grid.error(layout.body[failure.row], heading, failure.cause) from None
+                raise layout.sheet.error(layout.body[failure.row], heading, failure.cause) from None
             failures.append((failure, heading))  # A sparse column, such as the time of a correction.
             continue
         (dated if any(found[0].date for found in moments.values()) else clocks)[column] = axes
     if not dated or (failures and not clocks and not any((a[0].wall % DAY).any() for a in dated.values())):
         if failures:
-            raise layout.grid.error(layout.body[failures[0][0].row], failures[0][1], failures[0][0].cause)
-        raise layout.grid.document.error("no column holds dates, such as 2025-01-31 23:30")
+            raise layout.sheet.error(layout.body[failures[0][0].row], failures[0][1], failures[0][0].cause)
+        raise layout.sheet.document.error("no column holds dates, such as 2025-01-31 23:30")
     return dated, clocks
 
 
@@ -115,9 +119,9 @@ def _are_bare_clocks(sample: list[str]) -> bool:
     return any(len(cell) > 3 for cell in sample) and all(int(cell[-2:]) in (0, 15, 30, 45) for cell in sample)
 
 
-def _axes(layout: Layout, column: int, cells: list[str], moments: dict[str, tuple[Moment, ...]]) -> list[Axis]:
+def _axes(layout: Layout, column: int, cells: list[str], moments: dict[str, tuple[Moment, ...]]) -> list[TimeAxis]:
     dates = dict.fromkeys(moment.date for found in moments.values() for moment in found if moment.date)
-    days = stamps.day_numbers(layout.grid.document, dates)
+    days = stamps.day_numbers(layout.sheet.document, dates)
     sides = max(map(len, moments.values()))
     table = {}
     for cell, found in moments.items():
@@ -132,14 +136,14 @@ def _axes(layout: Layout, column: int, cells: list[str], moments: dict[str, tupl
     numbers = np.array([table[cell] for cell in cells], dtype=np.int64)
     heading = layout.headings[column]
     names = [heading] if sides == 1 else [f"start {words.END.removed_from(heading)} {_zone_in(heading)}", "end"]
-    return [Axis(name, numbers[:, 2 * side], numbers[:, 2 * side + 1]) for side, name in enumerate(names)]
+    return [TimeAxis(name, numbers[:, 2 * side], numbers[:, 2 * side + 1]) for side, name in enumerate(names)]
 
 
 def _zone_in(heading: str) -> str:
     return " ".join(re.findall(r"(?:UTC|GMT) ?[-+][0-9:]+", heading))
 
 
-def _choose(axes: list[Axis]) -> Axis:
+def _choose(axes: list[TimeAxis]) -> TimeAxis:
     """The axis that tells the most rows apart, with its end if another axis follows it by one interval."""
     most = max(map(_variety, axes))
     axes = [axis for axis in axes if _variety(axis) >= 0.9 * most]
@@ -162,7 +166,7 @@ def _choose(axes: list[Axis]) -> Axis:
     return replace(main, stamp="end" if _is_end(main) else "start" if words.START(main.heading) else None)
 
 
-def _is_end(axis: Axis) -> bool:
+def _is_end(axis: TimeAxis) -> bool:
     return words.END(axis.heading) and not words.START(axis.heading)
 
 
@@ -170,7 +174,7 @@ def _period_seconds(count: int) -> int | None:
     return next((seconds for seconds, counts in _PERIODS.items() if count in counts), None)
 
 
-def _numbered(layout: Layout, day: Axis, used: set[int]) -> TimeColumns | None:
+def _numbered(layout: Layout, day: TimeAxis, used: set[int]) -> TimeColumns | None:
     """A date beside the number of the hour or period within it, and perhaps the minute."""
     counted = {}
     for column, heading in enumerate(layout.headings):
@@ -186,20 +190,22 @@ def _numbered(layout: Layout, day: Axis, used: set[int]) -> TimeColumns | None:
     heading, index = layout.headings[column], counted[column]
     if minute is not None:
         wall = day.wall + index * 3600 + counted[minute] * 60
-        return TimeColumns(Axis(f"{day.heading} {heading}", wall, day.offsets), {*used, column, minute}, [])
+        return TimeColumns(TimeAxis(f"{day.heading} {heading}", wall, day.offsets), {*used, column, minute}, [])
     first = min(int(index.min()), 1)
     count = int(index.max()) + 1 - first
     is_hour = count < 23 and words.Words("hour* hora heure ora uur stunde godz*")(heading)
     seconds = 3600 if is_hour else _period_seconds(count)
     if seconds is None:
-        raise layout.grid.document.error(f"{quote(heading)} counts to {count}, which is no day of hours or their parts")
+        raise layout.sheet.document.error(
+            f"{quote(heading)} counts to {count}, which is no day of hours or their parts"
+        )
     wall = day.wall + (index - first) * seconds
-    axis = Axis(day.heading, wall, day.offsets, "end" if first else "start", np.full_like(wall, seconds), day.wall)
-    layout.grid.document.note(f"{quote(heading)} numbers each day's intervals; number {first} starts at midnight.")
+    axis = TimeAxis(day.heading, wall, day.offsets, "end" if first else "start", np.full_like(wall, seconds), day.wall)
+    layout.sheet.document.note(f"{quote(heading)} numbers each day's intervals; number {first} starts at midnight.")
     return TimeColumns(axis, {*used, column}, [])
 
 
-def _across(layout: Layout, day: Axis, used: set[int]) -> TimeColumns | None:
+def _across(layout: Layout, day: TimeAxis, used: set[int]) -> TimeColumns | None:
     free = {i: heading for i, heading in enumerate(layout.headings) if i not in used and not words.STATUS(heading)}
     clocks = {i: found[0].seconds or 0 for i, heading in free.items() if (found := _clock_heading(heading))}
     numbered = len(clocks) < 12
@@ -217,20 +223,20 @@ def _across(layout: Layout, day: Axis, used: set[int]) -> TimeColumns | None:
         columns, times = list(clocks), np.array(list(clocks.values()))
         step = most_common(np.diff(times) % DAY)
         if not step:
-            raise layout.grid.document.error("several columns are headed with each time of day; keep one set of them")
+            raise layout.sheet.document.error("several columns are headed with each time of day; keep one set of them")
         ranges = len(_clock_heading(free[columns[0]])) == 2
-        stamp = layout.grid.document.options.stamp or ("end" if times[0] == step else "start")
+        stamp = layout.sheet.document.options.stamp or ("end" if times[0] == step else "start")
         starts = times if ranges or stamp != "end" else (times - step) % DAY
         if not ranges:
-            layout.grid.document.note(f"Each column is headed with the {stamp} of its interval.")
+            layout.sheet.document.note(f"Each column is headed with the {stamp} of its interval.")
     wall = (day.wall[:, None] + starts).ravel()
     days, offsets = np.repeat(day.wall, len(columns)), np.repeat(day.offsets, len(columns))
-    axis = Axis(day.heading, wall, offsets, "start", np.full_like(wall, step), days if numbered else None)
+    axis = TimeAxis(day.heading, wall, offsets, "start", np.full_like(wall, step), days if numbered else None)
     return TimeColumns(axis, used, columns)
 
 
 def _clock_heading(heading: str) -> tuple[Moment, ...]:
     """A time or a range of times, perhaps among words, as in `kWh 00:30`."""
     inner = re.search(r"[0-9]{1,2}[:h][0-9]{2}(?:\s*-\s*[0-9]{1,2}[:h][0-9]{2})?", heading)
-    found = stamps.parse(heading) or (stamps.parse(inner[0]) if inner else ())
+    found = stamps.parse_moments(heading) or (stamps.parse_moments(inner[0]) if inner else ())
     return found if found and not found[0].date else ()

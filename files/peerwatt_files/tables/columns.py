@@ -13,7 +13,7 @@ from peerwatt_files.formats import numbers, words
 from peerwatt_files.formats.document import Document
 from peerwatt_files.formats.sheet import Sheet, in_each_sheet, listing, quote, read_sheets
 from peerwatt_files.formats.units import energy_unit
-from peerwatt_files.tables.axis import Axis, find_time
+from peerwatt_files.tables.axis import TimeAxis, find_time_columns
 from peerwatt_files.tables.layout import Layout, find_layout
 from peerwatt_files.time import clock
 from peerwatt_files.time.series import Floats, Ints
@@ -29,13 +29,15 @@ _REGIONS = {
 
 @dataclass(eq=False)
 class Column:
+    """One series of a table: the cells under one heading, in the rows of one label and meter."""
+
     layout: Layout
     heading: str
     label: str  # What its rows say of themselves, where rows of several kinds share the column.
     meter: str
     cells: list[str]
-    rows: Ints  # Of the grid.
-    axis: Axis
+    rows: Ints  # Of the sheet.
+    axis: TimeAxis
 
     @property
     def name(self) -> str:
@@ -43,25 +45,26 @@ class Column:
 
     @property
     def document(self) -> Document:
-        return self.layout.grid.document
+        return self.layout.sheet.document
 
     @property
     def titles(self) -> list[str]:
         return [cell for row in self.layout.titles for cell in row if cell]
 
     def error(self, index: int, cause: str) -> PeerwattError:
-        return self.layout.grid.error(int(self.rows[index]), self.heading, cause)
+        """An error to raise, which names the row of the cell at this index."""
+        return self.layout.sheet.error(int(self.rows[index]), self.heading, cause)
 
     @cached_property
     def values(self) -> Floats:
         """NaN where a cell is blank."""
-        grid, distinct = self.layout.grid, dict.fromkeys(self.cells, np.nan)
-        nearby = (cell for row in self.layout.body[:500] for cell in grid.rows[row])
-        mark = numbers.decimal_mark(grid, distinct, nearby)
+        sheet, distinct = self.layout.sheet, dict.fromkeys(self.cells, np.nan)
+        nearby = (cell for row in self.layout.body[:500] for cell in sheet.rows[row])
+        mark = numbers.decimal_mark(sheet, distinct, nearby)
         for cell in distinct:
             try:
                 if not numbers.is_blank(cell):
-                    distinct[cell] = float(numbers.parse(cell, mark))
+                    distinct[cell] = float(numbers.parse_number(cell, mark))
                 if abs(distinct[cell]) > _LARGEST:
                     raise ValueError(f"{quote(cell)} is too large to be a reading")
             except ValueError as error:
@@ -72,12 +75,12 @@ class Column:
     def stated_zone(self) -> tzinfo | None:
         """The zone that the heading of the times names, or a title about the zone."""
         about_zone = words.Words("time_zone zeitzone tijdzone fuseau utc_offset*")
-        for key, value in facts(self.layout.titles):
+        for key, value in title_facts(self.layout.titles):
             if words.fold(key) == "utc offset seconds" and re.fullmatch("-?[0-9]{1,5}", value):
-                return clock.fixed(int(value)) if abs(int(value)) <= 14 * 3600 else None
-        for text in (self.axis.heading, *(value for key, value in facts(self.layout.titles) if about_zone(key))):
+                return clock.fixed_zone(int(value)) if abs(int(value)) <= 14 * 3600 else None
+        for text in (self.axis.heading, *(value for key, value in title_facts(self.layout.titles) if about_zone(key))):
             if found := re.search(r"(?:UTC|GMT) ?([-+])(1[0-4]|0?[0-9])(?::?([0-5][0-9]))?\b", text):
-                return clock.fixed(int(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60))
+                return clock.fixed_zone(int(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60))
             if found := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", text):
                 try:
                     return ZoneInfo(found[0])
@@ -91,7 +94,7 @@ class Column:
         return None
 
 
-def facts(titles: list[list[str]]) -> list[tuple[str, str]]:
+def title_facts(titles: list[list[str]]) -> list[tuple[str, str]]:
     """What titles may state, as a key before a colon, to the left of its value, or above it."""
     pairs: list[tuple[str, str]] = []
     for above, cells in zip([[], *titles[:100]], titles[:100], strict=False):
@@ -100,30 +103,31 @@ def facts(titles: list[list[str]]) -> list[tuple[str, str]]:
     return [(key, value) for key, value in pairs if key and value]
 
 
-def read_columns(document: Document, grids: list[Sheet]) -> list[list[Column]]:
+def read_columns(document: Document, sheets: list[Sheet]) -> list[list[Column]]:
     """The columns of each sheet that has dated rows, longest first."""
-    return in_each_sheet(document, grids, _columns)
+    return in_each_sheet(document, sheets, _columns)
 
 
 def main_columns(document: Document) -> list[Column]:
     """The columns of the longest sheet that hold any number."""
     first, *others = read_columns(document, read_sheets(document))
     if others:
-        document.note(f"Only the sheet {first[0].layout.grid.sheet!r} was read.")
+        document.note(f"Only the sheet {first[0].layout.sheet.title!r} was read.")
     columns = [column for column in first if not all(map(numbers.is_blank, set(column.cells)))]
     if not columns:
         raise document.error("it has times but no values")
     return columns
 
 
-def only(columns: list[Column], what: str, option: str) -> Column:
+def sole_column(columns: list[Column], what: str, option: str) -> Column:
+    """The only one of these columns. If there are more, the error asks for `what` to be chosen with `option`."""
     if len(columns) > 1:
         names = listing(column.name for column in columns)
         raise columns[0].document.error(f"{names} could each be the {what}; choose one with {option}")
     return columns[0]
 
 
-def named(columns: list[Column], text: str, option: str) -> list[Column]:
+def columns_named(columns: list[Column], text: str, option: str) -> list[Column]:
     """The columns with this name, or else those whose name holds it."""
     wanted = words.fold(text)
     found = (
@@ -137,22 +141,22 @@ def named(columns: list[Column], text: str, option: str) -> list[Column]:
     return found
 
 
-def _columns(grid: Sheet) -> list[Column]:
-    layout = find_layout(grid)
-    time = find_time(layout)
+def _columns(sheet: Sheet) -> list[Column]:
+    layout = find_layout(sheet)
+    time = find_time_columns(layout)
     others = [i for i in range(len(layout.headings)) if i not in time.used and i not in time.across]
     meters = [i for i in others if _identifies(layout.headings[i])]
     numeric = [i for i in others if i not in meters and _holds_numbers(layout, i)]
     texts = [i for i in others if i not in meters and i not in numeric]
     if not numeric and not time.across:
-        raise grid.document.error("no column beside the times holds numbers")
+        raise sheet.document.error("no column beside the times holds numbers")
     width = len(time.across) or 1
     groups = _groups(layout, texts, meters, time.axis.wall[::width])
-    grid.document.limit(len(groups) * (1 if time.across else len(numeric)), _MAX_SERIES, "series")
+    sheet.document.limit(len(groups) * (1 if time.across else len(numeric)), _MAX_SERIES, "series")
     body, columns = np.array(layout.body), []
     for (label, meter), members in groups.items():
         index = np.array(members)
-        rows = [grid.rows[row] for row in body[index].tolist()]
+        rows = [sheet.rows[row] for row in body[index].tolist()]
         axis = time.axis.take((index[:, None] * width + np.arange(width)).ravel())
         if time.across:
             # Here only the words around the times, and the headings of the labels, can say what the values are.

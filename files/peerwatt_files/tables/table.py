@@ -26,20 +26,20 @@ _GUARD = re.compile(r"^'(?=[-+=@'0-9])")  # What keeps text from becoming a form
 
 
 class _Table:
-    def __init__(self, grid: Sheet, header: int, columns: dict[str, int]) -> None:
-        self.grid, self.headings, self.columns = grid, grid.rows[header], columns
-        self.body = [i for i in range(header + 1, len(grid.rows)) if self._holds_data(grid.rows[i])]
-        last = [cell for row in self.body[-1:] for cell in grid.rows[row] if cell and not numbers.is_number(cell)]
+    def __init__(self, sheet: Sheet, header: int, columns: dict[str, int]) -> None:
+        self.sheet, self.headings, self.columns = sheet, sheet.rows[header], columns
+        self.body = [i for i in range(header + 1, len(sheet.rows)) if self._holds_data(sheet.rows[i])]
+        last = [cell for row in self.body[-1:] for cell in sheet.rows[row] if cell and not numbers.is_number(cell)]
         if len(last) == 1 and fold(last[0]) in ("total", "totals", "sum"):
-            log.warning("%s, row %d: left out as a row of totals", grid.document.name, grid.numbers[self.body.pop()])
+            log.warning("%s, row %d: left out as a row of totals", sheet.document.name, sheet.numbers[self.body.pop()])
         self._marks: dict[str, str | None] = {}
         self._days: dict[str, dict[str, int | None]] = {}
         width = max(i for i, heading in enumerate(self.headings) if heading) + 1
         for row in self.body:
-            if any(grid.rows[row][max(width, grid.lengths[header]) :]):
+            if any(sheet.rows[row][max(width, sheet.lengths[header]) :]):
                 cause = "it has more cells than there are headings; put quotation marks around a cell that holds a"
-                raise grid.error(
-                    row, None, f"{cause} {grid.separator!r}" if grid.separator else "a cell has no heading"
+                raise sheet.error(
+                    row, None, f"{cause} {sheet.separator!r}" if sheet.separator else "a cell has no heading"
                 )
 
     def _holds_data(self, cells: list[str]) -> bool:
@@ -47,56 +47,62 @@ class _Table:
         return cells != self.headings and not comment and any(cells[i] for i in self.columns.values())
 
     def cells(self, *columns: str) -> list[str]:
-        return [self.grid.rows[row][self.columns[column]] for column in columns for row in self.body]
+        return [self.sheet.rows[row][self.columns[column]] for column in columns for row in self.body]
 
     def mark(self, column: str) -> str | None:
         if column not in self._marks:
-            self._marks[column] = numbers.decimal_mark(self.grid, self.cells(column), self.cells(*self.columns))
+            self._marks[column] = numbers.decimal_mark(self.sheet, self.cells(column), self.cells(*self.columns))
         return self._marks[column]
 
     def days(self, column: str) -> dict[str, int | None]:
         if column not in self._days:
-            dates = [moment.date for cell in self.cells(column) for moment in stamps.parse(cell) if moment.date]
-            self._days[column] = stamps.day_numbers(self.grid.document, dict.fromkeys(dates))
+            dates = [moment.date for cell in self.cells(column) for moment in stamps.parse_moments(cell) if moment.date]
+            self._days[column] = stamps.day_numbers(self.sheet.document, dict.fromkeys(dates))
         return self._days[column]
 
 
 @dataclass(frozen=True)
 class TableRow:
+    """One row of a table, whose cells are read by the column's name. Errors name the row and column."""
+
     _table: _Table
     _index: int
 
     @property
     def number(self) -> int:
-        return self._table.grid.numbers[self._index]
+        return self._table.sheet.numbers[self._index]
 
     def heading(self, column: str) -> str:
-        """As the file spells it, with any unit."""
+        """A column's heading as the file spells it, with any unit."""
         return self._table.headings[self._table.columns[column]] if column in self._table.columns else column
 
     def error(self, column: str, cause: str) -> PeerwattError:
-        return self._table.grid.error(self._index, self.heading(column), cause)
+        """An error to raise, which names this row and the column."""
+        return self._table.sheet.error(self._index, self.heading(column), cause)
 
     def has(self, column: str) -> bool:
+        """Whether the table has the column, and this row's cell in it is not empty."""
         return bool(self._cell(column))
 
     def text(self, column: str) -> str:
+        """The cell's text, which must not be empty."""
         if not self.has(column):
             raise self.error(column, "the cell is empty")
         return _GUARD.sub("", self._cell(column))
 
     def decimal(self, column: str) -> Decimal:
+        """The cell's exact number."""
         try:
-            return numbers.parse(self.text(column), self._table.mark(column))
+            return numbers.parse_number(self.text(column), self._table.mark(column))
         except ValueError as error:
             # Not every command that reads a table has the option.
             cause = re.sub("say whether.*", "write it without thousands, or with a fourth decimal", str(error))
             raise self.error(column, cause) from None
 
     def time(self, column: str, zone: str | None = None) -> datetime:
-        """In UTC. `zone` is for cells that carry no offset."""
+        """The cell's time, in UTC. `zone` is for cells that carry no offset."""
         cell = self.text(column)
-        moments = stamps.parse(cell)
+        moments = stamps.parse_moments(cell)
         day = self._table.days(column).get(moments[0].date or "") if len(moments) == 1 else None
         if day is None:
             raise self.error(column, f"{quote(cell)} is not a time like 2025-01-31 23:30")
@@ -114,7 +120,7 @@ class TableRow:
 
     def _cell(self, column: str) -> str:
         index = self._table.columns.get(column)
-        return "" if index is None else self._table.grid.rows[self._index][index]
+        return "" if index is None else self._table.sheet.rows[self._index][index]
 
 
 def read_table(
@@ -130,7 +136,7 @@ def read_table(
     names = {column: [column, *(aliases or {}).get(column, ())] for column in (*required, *optional)}
     table, *others = in_each_sheet(document, read_sheets(document), partial(_find, required, names))
     if others:
-        sheets = listing(each.grid.sheet for each in (table, *others))
+        sheets = listing(each.sheet.title for each in (table, *others))
         raise document.error(f"the sheets {sheets} each hold such a table; save the one that is meant by itself")
     if document.guessed_encoding and not all(cell.isascii() for cell in table.cells(*table.columns)):
         if any(_GARBLED.search(cell) for cell in table.cells(*table.columns)):
@@ -139,9 +145,9 @@ def read_table(
     return [TableRow(table, row) for row in table.body]
 
 
-def _find(required: Sequence[str], names: dict[str, list[str]], grid: Sheet) -> _Table:
+def _find(required: Sequence[str], names: dict[str, list[str]], sheet: Sheet) -> _Table:
     nearest: tuple[int, list[str]] | None = None
-    for row, cells in enumerate(grid.rows[:_TITLE_ROWS]):
+    for row, cells in enumerate(sheet.rows[:_TITLE_ROWS]):
         whole = [_key(cell) for cell in cells]
         bare = [_key(re.sub(r"[(\[].*", "", cell)) for cell in cells]  # Without a unit or a remark.
         found: dict[str, list[int]] = {}
@@ -156,13 +162,13 @@ def _find(required: Sequence[str], names: dict[str, list[str]], grid: Sheet) -> 
         missing = [column for column in required if column not in found]
         if found and not missing:
             if twice := next((column for column, indices in found.items() if len(indices) > 1), None):
-                raise grid.error(row, None, f"more than one column is named {twice!r}")
-            return _Table(grid, row, {column: indices[0] for column, indices in found.items()})
+                raise sheet.error(row, None, f"more than one column is named {twice!r}")
+            return _Table(sheet, row, {column: indices[0] for column, indices in found.items()})
         if nearest is None or len(missing) < len(nearest[1]):
             nearest = row, missing
     row, missing = nearest or (0, [])
-    cause = f"no column is named {listing(missing)}; the headings are {listing(filter(None, grid.rows[row]))}"
-    raise NoTableError(str(grid.error(row, None, cause)))
+    cause = f"no column is named {listing(missing)}; the headings are {listing(filter(None, sheet.rows[row]))}"
+    raise NoTableError(str(sheet.error(row, None, cause)))
 
 
 def _key(heading: str) -> str:

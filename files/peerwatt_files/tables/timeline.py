@@ -9,7 +9,7 @@ import numpy as np
 
 from peerwatt_files.formats import words
 from peerwatt_files.formats.sheet import quote
-from peerwatt_files.tables.axis import NO_OFFSET, Axis
+from peerwatt_files.tables.axis import NO_OFFSET, TimeAxis
 from peerwatt_files.tables.columns import Column
 from peerwatt_files.time import clock
 from peerwatt_files.time.series import Floats, Ints, Series, most_common
@@ -21,6 +21,8 @@ _RUN = 6  # Equal steps in a row that show a change of interval, and not gaps.
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """A column's values in the order of their times in UTC, once each."""
+
     column: Column
     times: Ints
     values: Floats  # NaN where blank.
@@ -43,6 +45,7 @@ class Timeline:
         return round(median / 60) * 60 if median > 50 else round(median)
 
     def intervals(self) -> Series:
+        """Each value with the interval that it covers. Blank cells become gaps."""
         steps = np.diff(self.times)
         lengths = self._lengths(steps) if self.lengths is None else self.lengths
         if self.edge == "end":
@@ -50,7 +53,7 @@ class Timeline:
         else:
             starts, ends = self.times, self.times + lengths
         if (overlaps := np.flatnonzero(starts[1:] < ends[:-1])).size:
-            when = clock.shown(starts[overlaps[0] + 1], self.zone or UTC)
+            when = clock.format_time(starts[overlaps[0] + 1], self.zone or UTC)
             raise self.column.document.error(f"two intervals of {quote(self.column.name)} overlap at {when}")
         known = ~np.isnan(self.values)
         return Series(starts[known], ends[known], self.values[known])
@@ -69,8 +72,8 @@ class Timeline:
         return np.where(steady, steps, np.minimum(steps, nearby))[order]
 
 
-def place(column: Column, *, default_edge: Edge | None = None, need_zone: bool = False) -> Timeline:
-    """The column must hold a number. `default_edge` is for data that has a convention of its own."""
+def build_timeline(column: Column, *, default_edge: Edge | None = None, need_zone: bool = False) -> Timeline:
+    """Puts a column that holds a number on the UTC time line. `default_edge` is for data with a convention."""
     document, axis, values = column.document, column.axis, column.values
     index = np.arange(len(values))
     if np.sign(np.diff(axis.wall)).sum() < 0 and not _is_day_by_day(axis):
@@ -97,13 +100,13 @@ def place(column: Column, *, default_edge: Edge | None = None, need_zone: bool =
     return Timeline(column, times[kept], values[index[kept]], None if lengths is None else lengths[kept], edge, zone)
 
 
-def _is_day_by_day(axis: Axis) -> bool:
+def _is_day_by_day(axis: TimeAxis) -> bool:
     """Days may run newest first while the times within each run forwards."""
     within = np.diff(axis.wall)[np.diff(axis.wall // DAY) == 0]
     return bool(np.sign(within).sum() > 0)
 
 
-def _edge(column: Column, axis: Axis, default: Edge | None) -> Edge:
+def _edge(column: Column, axis: TimeAxis, default: Edge | None) -> Edge:
     given = column.document.options.stamp
     if axis.lengths is not None:
         return "start"
@@ -126,7 +129,7 @@ def _edge(column: Column, axis: Axis, default: Edge | None) -> Edge:
     return edge
 
 
-def _check_without_zone(column: Column, axis: Axis, index: Ints, need_zone: bool) -> None:
+def _check_without_zone(column: Column, axis: TimeAxis, index: Ints, need_zone: bool) -> None:
     ask = "name the zone of the file's clock with --timezone, such as Europe/London or UTC"
     if need_zone or (axis.offsets != NO_OFFSET).any():
         raise column.document.error(f"its times carry no time zone; {ask}")
@@ -135,12 +138,12 @@ def _check_without_zone(column: Column, axis: Axis, index: Ints, need_zone: bool
     times, first, counts = np.unique(axis.wall, return_index=True, return_counts=True)
     for i in np.flatnonzero((counts > 1) & (times % DAY <= 4 * 3600)):
         if datetime.fromtimestamp(times[i], UTC).weekday() == 6:
-            cause = f"{clock.shown(times[i])} comes twice, as when the clocks go back; {ask}"
+            cause = f"{clock.format_time(times[i])} comes twice, as when the clocks go back; {ask}"
             raise column.error(int(index[first[i]]), cause)
 
 
 def _localise(
-    column: Column, axis: Axis, index: Ints, edge: Edge, zone: tzinfo | None
+    column: Column, axis: TimeAxis, index: Ints, edge: Edge, zone: tzinfo | None
 ) -> tuple[Ints, Ints, tzinfo | None]:
     """The times in UTC, the indices of those that exist, and the zone that they turned out to be in."""
     wall, everything = axis.wall, np.arange(len(index))
@@ -156,7 +159,7 @@ def _localise(
     times, skipped = min(attempts, key=lambda attempt: len(attempt[1]) - len(np.unique(attempt[0])))
     if not np.nan_to_num(column.values[index[skipped]]).any():
         return times, np.setdiff1d(everything, skipped), zone
-    missing = f"{clock.shown(wall[skipped[0]])} does not exist in {zone}"
+    missing = f"{clock.format_time(wall[skipped[0]])} does not exist in {zone}"
     if len(np.unique(wall)) < len(np.unique(np.delete(times, skipped))) + len(skipped):
         raise column.error(int(index[skipped[0]]), f"{missing}; name the zone of the file's clock with --timezone")
     standard = clock.standard_time(zone, int(wall[skipped[0]]))
@@ -167,11 +170,11 @@ def _localise(
     return clock.to_utc(standard, wall)[0], everything, standard
 
 
-def _true_lengths(axis: Axis, starts: Ints, zone: tzinfo) -> Ints | None:
+def _true_lengths(axis: TimeAxis, starts: Ints, zone: tzinfo) -> Ints | None:
     if axis.lengths is None:
         return None
     lengths, usual = axis.lengths.copy(), most_common(axis.lengths)
-    early, late = (ends - starts for ends in clock.candidates(zone, axis.wall + lengths))
+    early, late = (ends - starts for ends in clock.utc_candidates(zone, axis.wall + lengths))
     if usual >= DAY:
         return early
     for i in np.flatnonzero(lengths != usual):
@@ -188,10 +191,10 @@ def _once_each(column: Column, times: Ints, index: Ints) -> Ints:
     later, earlier = order[repeats], order[repeats - 1]
     if (clashes := np.flatnonzero((values[later] != values[earlier]) & ~np.isnan(values[later]))).size:
         one, other = int(index[later[clashes[0]]]), int(index[earlier[clashes[0]]])
-        row = column.layout.grid.numbers[column.rows[other]]
+        row = column.layout.sheet.numbers[column.rows[other]]
         raise column.error(
             one,
-            f"row {row} has another value for {clock.shown(column.axis.wall[one])}; remove one, "
+            f"row {row} has another value for {clock.format_time(column.axis.wall[one])}; remove one, "
             "or if the clocks went back then, name their zone with --timezone",
         )
     if repeats.size:

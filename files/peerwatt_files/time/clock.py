@@ -8,20 +8,22 @@ from peerwatt_files.time.series import Ints
 from peerwatt_files.time.stamps import DAY
 
 
-def shown(seconds: int, zone: tzinfo = UTC) -> str:
+def format_time(seconds: int, zone: tzinfo = UTC) -> str:
+    """Unix seconds as a message shows them, on the zone's clock."""
     return f"{datetime.fromtimestamp(int(seconds), zone):%Y-%m-%d %H:%M}"
 
 
-def fixed(offset: int) -> tzinfo:
+def fixed_zone(offset: int) -> tzinfo:
+    """A clock that is always this many seconds ahead of UTC."""
     return timezone(timedelta(seconds=offset))
 
 
 def standard_time(zone: tzinfo, wall: int) -> tzinfo:
     """The zone without its summer time."""
-    return fixed(min(_offset(zone, wall + days * DAY, 0) for days in (-180, -90, 0, 90)))
+    return fixed_zone(min(_offset(zone, wall + days * DAY, 0) for days in (-180, -90, 0, 90)))
 
 
-def candidates(zone: tzinfo, wall: Ints) -> tuple[Ints, Ints]:
+def utc_candidates(zone: tzinfo, wall: Ints) -> tuple[Ints, Ints]:
     """Each time in UTC by the offsets before and after a change.
 
     They are equal on ordinary days. The first is earlier in a repeated hour, and later in a skipped one.
@@ -36,8 +38,8 @@ def candidates(zone: tzinfo, wall: Ints) -> tuple[Ints, Ints]:
 
 
 def to_utc(zone: tzinfo, wall: Ints) -> tuple[Ints, Ints]:
-    """Times that run oldest first, and the indices of those that the zone skips."""
-    utc, after = candidates(zone, wall)
+    """Converts clock times that run oldest first to UTC. Also returns the indices of those that the zone skips."""
+    utc, after = utc_candidates(zone, wall)
     skipped = np.flatnonzero(utc > after)
     taken: set[int] = set()
     latest: dict[int, int] = {}
@@ -54,7 +56,7 @@ def to_utc(zone: tzinfo, wall: Ints) -> tuple[Ints, Ints]:
 def periods_to_wall(zone: tzinfo, midnights: Ints, wall: Ints, seconds: int) -> Ints:
     """On a day of 23 or 25 hours whose periods are numbered straight through, the clock's time for each."""
     wall, days = wall.copy(), np.unique(midnights)
-    starts, ends = candidates(zone, days)[0], candidates(zone, days + DAY)[0]
+    starts, ends = utc_candidates(zone, days)[0], utc_candidates(zone, days + DAY)[0]
     for changing in np.flatnonzero(ends - starts != DAY):
         today = midnights == days[changing]
         elapsed = wall[today] - days[changing]

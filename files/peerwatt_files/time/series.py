@@ -15,7 +15,7 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Intervals in Unix seconds, in order and without overlap. There is at least one. A gap has none."""
+    """Values over intervals in Unix seconds, in order and without overlap. There is at least one; a gap has none."""
 
     starts: Ints
     ends: Ints
@@ -30,13 +30,15 @@ class Series:
         return float(self.values.sum())
 
     def with_values(self, values: Floats) -> Self:
+        """The same intervals with other values."""
         return type(self)(self.starts, self.ends, values)
 
     def slots(self, calendar: Calendar) -> range:
-        """From the first slot that it touches to the last."""
+        """The slots from the first that it touches to the last."""
         return range(calendar.slot_at(int(self.starts[0])), calendar.slot_at(int(self.ends[-1]) - 1) + 1)
 
     def gaps(self) -> list[tuple[int, int]]:
+        """The start and end of each span between two intervals."""
         before = np.flatnonzero(self.starts[1:] > self.ends[:-1])
         return list(zip(self.ends[before].tolist(), self.starts[before + 1].tolist(), strict=True))
 
@@ -53,13 +55,13 @@ class Series:
         return np.rint(time.accumulated(ends) - time.accumulated(starts))
 
     def means(self, starts: Ints, seconds: int) -> Floats:
-        """Weighted by time, and NaN for a span that is not wholly covered."""
+        """The mean over each span of `seconds`, weighted by time, or NaN for one that is not wholly covered."""
         ends, weighted = starts + seconds, self.with_values(self.values * self.seconds)
         means = (weighted.accumulated(ends) - weighted.accumulated(starts)) / seconds
         return np.where(self.covered(starts, ends) == seconds, means, np.nan)
 
 
-def add(parts: Sequence[Series]) -> Series:
+def sum_series(parts: Sequence[Series]) -> Series:
     """The sum of amounts, wherever any of them has a value."""
     if len(parts) == 1:
         return parts[0]
@@ -70,18 +72,21 @@ def add(parts: Sequence[Series]) -> Series:
 
 
 def slot_starts(calendar: Calendar, slots: range) -> Ints:
+    """When each slot starts, in Unix seconds."""
     return np.arange(slots.start, slots.stop, dtype=np.int64) * calendar.slot_seconds
 
 
-def with_gaps(values: Floats) -> list[float | None]:
+def nan_to_none(values: Floats) -> list[float | None]:
+    """The values rounded to six decimals, with None for NaN."""
     return [None if value != value else round(value, 6) + 0.0 for value in values.tolist()]
 
 
 def steps_between(times: Ints) -> Ints:
-    """From each distinct time to the next."""
+    """The seconds from each distinct time to the next."""
     return np.diff(np.unique(times)).astype(np.int64)
 
 
 def most_common(values: Ints) -> int:
+    """The value that comes most often, or the least of those that tie."""
     distinct, counts = np.unique(values, return_counts=True)
     return int(distinct[counts.argmax()])

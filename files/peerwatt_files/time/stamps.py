@@ -45,8 +45,8 @@ class Moment(NamedTuple):
     offset: int | None = None
 
 
-def parse(cell: str) -> tuple[Moment, ...]:
-    """One moment, the two ends of a range, or nothing."""
+def parse_moments(cell: str) -> tuple[Moment, ...]:
+    """Reads a cell as one moment, the two ends of a range, or nothing."""
     if len(cell) > 90:
         return ()
     if found := _DATE.fullmatch(cell):
@@ -57,19 +57,19 @@ def parse(cell: str) -> tuple[Moment, ...]:
     elif re.search(r"\d[:h]\d\d|\d\s*[ap]m|^\d\d?\s*-\s*\d\d?$", cell, re.IGNORECASE) and (clocks := _clocks(cell)):
         return tuple(Moment(None, *clock) for clock in clocks)
     if len(halves := _RANGE.split(cell)) == 2:
-        first, second = parse(halves[0]), parse(halves[1])
+        first, second = parse_moments(halves[0]), parse_moments(halves[1])
         if len(first) == len(second) == 1:
             return first + second
     return ()
 
 
 def parse_clock(cell: str) -> tuple[Moment, ...]:
-    """For a column that is known to hold times of day, where 0030 and 0.30 are times too."""
+    """Reads a cell of a column that is known to hold times of day, where 0030 and 0.30 are times too."""
     return tuple(Moment(None, *clock) for clock in _clocks(cell[:90]))
 
 
-def parse_count(cell: str) -> tuple[Moment, ...]:
-    """Unix seconds or milliseconds, or a spreadsheet's count of days."""
+def parse_serial(cell: str) -> tuple[Moment, ...]:
+    """Reads a cell as Unix seconds or milliseconds, or as a spreadsheet's count of days."""
     if found := re.fullmatch(r"([12][0-9]{9})(?:[0-9]{3}|\.[0-9]+)?", cell):
         seconds, offset = int(found[1]), 0
     elif re.fullmatch(r"[345][0-9]{4}([.,][0-9]+)?", cell):
