@@ -33,6 +33,7 @@ PEERWATT = sys.executable, "-m", "peerwatt_cli"
 
 @contextmanager
 def process(*arguments: str | Path, **environment: str) -> Iterator["subprocess.Popen[bytes]"]:
+    """Runs `peerwatt` with these arguments until the block ends."""
     with subprocess.Popen([*PEERWATT, *arguments], env=os.environ | environment, stderr=subprocess.DEVNULL) as child:
         try:
             yield child
@@ -48,12 +49,13 @@ def commits(database: Path) -> int:
 
 
 def peak_mb(pid: int) -> float:
+    """The most memory that a process has had resident, in MB."""
     (line,) = (line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith("VmHWM"))
     return int(line.split()[1]) * 1024 / 10**6
 
 
 def seconds_to_ready(file: Path) -> tuple[float, float]:
-    """By the clock, and of processor time, which a busy machine disturbs less."""
+    """How long a gateway takes to start. By the clock, and of processor time, which a busy machine disturbs less."""
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind("")
         systemd.settimeout(30)
@@ -101,6 +103,7 @@ def run_a_day(folder: Path, stack: ExitStack) -> tuple[float, float]:
 
 
 def main() -> None:
+    """Prints a gateway's memory, commits and time to start."""
     with TemporaryDirectory() as name, ExitStack() as stack:
         trial.write(trial.Trial(homes=1, days=(DAY, DAY)), Path(name))
         memory_mb, commits_a_minute = run_a_day(Path(name), stack)

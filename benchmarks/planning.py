@@ -15,10 +15,12 @@ from peerwatt_optimizer.zone import community
 
 
 def verdict(met: bool) -> str:
+    """The word for a target that is met or missed."""
     return "met" if met else "MISSED"
 
 
 def thousand_homes() -> None:
+    """Prints the time and memory that it takes to coordinate 1,000 homes."""
     tasks = [task(home, equipped(home)) for home in range(1, 1001)]
     began, cpu = time.perf_counter(), time.process_time()
     community.plan(tasks, PRICES)
@@ -31,13 +33,14 @@ def thousand_homes() -> None:
 
 
 def one_home() -> None:
+    """Prints the time and cost of one home's plan, against a new cvxpy problem."""
     tasks = [task(home, equipped(home)) for home in range(1, 101)]
     began, solver = time.process_time(), LinearSolver()
     schedules = [planner.plan(each, PRICES, solver=solver) for each in tasks]
     ours, began, costs = time.process_time() - began, time.process_time(), []
     for each in tasks:
         model = HomeModel(each, PRICES)
-        model.face(PRICES.retail, PRICES.export)
+        model.set_prices(PRICES.retail, PRICES.export)
         _, cost, constraints = in_cvxpy(model.program)
         costs.append(cp.Problem(cp.Minimize(cost), constraints).solve(solver=cp.SCS))
     theirs = time.process_time() - began
@@ -50,6 +53,7 @@ def one_home() -> None:
 
 
 def on_off() -> None:
+    """Prints the time and the gap of plans for on/off heat pumps."""
     seconds, gaps = [], []
     for home in range(1, 21):
         equipment = equipped(home)
@@ -65,6 +69,7 @@ def on_off() -> None:
 
 
 def hundred_homes() -> None:
+    """Prints how far 100 homes' plans cost more than one central optimisation."""
     tasks = [task(home, equipped(home)) for home in range(1, 101)]
     lowest = central_cost(tasks, PRICES)
     above = community.cost(community.plan(tasks, PRICES), PRICES) / lowest - 1
@@ -76,6 +81,7 @@ def hundred_homes() -> None:
 
 
 def main() -> None:
+    """Runs each measurement in turn."""
     thousand_homes()  # First, so that the peak memory is its own.
     one_home()
     on_off()

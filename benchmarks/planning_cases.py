@@ -12,7 +12,7 @@ from cvxpy.atoms.affine.hstack import hstack
 from msgspec.structs import replace
 
 from peerwatt_market.home import Equipment
-from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.devices.interface import PhysicalState
 from peerwatt_optimizer.home.model import HomeModel, PlanningInput, Prices
 from peerwatt_optimizer.linear import Program
 from peerwatt_simulator.homes import generated
@@ -25,6 +25,7 @@ PRICES = Prices(_RETAIL, 0.35 * _RETAIL, float(_RETAIL.min()))
 
 
 def task(home: int, equipment: Equipment) -> PlanningInput:
+    """What to plan a generated home from, with this equipment."""
     weather = generated.GeneratedWeather(1)
     return PlanningInput(
         equipment,
@@ -73,7 +74,7 @@ def central_cost(tasks: Sequence[PlanningInput], prices: Prices) -> float:
     cost, constraints, zone_kwh, free = [], [], [], np.zeros(len(prices.retail))
     for each in tasks:
         model = HomeModel(each, prices)
-        model.face(free, free)
+        model.set_prices(free, free)
         variables, own_cost, own_constraints = in_cvxpy(model.program)
         cost.append(own_cost)
         constraints += own_constraints

@@ -50,6 +50,7 @@ def errors(folder: Path, minutes: int, most_homes: int | None = None) -> tuple[i
 
 
 def main() -> None:
+    """Prints the forecasts' errors on each set of measured homes."""
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else HOUSEHOLDS
     for name, minutes in (("lcl_2013", 30), ("citylearn_2022", 60)):
         homes, (ours, yesterday) = errors(folder / name, minutes)

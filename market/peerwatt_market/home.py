@@ -3,13 +3,15 @@
 import re
 from decimal import Decimal
 from functools import cache
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from msgspec import Meta, Struct
 from msgspec.structs import asdict, astuple
 
 from peerwatt_market.protocol.signed import MAX_DAY_SLOTS, DayOrders
 from peerwatt_market.units import Wh, currency, kwh, per_kwh, to_money, to_price, to_wh
+
+DAY_MINUTES = 1440
 
 _Power = Annotated[int, Meta(gt=0, le=30_000)]
 _Energy = Annotated[int, Meta(gt=0, le=1_000_000)]
@@ -21,20 +23,36 @@ _Powers = Annotated[
     tuple[Annotated[int, Meta(ge=-1_000_000, le=1_000_000)] | None, ...], Meta(max_length=MAX_DAY_SLOTS)
 ]
 Celsius = Annotated[float, Meta(ge=-100, le=100)]
+Ranges = dict[str, tuple[int, int]]  # The least and the most W, by the name of a setpoint.
 
 
 @cache
 def minute_of(time_of_day: str) -> int:
+    """The minute of the day at a time like '07:30'. Raises ValueError for anything else."""
     if not re.fullmatch(r"([01][0-9]|2[0-3]):[0-5][0-9]", time_of_day):
         raise ValueError(f"{time_of_day!r} is not a time of day like '07:30'")
     return int(time_of_day[:2]) * 60 + int(time_of_day[3:])
 
 
-class _Part(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
-    """A misspelt key is an error, and a default is not sent."""
+class _Table(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
+    """A table under `[equipment]`. A misspelt key is an error, and a default is not sent."""
 
 
-class Battery(_Part, frozen=True):
+class DeviceTable(_Table, frozen=True):
+    """A table under `[equipment]` that describes a device which follows the plan."""
+
+    can_export: ClassVar[bool] = False  # Whether it can make the meter run backwards.
+
+    def ranges_w(self) -> Ranges:
+        """The setpoints that this device takes, with their bounds."""
+        raise NotImplementedError
+
+
+class Battery(DeviceTable, frozen=True):
+    """A home battery. Its power is that at its terminals, and the same each way."""
+
+    can_export: ClassVar[bool] = True
+
     capacity_wh: _Energy
     power_w: _Power
     efficiency: Annotated[float, Meta(ge=0.5, le=1)] = 0.95  # Of charging, and of discharging unless that is given.
@@ -42,8 +60,12 @@ class Battery(_Part, frozen=True):
     loss_per_day: _Loss = 0.0
     wear_per_kwh: _Cost = 0.02  # Discharged.
 
+    def ranges_w(self) -> Ranges:
+        """It charges and discharges at up to its rating."""
+        return {"battery_w": (-self.power_w, self.power_w)}
 
-class ThermalStore(_Part, frozen=True):
+
+class ThermalStore(_Table, frozen=True):
     """A tank between the heat pump and the house. Both figures are of heat."""
 
     capacity_wh: _Energy
@@ -51,12 +73,14 @@ class ThermalStore(_Part, frozen=True):
     loss_per_day: _Loss = 0.0
 
 
-class OnOff(_Part, frozen=True):
+class OnOff(_Table, frozen=True):
+    """The least times for which a heat pump that cannot modulate runs and rests."""
+
     min_run_minutes: _Minutes = 0
     min_rest_minutes: _Minutes = 0
 
 
-class HeatPump(_Part, frozen=True):
+class HeatPump(DeviceTable, frozen=True):
     """A heat pump, the house that it heats, and the temperatures to keep."""
 
     power_w: _Power  # Electric.
@@ -73,8 +97,15 @@ class HeatPump(_Part, frozen=True):
         if self.min_c > self.max_c:
             raise ValueError(f"min_c ({self.min_c}) cannot be above max_c ({self.max_c})")
 
+    def ranges_w(self) -> Ranges:
+        """The pump takes up to its rating, and its store takes or gives heat."""
+        ranges = {"heat_pump_w": (0, self.power_w)}
+        if self.store:
+            ranges["store_w"] = -self.store.power_w, self.store.power_w
+        return ranges
 
-class Shiftable(_Part, frozen=True):
+
+class Shiftable(DeviceTable, frozen=True):
     """A load, such as a car, that needs this energy every day between two local times."""
 
     energy_wh: _Energy
@@ -83,19 +114,31 @@ class Shiftable(_Part, frozen=True):
     deadline: str
 
     def __post_init__(self) -> None:
-        minutes = (minute_of(self.deadline) - minute_of(self.start)) % 1440
+        minutes = (minute_of(self.deadline) - minute_of(self.start)) % DAY_MINUTES
         if self.power_w * minutes < self.energy_wh * 60:
             raise ValueError(f"{self.power_w} W cannot give {self.energy_wh} Wh from {self.start} to {self.deadline}")
 
+    def ranges_w(self) -> Ranges:
+        """It takes up to its rating."""
+        return {"shiftable_w": (0, self.power_w)}
 
-class Generator(_Part, frozen=True):
+
+class Generator(DeviceTable, frozen=True):
+    """A generator that runs on request, and what its fuel costs and emits."""
+
+    can_export: ClassVar[bool] = True
+
     power_w: _Power
     cost_per_kwh: _Cost
     carbon_g_per_kwh: Annotated[float, Meta(ge=0, le=5000)] = 0.0
 
+    def ranges_w(self) -> Ranges:
+        """It gives up to its rating."""
+        return {"generator_w": (0, self.power_w)}
 
-class Fee(_Part, frozen=True):
-    """On each imported kWh, from a local time of day until the next fee starts."""
+
+class Fee(_Table, frozen=True):
+    """A grid fee on each imported kWh, from a local time of day until the next fee starts."""
 
     start: str
     per_kwh: _Cost
@@ -104,16 +147,24 @@ class Fee(_Part, frozen=True):
         minute_of(self.start)
 
 
-class GridTerms(_Part, frozen=True):
-    """The grid operator's terms. It bills them itself, whoever sold the energy."""
+class GridTerms(_Table, frozen=True):
+    """The grid operator's limits and charges. It bills them itself, whoever sold the energy."""
 
     import_limit_w: _Limit | None = None
     export_limit_w: _Limit | None = None
     fees: Annotated[tuple[Fee, ...], Meta(max_length=96)] = ()
     peak_per_kw: _Cost = 0.0  # On the calendar month's highest import in one slot.
 
+    def fee_per_kwh(self, minute: int) -> float:
+        """The fee at a minute of the local day. The day's last fee runs on past midnight."""
+        if not self.fees:
+            return 0.0
+        return min(self.fees, key=lambda fee: (minute - minute_of(fee.start)) % DAY_MINUTES).per_kwh
 
-class Equipment(_Part, frozen=True, kw_only=True):
+
+class Equipment(_Table, frozen=True, kw_only=True):
+    """What a home has behind its meter, and the terms of its grid connection."""
+
     solar_wp: _Limit = 0
     curtailable: bool = False  # The inverter takes a limit on its output.
     battery: Battery | None = None
@@ -129,21 +180,20 @@ class Equipment(_Part, frozen=True, kw_only=True):
 
     @property
     def controllable(self) -> bool:
+        """Whether any device follows a plan."""
         return bool(self.ranges_w())
 
-    def ranges_w(self) -> dict[str, tuple[int, int]]:
+    @property
+    def can_export_in_the_dark(self) -> bool:
+        """Whether anything but the sun can make the meter show export."""
+        return any(table.can_export for table in astuple(self) if isinstance(table, DeviceTable))
+
+    def ranges_w(self) -> Ranges:
         """The least and the most of each of the `Setpoints` that this home takes."""
-        ranges = {}
-        if self.battery:
-            ranges["battery_w"] = -self.battery.power_w, self.battery.power_w
-        if self.heat_pump:
-            ranges["heat_pump_w"] = 0, self.heat_pump.power_w
-            if store := self.heat_pump.store:
-                ranges["store_w"] = -store.power_w, store.power_w
-        if self.shiftable:
-            ranges["shiftable_w"] = 0, self.shiftable.power_w
-        if self.generator:
-            ranges["generator_w"] = 0, self.generator.power_w
+        ranges: Ranges = {}
+        for table in astuple(self):
+            if isinstance(table, DeviceTable):
+                ranges |= table.ranges_w()
         if self.curtailable and self.solar_wp:
             ranges["solar_limit_w"] = 0, self.solar_wp
         return ranges
@@ -157,7 +207,9 @@ class DeviceState(Struct, frozen=True, omit_defaults=True):
     outdoor_c: Celsius | None = None
     heat_wh: Wh | None = None  # In the thermal store.
     due_wh: Wh | None = None  # What the shiftable load still needs, between its two times.
-    pump_minutes: Annotated[int, Meta(ge=-1440, le=1440)] | None = None  # Since it started; if negative, stopped.
+    # Since the heat pump started; if negative, since it stopped.
+    pump_minutes: Annotated[int, Meta(ge=-DAY_MINUTES, le=DAY_MINUTES)] | None = None
+    )
 
 
 class Setpoints(Struct, frozen=True):
@@ -172,7 +224,7 @@ class Setpoints(Struct, frozen=True):
 
 
 class Plan(Struct, frozen=True, omit_defaults=True):
-    """`Setpoints` for a run of slots. A device with none is left to itself."""
+    """`Setpoints` for a run of slots, with the same fields in the same order. A device with none is left to itself."""
 
     battery_w: _Powers = ()
     heat_pump_w: _Powers = ()
@@ -182,9 +234,11 @@ class Plan(Struct, frozen=True, omit_defaults=True):
     solar_limit_w: _Powers = ()
 
     def at(self, index: int) -> Setpoints:
+        """The setpoints of one slot, counted from the plan's first."""
         return Setpoints(*[powers[index] if index < len(powers) else None for powers in astuple(self)])
 
     def since(self, index: int) -> "Plan":
+        """The rest of this plan, from `index` on."""
         return Plan(*(powers[index:] for powers in astuple(self)))
 
     def spliced(self, index: int, rest: "Plan") -> "Plan":
@@ -210,7 +264,10 @@ class Plan(Struct, frozen=True, omit_defaults=True):
 
 
 class Limits(Struct, frozen=True, forbid_unknown_fields=True):
-    """In the household's own units: currency per kWh, kWh in one slot, and currency."""
+    """What a gateway may sign for its household.
+
+    The units are the household's own: currency per kWh, kWh in one slot, and currency.
+    """
 
     max_buy_price: Decimal
     min_sell_price: Decimal
@@ -219,13 +276,13 @@ class Limits(Struct, frozen=True, forbid_unknown_fields=True):
     elasticity: Decimal = Decimal(4)  # The higher, the more slowly the home gives way in a negotiation.
 
     @property
-    def hundredths(self) -> int:
+    def elasticity_hundredths(self) -> int:
+        """The elasticity as signed orders carry it."""
         return int(self.elasticity * 100)
 
     def __post_init__(self) -> None:
-        if not (
-            self.elasticity.is_finite() and 1 <= self.elasticity <= 100 and self.hundredths == self.elasticity * 100
-        ):
+        in_range = self.elasticity.is_finite() and 1 <= self.elasticity <= 100
+        if not in_range or self.elasticity_hundredths != self.elasticity * 100:
             raise ValueError("elasticity must be from 1 to 100, with at most two decimal places")
         to_price(self.max_buy_price)
         to_price(self.min_sell_price)
@@ -234,7 +291,7 @@ class Limits(Struct, frozen=True, forbid_unknown_fields=True):
 
     def breach(self, day: DayOrders) -> str | None:
         """The first limit that these orders go past, in words; None if they keep to all."""
-        if day.elasticity != self.hundredths:
+        if day.elasticity != self.elasticity_hundredths:
             return f"the orders have an elasticity of {day.elasticity / 100}; the household's is {self.elasticity}"
         for slot, (energy_wh, price) in enumerate(day.orders, day.first_slot):
             if abs(energy_wh) > to_wh(self.max_order_kwh):

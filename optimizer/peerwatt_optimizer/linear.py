@@ -11,7 +11,7 @@ Array: TypeAlias = NDArray[Any]  # Of floats.
 Mask: TypeAlias = NDArray[np.bool_]
 Values: TypeAlias = float | Array  # One for all slots, or one for each.
 
-_MOST_VARIABLES, _MOST_ROWS, _MOST_TERMS = 32, 24, 160
+_FIRST_VARIABLES, _FIRST_ROWS, _FIRST_TERMS = 32, 24, 160  # The room that a program starts with.
 _INTEGER_GAP = 0.02
 _INTEGER_SECONDS = 0.5
 
@@ -25,29 +25,40 @@ class Term(NamedTuple):
 
 
 class SolverFailure(Exception):
-    pass
+    """HiGHS found no optimum, or refused its input."""
 
 
 class Program:
-    """Each variable and each constraint stands once for every slot. The arrays may be changed between solves."""
+    """A linear program in which each variable and each constraint stands once for every slot.
+
+    The arrays may be changed between solves.
+    """
 
     def __init__(self, slots: int) -> None:
         self.slots = slots
         self.index: dict[str, int] = {}
-        self.low, self.high, self.cost = np.empty((3, _MOST_VARIABLES, slots))
+        self.low, self.high, self.cost = np.empty((3, _FIRST_VARIABLES, slots))
         self.rows = 0
-        self.row_low, self.row_high = np.empty((2, _MOST_ROWS, slots))
+        self.row_low, self.row_high = np.empty((2, _FIRST_ROWS, slots))
         self.pattern: list[tuple[int, int, int]] = []  # The row, the variable and the lag of each term.
-        self.factors = np.empty((_MOST_TERMS, slots))
+        self.factors = np.empty((_FIRST_TERMS, slots))
         self.basis: Any = None  # Of the last solve, which the next one starts from.
 
     def variable(self, name: str, low: Values = 0.0, high: Values = np.inf, cost: Values = 0.0) -> None:
+        """Adds a variable, with its bounds and its cost per unit."""
         self.index[name] = i = len(self.index)
+        if i == len(self.low):
+            self.low, self.high, self.cost = map(_doubled, (self.low, self.high, self.cost))
         self.low[i], self.high[i], self.cost[i] = low, high, cost
 
     def constrain(self, low: Values, terms: list[Term], high: Values) -> int:
+        """Keeps the sum of the terms between two bounds, and returns the number of that row."""
         row = self.rows
         self.rows += 1
+        if row == len(self.row_low):
+            self.row_low, self.row_high = map(_doubled, (self.row_low, self.row_high))
+        while len(self.pattern) + len(terms) > len(self.factors):
+            self.factors = _doubled(self.factors)
         self.row_low[row], self.row_high[row] = low, high
         for variable, factor, lag in terms:
             self.factors[len(self.pattern)] = factor
@@ -55,23 +66,31 @@ class Program:
         return row
 
     def equate(self, terms: list[Term], value: Values) -> int:
+        """Makes the sum of the terms equal a value, and returns the number of that row."""
         return self.constrain(value, terms, value)
 
 
+def _doubled(table: Array) -> Array:
+    return np.concatenate((table, np.empty_like(table)))
+
+
 class Solution(NamedTuple):
+    """Each variable's value in each slot, and their cost."""
+
     values: dict[str, Array]
     cost: float
     bound: float  # Nothing can cost less.
 
 
 def new_highs() -> Any:
+    """A HiGHS instance that prints nothing."""
     highs: Any = highspy.Highs()  # type: ignore[no-untyped-call]
     highs.setOptionValue("output_flag", False)
     return highs
 
 
 class LinearSolver:
-    """Starts a new program from the basis of the last one of its shape, which saves most of the pivots.
+    """Solves programs, each from the basis of the last one of its shape, which saves most of the pivots.
 
     That can decide between plans of equal cost, so whatever must be repeatable begins with a solver of its own.
     """
@@ -90,6 +109,10 @@ class LinearSolver:
             self._highs.setOptionValue(option, value)
 
     def solve(self, program: Program) -> Solution:
+        """The cheapest solution.
+
+        If the earlier basis leads nowhere, it starts afresh before it raises SolverFailure.
+        """
         highs, shape = self._highs, (program.slots, tuple(program.pattern))
         for basis in (program.basis or self._bases.get(shape), None):
             _load(highs, program)

@@ -6,7 +6,7 @@ import random
 import numpy as np
 
 from peerwatt_market.home import Battery, Equipment, Fee, Generator, GridTerms, HeatPump, Shiftable, ThermalStore
-from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.devices.interface import PhysicalState
 from peerwatt_optimizer.home.model import PlanningInput, Prices
 
 PUMP = HeatPump(3000, 3.5, 200, 10_000, 19, 22)
@@ -70,7 +70,7 @@ def replay(given, plan):
     Returns the meter's Wh and the indoor temperatures. The margins are those of rounding to whole watts.
     """
     e, h = given.equipment, given.hours
-    stored, indoor, heat, due, _ = given.start
+    stored, indoor, heat, due = given.start.stored_wh, given.start.indoor_c, given.start.heat_wh, given.start.due_wh
     assert plan.breach(e, len(given.minutes)) is None
     metered, temperatures = [], []
     for i, (minute, outdoor) in enumerate(zip(given.minutes, given.outdoor_c, strict=True)):

@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks.planning_cases import central_cost
 from peerwatt_market.home import Battery, Plan
-from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.devices.interface import PhysicalState
 from peerwatt_optimizer.home import planner
 from peerwatt_optimizer.zone import community
 from tests.optimizer.homes import CHEAP_THEN_DEAR, PUMP, prices, random_prices, random_task, replay, task

@@ -10,7 +10,7 @@ from peerwatt_market.home import Battery, Fee, Generator, GridTerms, Limits, OnO
 from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism, Rule, Terms
-from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer.devices.interface import PhysicalState
 from peerwatt_optimizer.zone import cycle, orders
 from tests.optimizer.homes import CAR, PUMP, task
 from tests.support.cases import energies, tariffs

@@ -59,8 +59,8 @@ def test_the_plan_counts_the_incentive_and_the_buyout_that_the_contract_would():
 @pytest.mark.parametrize("export", [0.05, 0.5], ids=["trade", "no trade"])
 def test_cars_fill_the_cheap_hours_up_to_the_zones_limit_and_then_the_next_cheapest(coordinate, export):
     homes, given = [task(load_wh=100, shiftable=CAR)] * 5, prices([0.1] * 4 + [0.2] * 8 + [0.4] * 36, export)
-    assert net_wh(cycle.schedules(homes, given, coordinate=coordinate)).max() > 10_000
-    schedules = cycle.schedules(homes, given, coordinate=coordinate, limit=limit(4500))
+    assert net_wh(cycle.plan_zone(homes, given, coordinate=coordinate)).max() > 10_000
+    schedules = cycle.plan_zone(homes, given, coordinate=coordinate, limit=limit(4500))
     assert net_wh(schedules).max() == pytest.approx(4500)
     assert community.cost(schedules, given) == pytest.approx(16 * 0.1 + 14 * 0.2 + 0.5 * 16.4, rel=0.004)
     assert not any(str(schedule.shortfall) for schedule in schedules)
@@ -69,8 +69,8 @@ def test_cars_fill_the_cheap_hours_up_to_the_zones_limit_and_then_the_next_cheap
 @pytest.mark.parametrize("coordinate", [True, False])
 def test_an_export_limit_is_kept_with_neighbours_batteries_and_curtailment(coordinate):
     homes = [task(solar_wp=8000, curtailable=True), task(solar_wp=3000), task(battery=Battery(5000, 3000))]
-    assert net_wh(cycle.schedules(homes, prices(0.3), coordinate=coordinate)).min() < -2000
-    planned = cycle.schedules(homes, prices(0.3), coordinate=coordinate, limit=limit(export_wh=500))
+    assert net_wh(cycle.plan_zone(homes, prices(0.3), coordinate=coordinate)).min() < -2000
+    planned = cycle.plan_zone(homes, prices(0.3), coordinate=coordinate, limit=limit(export_wh=500))
     assert net_wh(planned).min() == pytest.approx(-500)
 
 

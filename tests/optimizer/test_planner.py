@@ -7,8 +7,9 @@ import pytest
 from msgspec.structs import replace
 
 from peerwatt_market.home import Battery, Fee, Generator, GridTerms, HeatPump, OnOff, Plan, ThermalStore
-from peerwatt_optimizer import devices, linear
-from peerwatt_optimizer.devices import PhysicalState
+from peerwatt_optimizer import linear
+from peerwatt_optimizer.devices import heat_pump
+from peerwatt_optimizer.devices.interface import PhysicalState
 from peerwatt_optimizer.home import planner
 from peerwatt_optimizer.zone import community
 from tests.optimizer.homes import CAR, CHEAP_THEN_DEAR, PUMP, prices, random_prices, random_task, replay, task
@@ -48,7 +49,7 @@ def test_the_cost_is_that_of_the_papers_equations_under_another_solver():
 
 def test_huas_house_keeps_the_papers_share_of_its_warmth_over_half_an_hour():
     house = HeatPump(3000, 4, 409.09, 1.75e6 / 3600, 18, 21)
-    assert devices.house_response(house, 0.5)[0] == pytest.approx(0.656536, abs=1e-6)
+    assert heat_pump.house_response(house, 0.5)[0] == pytest.approx(0.656536, abs=1e-6)
 
 
 def test_a_battery_fills_while_cheap_and_serves_the_home_while_dear():

@@ -17,7 +17,7 @@ HOMES = [
 
 
 def profit(tariffs):
-    prices = cycle.prices(tariffs)
+    prices = cycle.day_prices(tariffs)
     return sum((prices.retail - 0.065) @ np.maximum(planner.plan(home, prices).metered_wh, 0) for home in HOMES) / 1000
 
 
@@ -31,7 +31,7 @@ def test_the_retailer_beats_a_flat_price_within_its_bounds_against_the_homes_rea
 
 
 def test_the_retailer_beats_prices_that_take_the_homes_demand_as_fixed():
-    flat = cycle.prices([cycle.Tariff(200_000, 65_000)] * 48)
+    flat = cycle.day_prices([cycle.Tariff(200_000, 65_000)] * 48)
     demand = sum(planner.plan(home, flat).metered_wh for home in HOMES)
     naive = np.full(48, 100_000)
     naive[np.argsort(-demand)[:19]] = 350_000

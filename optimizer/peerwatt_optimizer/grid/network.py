@@ -8,7 +8,7 @@ import numpy as np
 
 from peerwatt_market.feeder import Feeder, Transformer
 from peerwatt_market.slots import Calendar
-from peerwatt_optimizer.grid.powerflow import PowerFlow, Solved
+from peerwatt_optimizer.grid.powerflow import PowerFlow, PowerFlowResult
 from peerwatt_optimizer.grid.tracing import TreeFlow
 from peerwatt_optimizer.home.model import ZoneLimit
 from peerwatt_optimizer.linear import Array
@@ -18,6 +18,8 @@ Window = tuple[int, float, float, float, float]
 
 
 class Violation(NamedTuple):
+    """A voltage or a loading past its limit in one slot, or a slot whose power flow has no solution."""
+
     slot: int
     kind: str
     place: str
@@ -38,29 +40,39 @@ class Survey:
 
     @property
     def loss_coefficients(self) -> list[float]:
-        """From zone 1 on: those with which eq. 19 of Yang et al. 2021 adds up to each zone's losses."""
+        """For each zone from 1 on, the coefficient with which eq. 19 of Yang et al. 2021 adds up to its losses."""
         zones = range(1, max(self.lost_wh, default=0) + 1)
         return [self.lost_wh[z] / self.squared_kwh[z] if self.squared_kwh.get(z) else 0.0 for z in zones]
 
 
 class PowerNetwork:
+    """A community's wires: what flows in them, and what they limit each zone to.
+
+    `zones` gives each home's zone. Arrays by home follow its order.
+    """
+
     def __init__(self, calendar: Calendar, zones: Mapping[int, int], feeder: Feeder | None = None) -> None:
-        """`zones` gives each home's. Arrays by home follow its order."""
         self._calendar, self.feeder, self.homes = calendar, feeder, list(zones)
         numbers, own = np.unique(list(zones.values()), return_inverse=True)
         self._members = {int(zone): own == i for i, zone in enumerate(numbers)}
         self._buses = feeder.buses() if feeder else []
         self._solver = PowerFlow(feeder, self.homes) if feeder else None
-        self._parents, self._home_buses = [0] * (len(numbers) + 1), own + 1
+        # Without a feeder, bus 0 meets the grid and each zone's bus hangs from it.
+        self._parents = [0] * (len(numbers) + 1)
+        self._home_buses = own + 1
         if feeder:
             index = {bus.name: i for i, bus in enumerate(self._buses)}
             placed = {each.home: index[each.bus] for each in feeder.homes}
-            self._parents, self._home_buses = [bus.parent for bus in self._buses], np.array([placed[h] for h in zones])
+            self._parents = [bus.parent for bus in self._buses]
+            self._home_buses = np.array([placed[home] for home in zones])
         self._ratings_kw = {zone: self._rating_kw(members) for zone, members in self._members.items()}
 
     def flows(self, slots: range, metered_wh: Array, survey: Survey | None = None) -> list[TreeFlow]:
-        """From readings by slot and home. A slot whose power flow has no solution is taken without losses."""
-        sent_wh = received_wh = self._below(metered_wh)
+        """Each slot's flows, from readings by slot and home. Losses and violations are added to `survey`.
+
+        A slot whose power flow has no solution is taken without losses.
+        """
+        sent_wh = received_wh = self._sum_beyond(metered_wh)
         if self._solver:
             hours = self._calendar.slot_hours
             solved = self._solver.solve(metered_wh / hours)
@@ -68,13 +80,16 @@ class PowerNetwork:
             received_wh = np.where(solved.failed[:, None], received_wh, solved.received_w * hours)
             if survey:
                 self._count_losses(survey, (sent_wh - received_wh)[~solved.failed], metered_wh[~solved.failed])
-                self._check(survey, slots, solved)
+                self._note_violations(survey, slots, solved)
         return [TreeFlow(self._parents, self._home_buses, *each) for each in zip(sent_wh, received_wh, strict=True)]
 
     def limit(
         self, zone: int, slots: range, transformer_kw: Sequence[float], windows: Iterable[Window]
     ) -> ZoneLimit | None:
-        """The tightest that applies. A window limits every slot that it touches."""
+        """The tightest limit on a zone in each slot; None if it has none.
+
+        A window limits every slot that it touches.
+        """
         rating_kw = min([self._ratings_kw.get(zone, np.inf), *transformer_kw[zone - 1 : zone]])
         most_kw = np.full((len(slots), 2), float(rating_kw))
         starts = np.array([self._calendar.start(slot) for slot in slots])
@@ -85,8 +100,8 @@ class PowerNetwork:
         return ZoneLimit(*most_kw.T * 1000 * self._calendar.slot_hours) if np.isfinite(most_kw).any() else None
 
     def _rating_kw(self, members: Array) -> float:
-        """Zones behind one transformer share it by their numbers of homes."""
-        own, everyone = self._below(np.array([members, np.ones(len(members))]))
+        """A zone's share of its transformer. Zones behind one transformer share it by their numbers of homes."""
+        own, everyone = self._sum_beyond(np.array([members, np.ones(len(members))]))
         shares_kva = [
             bus.branch.kva * own[i] / everyone[i]
             for i, bus in enumerate(self._buses)
@@ -94,7 +109,7 @@ class PowerNetwork:
         ]
         return float(min(shares_kva)) * self.feeder.power_factor if self.feeder and shares_kva else np.inf
 
-    def _below(self, by_home: Array) -> Array:
+    def _sum_beyond(self, by_home: Array) -> Array:
         """For each row, the sum over the homes at each bus and beyond it."""
         sums = np.zeros((len(self._parents), len(by_home)))
         np.add.at(sums, self._home_buses, by_home.T)
@@ -105,14 +120,14 @@ class PowerNetwork:
     def _count_losses(self, survey: Survey, lost_wh: Array, metered_wh: Array) -> None:
         """Zones share a branch's loss by the energy of their homes beyond it."""
         moved_wh = np.abs(metered_wh)
-        loss_per_wh = lost_wh / np.maximum(self._below(moved_wh), 1)
+        loss_per_wh = lost_wh / np.maximum(self._sum_beyond(moved_wh), 1)
         for zone, members in self._members.items():
-            share_wh = float((self._below(moved_wh * members) * loss_per_wh).sum())
+            share_wh = float((self._sum_beyond(moved_wh * members) * loss_per_wh).sum())
             survey.lost_wh[zone] = survey.lost_wh.get(zone, 0) + share_wh
             squared = float(((metered_wh[:, members] / 1000) ** 2).sum())
             survey.squared_kwh[zone] = survey.squared_kwh.get(zone, 0) + squared
 
-    def _check(self, survey: Survey, slots: range, solved: Solved) -> None:
+    def _note_violations(self, survey: Survey, slots: range, solved: PowerFlowResult) -> None:
         assert self.feeder
         buses, branches = [f"bus {bus.name!r}" for bus in self._buses], [str(bus.branch) for bus in self._buses]
         found = [Violation(slots[i], "no solution", "the feeder", None, None) for i in np.flatnonzero(solved.failed)]

@@ -15,8 +15,11 @@ _ZERO_SEQUENCE = 4  # Of the positive one, where it is not given: a neutral like
 _BRANCHES = ComponentType.line, ComponentType.transformer
 
 
-class Solved(NamedTuple):
-    """By slot and bus, a branch going by the bus that it feeds. Power is positive away from the grid."""
+class PowerFlowResult(NamedTuple):
+    """Flows, voltages and loading by slot and bus.
+
+    A branch goes by the bus that it feeds. Power is positive away from the grid.
+    """
 
     sent_w: Array
     received_w: Array
@@ -27,6 +30,8 @@ class Solved(NamedTuple):
 
 
 class PowerFlow:
+    """Solves one feeder's power flow, phase by phase if any home is on a single one."""
+
     def __init__(self, feeder: Feeder, homes: Sequence[int]) -> None:
         self._buses = buses = feeder.buses()
         self._var_per_w = math.tan(math.acos(feeder.power_factor))
@@ -72,8 +77,8 @@ class PowerFlow:
                 data[kind][name] = values
         self._model = PowerGridModel({kind: array for kind, array in data.items() if len(array)})
 
-    def solve(self, power_w: Array) -> Solved:
-        """`power_w` is each home's mean import, by slot and home."""
+    def solve(self, power_w: Array) -> PowerFlowResult:
+        """The power flow of each slot, from each home's mean import by slot and home."""
         loads = initialize_array(DatasetType.update, ComponentType.asym_load, power_w.shape)
         loads["id"], loads["p_specified"] = self._load_ids, power_w[:, :, None] * self._phases
         loads["q_specified"] = np.maximum(loads["p_specified"], 0) * self._var_per_w
@@ -94,7 +99,7 @@ class PowerFlow:
         volts_pu, failed = np.atleast_3d(found[ComponentType.node]["u_pu"]), np.zeros(len(power_w), bool)
         if error := self._model.batch_error:
             failed[error.failed_scenarios] = True
-        solved = Solved(sent_w, received_w, volts_pu.min(axis=2), volts_pu.max(axis=2), loading, failed)
+        solved = PowerFlowResult(sent_w, received_w, volts_pu.min(axis=2), volts_pu.max(axis=2), loading, failed)
         for values in solved[:-1]:
             values[failed] = np.nan
         return solved

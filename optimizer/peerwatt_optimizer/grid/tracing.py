@@ -20,7 +20,7 @@ class TreeFlow(NamedTuple):
 
 
 class HomeFlows(NamedTuple):
-    """A slot, by home."""
+    """What each home metered, generated and stored in one slot."""
 
     metered_wh: Array
     generated_wh: Array  # Solar too. Where it is too little to explain the meter, the rest counts as free of carbon.
@@ -29,12 +29,17 @@ class HomeFlows(NamedTuple):
 
 
 class Batteries(NamedTuple):
+    """The energy in each home's battery, and the carbon that came with it."""
+
     stored_wh: Array
     stored_g: Array
 
 
-class Traced(NamedTuple):
-    """The paper's three parts, by home. What charges a battery is in none of them until it comes out again."""
+class TracedCarbon(NamedTuple):
+    """Where one slot's carbon went: the paper's three parts by home, and the community's totals.
+
+    What charges a battery is in none of the three until it comes out again.
+    """
 
     own_used_g: Array
     own_sent_g: Array
@@ -45,8 +50,11 @@ class Traced(NamedTuple):
     lost_g: float  # In lines and transformers.
 
 
-def trace(flow: TreeFlow, homes: HomeFlows, before: Batteries, grid_g_per_kwh: float) -> Traced:
-    """A battery is known by its content alone, so that its losses are part of its home's demand."""
+def trace(flow: TreeFlow, homes: HomeFlows, before: Batteries, grid_g_per_kwh: float) -> TracedCarbon:
+    """Follows one slot's carbon from the grid and the homes' generators to where it is used.
+
+    A battery is known by its content alone, so that its losses are part of its home's demand.
+    """
     import_wh, export_wh = np.maximum(homes.metered_wh, 0), np.maximum(-homes.metered_wh, 0)
     gain_wh = homes.stored_wh - before.stored_wh
     charged_wh, released_wh = np.maximum(gain_wh, 0), np.maximum(-gain_wh, 0)
@@ -69,7 +77,7 @@ def trace(flow: TreeFlow, homes: HomeFlows, before: Batteries, grid_g_per_kwh: f
     lost_up_wh = np.minimum(sent_wh, 0) - np.minimum(received_wh, 0)
     kept_g, taken_g = own_g - sent_g, import_wh * g_per_wh[flow.home_buses]
     charging = _share(charged_wh, own_wh + homes.metered_wh)
-    return Traced(
+    return TracedCarbon(
         own_used_g=kept_g * (1 - charging),
         own_sent_g=sent_g,
         from_others_g=taken_g * (1 - charging),

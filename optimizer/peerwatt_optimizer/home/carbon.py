@@ -7,10 +7,10 @@ from peerwatt_market.terms import CarbonTerms
 
 
 class EmissionCost(NamedTuple):
-    """For the slots of one plan. Prices are per kg.
+    """What a seller's emissions cost it during the slots of one plan. Prices are per kg.
 
-    A kg that is left could be sold, and earns the incentive, which is steeper the more has been emitted. So its
-    price rises from `first_price` to `last_price`. Any more is bought out.
+    A kg that is left could be sold, and earns the incentive, which is steeper the more has been emitted. So its price
+    rises from `first_price` to `last_price`. Any more is bought out.
     """
 
     kg_per_kwh: float  # Exported.
@@ -21,15 +21,22 @@ class EmissionCost(NamedTuple):
 
 
 def allowance(terms: CarbonTerms, g_per_kwh: int, holding: Holding, share: float) -> EmissionCost | None:
-    """`share` is the plan's part of what is left of the period, and it gets that part of the allowance."""
+    """The cost of a seller's emissions, given what it holds; None if it emits nothing.
+
+    `share` is the plan's part of what is left of the period, and it gets that part of the allowance.
+    """
     if not g_per_kwh:
         return None
-    held_kg, emitted_kg, buyout = holding.held_g / 1000, holding.emitted_g / 1000, float(terms.buyout_price)
-    first, last = (
-        min(float(terms.allowance_price) + 2 * float(terms.incentive) * kg, buyout) for kg in (emitted_kg, held_kg)
-    )
+    held_kg, emitted_kg = holding.held_g / 1000, holding.emitted_g / 1000
+    buyout = float(terms.buyout_price)
+
+    def price_after(kg: float) -> float:
+        return min(float(terms.allowance_price) + 2 * float(terms.incentive) * kg, buyout)
+
+    first, last = price_after(emitted_kg), price_after(held_kg)
     return EmissionCost(g_per_kwh / 1000, max(held_kg - emitted_kg, 0) * share, first, last, buyout)
 
 
 def share(slots: range, period: range, now_slot: int) -> float:
+    """The part that a plan's slots make of what is left of a carbon period."""
     return min(len(slots) / max(period.stop - max(now_slot, period.start), 1), 1)

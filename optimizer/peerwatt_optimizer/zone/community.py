@@ -8,6 +8,7 @@ A limit on the zone adds a price of its own to the slots in which it binds.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import highspy
 import numpy as np
@@ -21,7 +22,7 @@ from peerwatt_optimizer.linear import Array, LinearSolver, SolverFailure, new_hi
 _GAP = 0.003  # Of the money that the zone's energy moves.
 _MOST_ROUNDS = 60
 _MOST_GROUPS = 40  # Homes are mixed in groups, so that the master does not grow with the zone.
-_SMOOTHING = 0.7  # The share of the best price so far in the next one. The master's own swing between extremes.
+_SMOOTHING = 0.7  # The share of the best price so far in the next one. The master's own prices swing widely.
 
 
 @dataclass(frozen=True)
@@ -32,19 +33,30 @@ class _Answers:
     costs: Array  # By home: all but the energy of the slots in which neighbours may trade.
 
 
+class _Mix(NamedTuple):
+    """The cheapest mix of the answers so far."""
+
+    cost: float
+    marginal_price: Array  # By slot.
+    turnover: float  # The money that its energy moves.
+
+
 def plan(
-    tasks: Sequence[PlanningInput], prices: Prices, others_wh: Array | float = 0.0, limit: ZoneLimit | None = None
+    homes: Sequence[PlanningInput], prices: Prices, others_wh: Array | float = 0.0, limit: ZoneLimit | None = None
 ) -> list[Schedule]:
-    """`others_wh` is what the rest of the zone takes. A home that cannot be planned is left to itself."""
+    """A schedule for each home, which together cost the zone least.
+
+    `others_wh` is what the rest of the zone takes. A home that cannot be planned is left to itself.
+    """
     solver, tradable = LinearSolver(), prices.tradable
-    schedules = {i: planner.follow(task, Plan())[0] for i, task in enumerate(tasks) if not task.equipment.controllable}
-    models = {i: HomeModel(task, prices, sharing=True) for i, task in enumerate(tasks) if i not in schedules}
+    schedules = {i: planner.follow(home, Plan())[0] for i, home in enumerate(homes) if not home.equipment.controllable}
+    models = {i: HomeModel(home, prices, sharing=True) for i, home in enumerate(homes) if i not in schedules}
     alone = []
     for i, model in list(models.items()):
         try:
             alone.append(_answer(model, prices.retail, np.minimum(prices.export, prices.retail), solver))
         except SolverFailure:
-            schedules[i] = planner.schedule(models.pop(i), prices, np.zeros(len(tradable)), solver)
+            schedules[i] = planner.plan_model(models.pop(i), prices, np.zeros(len(tradable)), solver)
     fixed_wh = sum((np.nan_to_num(schedule.metered_wh) for schedule in schedules.values()), np.zeros(len(tradable)))
     fixed_kwh = (fixed_wh + others_wh) / 1000
 
@@ -58,14 +70,14 @@ def plan(
     zone_kwh = fixed_kwh + shares_kwh.sum(axis=0)
     for (i, model), share_kwh in zip(models.items(), shares_kwh, strict=True):
         if limit:
-            model.confine(limit.left_by((zone_kwh - share_kwh) * 1000))
-        schedules[i] = planner.schedule(model, prices, (share_kwh - zone_kwh) * tradable, solver)
+            model.limit_net_import(limit.left_by((zone_kwh - share_kwh) * 1000))
+        schedules[i] = planner.plan_model(model, prices, (share_kwh - zone_kwh) * tradable, solver)
         zone_kwh += schedules[i].metered_wh / 1000 - share_kwh
-    return [schedules[i] for i in range(len(tasks))]
+    return [schedules[i] for i in range(len(homes))]
 
 
-def confine(
-    tasks: Sequence[PlanningInput],
+def keep_within_limit(
+    homes: Sequence[PlanningInput],
     planned: Sequence[Schedule],
     prices: Prices,
     positions_wh: Sequence[Array],
@@ -76,7 +88,7 @@ def confine(
     Each home first sheds its part of the excess, by what it takes or gives. Then each sheds what the others could not.
     """
     schedules, solver = list(planned), LinearSolver()
-    steered = [i for i, task in enumerate(tasks) if task.equipment.controllable]
+    steered = [i for i, home in enumerate(homes) if home.equipment.controllable]
     for pro_rata in (True, False):
         for turn, i in enumerate(steered):
             metered_wh = np.nan_to_num([schedule.metered_wh for schedule in schedules])
@@ -85,9 +97,9 @@ def confine(
                 return schedules
             causing_wh = np.maximum(metered_wh[steered[turn:]] * np.sign(excess_wh), 0)
             left_wh = excess_wh * (1 - causing_wh[0] / np.maximum(causing_wh.sum(axis=0), 1)) * pro_rata
-            model = HomeModel(tasks[i], prices)
-            model.confine(limit.left_by(zone_wh - metered_wh[i] - left_wh))
-            schedules[i] = planner.schedule(model, prices, positions_wh[i] / 1000, solver)
+            model = HomeModel(homes[i], prices)
+            model.limit_net_import(limit.left_by(zone_wh - metered_wh[i] - left_wh))
+            schedules[i] = planner.plan_model(model, prices, positions_wh[i] / 1000, solver)
     return schedules
 
 
@@ -99,7 +111,8 @@ def cost(schedules: Sequence[Schedule], prices: Prices) -> float:
 
 
 def _answer(model: HomeModel, buy: Array, sell: Array, solver: LinearSolver) -> tuple[Array, float]:
-    model.face(buy, sell)
+    """A home's meter in kWh, and its cost, in its cheapest plan at these prices."""
+    model.set_prices(buy, sell)
     solution = solver.solve(model.program)
     return solution.values["bought"] - solution.values["sold"], solution.cost
 
@@ -130,20 +143,25 @@ def _decompose(
         local = price * tradable
         if (found := costs.sum() + local @ fixed_kwh - master.room_worth(toll)) > bound:
             bound, best_price, best_toll = found, price, toll
-        lowest, marginal, turnover = master.add(_Answers(metered_kwh, costs - metered_kwh @ (local + toll)))
-        if lowest - bound <= _GAP * turnover:
+        mix = master.add(_Answers(metered_kwh, costs - metered_kwh @ (local + toll)))
+        if mix.cost - bound <= _GAP * mix.turnover:
             break
-        price = _SMOOTHING * best_price + (1 - _SMOOTHING) * marginal
+        price = _SMOOTHING * best_price + (1 - _SMOOTHING) * mix.marginal_price
         toll = _SMOOTHING * best_toll + (1 - _SMOOTHING) * master.toll()
-    return master.mix()
+    return master.mixed_kwh()
 
 
 class _Master:
-    """Its rows are the zone's balance in each slot, that each group's weights add up to one, and any limit."""
+    """The program that mixes the homes' answers.
 
-    def __init__(self, homes: int, fixed_kwh: Array, prices: Prices, limit: ZoneLimit | None) -> None:
-        self._prices, self._slots, self._groups = prices, len(fixed_kwh), min(homes, _MOST_GROUPS)
-        self._group_of = np.arange(homes) % self._groups
+    Its rows are the zone's balance in each slot, that each group's weights add up to one, and any limit.
+    """
+
+    def __init__(self, home_count: int, fixed_kwh: Array, prices: Prices, limit: ZoneLimit | None) -> None:
+        self._prices = prices
+        self._slots = len(fixed_kwh)
+        self._groups = min(home_count, _MOST_GROUPS)
+        self._group_of = np.arange(home_count) % self._groups
         self._rounds: list[Array] = []
         self._highs = highs = new_highs()
         highs.setOptionValue("presolve", "off")
@@ -151,30 +169,30 @@ class _Master:
         sides = np.concatenate((-fixed_kwh * prices.tradable, np.ones(self._groups)))
         highs.addRows(len(sides), sides, sides, 0, np.zeros(len(sides), np.int32), np.zeros(0, np.int32), np.zeros(0))
         identity = np.eye(self._slots, len(sides))
-        self._add(prices.retail * prices.tradable, -identity)
-        self._add(-prices.export * prices.tradable, identity)
+        self._add_columns(prices.retail * prices.tradable, -identity)
+        self._add_columns(-prices.export * prices.tradable, identity)
         self._room = limit.left_by(fixed_kwh * 1000) if limit else None
         if room := self._room:
             empty = 0, np.zeros(self._slots, np.int32), np.zeros(0, np.int32), np.zeros(0)
             highs.addRows(self._slots, -room.export_wh / 1000, room.import_wh / 1000, *empty)
             past = np.eye(self._slots, len(sides) + self._slots, len(sides))
-            self._add(np.full(2 * self._slots, prices.past_zone_limit), np.vstack((past, -past)))
+            self._add_columns(np.full(2 * self._slots, prices.past_zone_limit), np.vstack((past, -past)))
 
-    def add(self, answers: _Answers) -> tuple[float, Array, float]:
-        """Returns the lowest cost of a mix, each slot's marginal price in it, and the money that its energy moves."""
+    def add(self, answers: _Answers) -> _Mix:
+        """Takes one more round of answers, and mixes again."""
         highs, prices, slots = self._highs, self._prices, self._slots
         self._rounds.append(answers.metered_kwh)
         members = self._group_of == np.arange(self._groups)[:, None]
         energy_kwh = np.array([answers.metered_kwh[member].sum(axis=0) for member in members])
         columns = [energy_kwh * prices.tradable, np.eye(self._groups), *([energy_kwh] if self._room else [])]
-        self._add(np.bincount(self._group_of, answers.costs), np.hstack(columns))
+        self._add_columns(np.bincount(self._group_of, answers.costs), np.hstack(columns))
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             raise SolverFailure(highs.modelStatusToString(highs.getModelStatus()))
         solution = highs.getSolution()
         marginal = np.minimum(np.maximum(-np.array(solution.row_dual[:slots]), prices.export), prices.retail)
         turnover = np.abs(np.concatenate((prices.retail, prices.export))) @ solution.col_value[: 2 * slots]
-        return highs.getObjectiveValue(), marginal, max(float(turnover), 0.01 * len(self._group_of))
+        return _Mix(highs.getObjectiveValue(), marginal, max(float(turnover), 0.01 * len(self._group_of)))
 
     def toll(self) -> Array:
         """What a kWh more room would save in each slot; negative where it is the export limit that binds."""
@@ -184,15 +202,20 @@ class _Master:
         return np.where(np.isfinite(np.where(toll > 0, *self._room)), toll, 0)
 
     def room_worth(self, toll: Array) -> float:
-        return float(np.abs(toll) @ np.where(toll == 0, 0, np.where(toll > 0, *self._room))) / 1000 if self._room else 0
+        """What all the room under the zone's limit would cost at this toll."""
+        if not self._room:
+            return 0
+        binding_wh = np.where(toll == 0, 0, np.where(toll > 0, *self._room))
+        return float(np.abs(toll) @ binding_wh) / 1000
 
-    def mix(self) -> Array:
+    def mixed_kwh(self) -> Array:
+        """Each home's meter in the latest mix, by home and slot."""
         answers = self._highs.getSolution().col_value[-len(self._rounds) * self._groups :]
         weights = np.reshape(answers, (-1, self._groups))
         mixed: Array = np.einsum("rh,rhs->hs", weights[:, self._group_of], np.array(self._rounds))
         return mixed
 
-    def _add(self, costs: Array, columns: Array) -> None:
+    def _add_columns(self, costs: Array, columns: Array) -> None:
         column, row = np.nonzero(np.abs(columns) > 1e-9)
         count = len(costs)
         starts = np.searchsorted(column, np.arange(count)).astype(np.int32)

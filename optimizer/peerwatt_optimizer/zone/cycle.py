@@ -3,6 +3,7 @@
 The aggregator and the studies both plan through here, so from the same readings they get the same plans.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -15,10 +16,10 @@ from peerwatt_market.slots import Calendar
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism, Rule, Terms
 from peerwatt_market.units import per_kwh
-from peerwatt_optimizer import devices
 from peerwatt_optimizer.forecast import Forecaster, History
 from peerwatt_optimizer.home import planner
 from peerwatt_optimizer.home.model import PlanningInput, Prices, ZoneLimit
+from peerwatt_optimizer.home.physics import HomePhysics
 from peerwatt_optimizer.home.planner import Schedule
 from peerwatt_optimizer.linear import Array, LinearSolver
 from peerwatt_optimizer.zone import community, orders
@@ -32,12 +33,16 @@ _PRICED_BY_CHARGE = Mechanism.D_CPA, Mechanism.S_CPA, Mechanism.CPA, Mechanism.V
 
 @dataclass(frozen=True)
 class Policy:
+    """How a community's zones are planned. Without `coordinate`, each home is planned for its own bill."""
+
     terms: Terms
     max_slot_wh: int
     coordinate: bool = True
 
 
-class Offer(NamedTuple):
+class DayProposal(NamedTuple):
+    """A home's schedule for a day, and the orders that go with it."""
+
     schedule: Schedule
     orders: DayOrders
 
@@ -45,69 +50,77 @@ class Offer(NamedTuple):
 def task(
     forecaster: Forecaster, equipment: Equipment, state: DeviceState, history: History, peak_wh: int
 ) -> PlanningInput:
-    """From the slot that has just begun."""
+    """What to plan a home from: its reported state, and a forecast from the slot that has just begun."""
     expected = forecaster.forecast(history, equipment.solar_wp)
-    return PlanningInput(
-        equipment, devices.state_of(equipment, state), forecaster.hours, forecaster.minutes, *expected, peak_wh
-    )
+    start = HomePhysics(equipment).known_state(state)
+    return PlanningInput(equipment, start, forecaster.hours, forecaster.minutes, *expected, peak_wh)
 
 
 def skip(whole: PlanningInput, slots: int, in_force: Plan) -> PlanningInput:
-    """What is left of a task once the plan in force has run for its first slots."""
+    """What is left to plan once the plan in force has run for the first `slots`."""
 
     def part(which: slice) -> PlanningInput:
-        series = whole.minutes, whole.load_wh, whole.solar_wh, whole.outdoor_c
-        minutes, load_wh, solar_wh, outdoor_c = (values[which] for values in series)
-        return replace(whole, minutes=minutes, load_wh=load_wh, solar_wh=solar_wh, outdoor_c=outdoor_c)
+        return replace(
+            whole,
+            minutes=whole.minutes[which],
+            load_wh=whole.load_wh[which],
+            solar_wh=whole.solar_wh[which],
+            outdoor_c=whole.outdoor_c[which],
+        )
 
-    return replace(part(slice(slots, None)), start=planner.follow(part(slice(slots)), in_force)[1])
+    _, state = planner.follow(part(slice(slots)), in_force)
+    return replace(part(slice(slots, None)), start=state)
 
 
-def prices(day: Sequence[Tariff], first: int = 0) -> Prices:
-    """From slot `first` of a day. What is needed after it can probably wait for an hour as cheap as its cheapest."""
+def day_prices(day: Sequence[Tariff], first: int = 0) -> Prices:
+    """A day's tariffs as the planner's prices, from its slot `first` on.
+
+    What is needed after the day can probably wait for an hour as cheap as its cheapest.
+    """
     retail, export = np.array([(per_kwh(tariff.retail), per_kwh(tariff.export)) for tariff in day]).T
     return Prices(retail[first:], export[first:], float(retail.min()))
 
 
-def schedules(
-    tasks: Sequence[PlanningInput], given: Prices, *, coordinate: bool, limit: ZoneLimit | None = None
+def plan_zone(
+    homes: Sequence[PlanningInput], prices: Prices, *, coordinate: bool, limit: ZoneLimit | None = None
 ) -> list[Schedule]:
+    """A schedule for each home of a zone that holds no positions yet."""
     if coordinate:
-        return community.plan(tasks, given, limit=limit)
-    return _each_alone(tasks, given, [np.zeros(len(given.retail))] * len(tasks), limit)
+        return community.plan(homes, prices, limit=limit)
+    return _each_alone(homes, prices, [np.zeros(len(prices.retail))] * len(homes), limit)
 
 
 def _each_alone(
-    tasks: Sequence[PlanningInput], given: Prices, positions_wh: Sequence[Array], limit: ZoneLimit | None
+    homes: Sequence[PlanningInput], prices: Prices, positions_wh: Sequence[Array], limit: ZoneLimit | None
 ) -> list[Schedule]:
     solver = LinearSolver()
-    planned = [planner.plan(each, given, held, solver) for each, held in zip(tasks, positions_wh, strict=True)]
-    return community.confine(tasks, planned, given, positions_wh, limit) if limit else planned
+    planned = [planner.plan(each, prices, held, solver) for each, held in zip(homes, positions_wh, strict=True)]
+    return community.keep_within_limit(homes, planned, prices, positions_wh, limit) if limit else planned
 
 
 def day_ahead(
-    tasks: Sequence[PlanningInput],
+    homes: Sequence[PlanningInput],
     limits: Mapping[int, Limits],
     first_slot: int,
     day: Sequence[Tariff],
     policy: Policy,
     limit: ZoneLimit | None = None,
-) -> list[Offer]:
-    """`limits` are by home, in the order of the tasks."""
-    offers = []
-    planned = schedules(tasks, prices(day), coordinate=policy.coordinate, limit=limit)
-    for each, schedule, (home, own) in zip(tasks, planned, limits.items(), strict=True):
+) -> list[DayProposal]:
+    """Plans a zone's day, and makes each home's orders. `limits` are by home number, in the order of `homes`."""
+    proposals = []
+    planned = plan_zone(homes, day_prices(day), coordinate=policy.coordinate, limit=limit)
+    for each, schedule, (number, own) in zip(homes, planned, limits.items(), strict=True):
         charge = None
         if policy.terms.mechanism in _PRICED_BY_CHARGE and (battery := each.equipment.battery):
             charge = [wh / battery.capacity_wh for wh in (each.start.stored_wh, *schedule.stored_wh[:-1].tolist())]
         expected_wh = np.nan_to_num(schedule.metered_wh).tolist()
         proposed = orders.for_day(expected_wh, day, own, policy.max_slot_wh, charge)
-        offers.append(Offer(schedule, DayOrders(home, first_slot, proposed, own.hundredths)))
-    return offers
+        proposals.append(DayProposal(schedule, DayOrders(number, first_slot, proposed, own.elasticity_hundredths)))
+    return proposals
 
 
 def replan(
-    tasks: Sequence[PlanningInput],
+    homes: Sequence[PlanningInput],
     positions_wh: Sequence[Array],
     others: Sequence[PlanningInput],
     day: Sequence[Tariff],
@@ -119,24 +132,26 @@ def replan(
     Under the retailer's rule, each home answers for straying from its own position. In a pool only the zone's sum
     reaches the retailer, and its positions add up to zero.
     """
-    if not tasks:
+    if not homes:
         return []
-    given = prices(day, len(day) - len(tasks[0].minutes))
+    prices = day_prices(day, len(day) - len(homes[0].minutes))
     if policy.coordinate and policy.terms.adjustment is Rule.POOLED:
-        return community.plan(tasks, given, unplanned_wh(others, len(given.retail)), limit)
-    return _each_alone(tasks, given, positions_wh, limit and limit.left_by(unplanned_wh(others, len(given.retail))))
+        return community.plan(homes, prices, unplanned_wh(others, len(prices.retail)), limit)
+    room = limit.left_by(unplanned_wh(others, len(prices.retail))) if limit else None
+    return _each_alone(homes, prices, positions_wh, room)
 
 
-def unplanned_wh(tasks: Sequence[PlanningInput], slots: int) -> Array:
+def unplanned_wh(homes: Sequence[PlanningInput], slots: int) -> Array:
     """What these homes take together when left to themselves."""
-    return sum((np.nan_to_num(planner.follow(each, Plan())[0].metered_wh) for each in tasks), np.zeros(slots))
+    return sum((np.nan_to_num(planner.follow(each, Plan())[0].metered_wh) for each in homes), np.zeros(slots))
 
 
 def replan_slots(calendar: Calendar, day: range, every_minutes: int) -> range:
     """The slots during which a new plan is made. It holds from the slot after, so that it arrives in time."""
-    step = -(-every_minutes // calendar.slot_minutes)
+    step = math.ceil(every_minutes / calendar.slot_minutes)
     return day[step:-1:step] if step else range(0)
 
 
 def month_start(calendar: Calendar, slot: int) -> int:
+    """The first slot of the local month in which `slot` lies."""
     return calendar.day(calendar.local(slot).date().replace(day=1)).start

@@ -15,10 +15,12 @@ def for_day(
     max_slot_wh: int,
     charge: Sequence[float] | None = None,
 ) -> tuple[tuple[int, int], ...]:
-    """Bids up to the retail price and offers down to the export price: past those, the grid is better.
+    """A day's orders, each as its energy in Wh and its limit price.
 
-    Given the battery's state of `charge` in each slot, both sides follow it instead: from the retail price when it
-    is empty to the export price when it is full (Cui et al. 2024, eq. 7 and 8).
+    It bids up to the retail price and offers down to the export price: past those, the grid is better.
+
+    Given the battery's state of `charge` in each slot, both sides follow it instead: from the retail price when it is
+    empty to the export price when it is full (Cui et al. 2024, eq. 7 and 8).
     """
     largest_wh = min(to_wh(limits.max_order_kwh), max_slot_wh)
     orders = []
@@ -34,7 +36,8 @@ def for_day(
     if worst <= budget:
         return tuple(orders)
     # The orders that can cost money shrink alike, rounding towards zero.
-    return tuple(
-        ((abs(wh) * budget // worst) * (1 if wh > 0 else -1) if escrow(wh, price) else wh, price)
-        for wh, price in orders
-    )
+    shrunk = []
+    for energy_wh, price in orders:
+        size_wh = abs(energy_wh) * budget // worst if escrow(energy_wh, price) else abs(energy_wh)
+        shrunk.append((size_wh if energy_wh > 0 else -size_wh, price))
+    return tuple(shrunk)

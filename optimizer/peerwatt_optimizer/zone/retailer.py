@@ -20,7 +20,10 @@ _PerKwh = Annotated[float, Meta(ge=-2000, le=2000)]
 
 
 class Bounds(Struct, frozen=True, forbid_unknown_fields=True):
-    """The regulator's, per kWh. Without a cap on the day's mean, the cap is nearly always the best price."""
+    """The regulator's bounds on the retail price, per kWh.
+
+    Without a cap on the day's mean, the cap is nearly always the best price.
+    """
 
     floor: _PerKwh
     cap: _PerKwh
@@ -32,11 +35,14 @@ class Bounds(Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def highest_mean(self) -> float:
+        """The most that the day's prices may average."""
         return self.cap if self.mean_cap is None else self.mean_cap
 
 
 @dataclass(frozen=True)
 class GameResult:
+    """The tariffs that the retailer chose, and what they earn it."""
+
     tariffs: list[Tariff]
     profit: float  # Expected.
     flat_profit: float  # At the highest flat price that the bounds allow.
@@ -63,9 +69,10 @@ def play(
         return [Tariff(round(price * 10**6), export) for price, export in zip(retail.tolist(), wholesale, strict=True)]
 
     def answer(retail: Array) -> _Round:
-        prices, import_kwh = cycle.prices(tariffs(retail)), np.zeros(len(cost))
-        for tasks in filter(None, zones):
-            metered = np.array([s.metered_wh for s in cycle.schedules(tasks, prices, coordinate=trading)]) / 1000
+        prices = cycle.day_prices(tariffs(retail))
+        import_kwh = np.zeros(len(cost))
+        for homes in filter(None, zones):
+            metered = np.array([s.metered_wh for s in cycle.plan_zone(homes, prices, coordinate=trading)]) / 1000
             shared = prices.tradable & trading
             import_kwh += np.where(shared, np.maximum(metered.sum(axis=0), 0), np.maximum(metered, 0).sum(axis=0))
         return _Round(retail, import_kwh, float((retail - cost) @ import_kwh))
@@ -77,11 +84,15 @@ def play(
         if min((retail - cost) @ r.import_kwh for r in rounds) <= best.profit + _ENOUGH * abs(best.profit):
             break
         rounds.append(answer(retail))
-        best, reach = (rounds[-1], reach) if rounds[-1].profit > best.profit else (best, reach / 2)
+        if rounds[-1].profit > best.profit:
+            best = rounds[-1]
+        else:
+            reach /= 2
     return GameResult(tariffs(best.retail), best.profit, rounds[0].profit)
 
 
 def _next_prices(rounds: list[_Round], best: Array, cost: Array, bounds: Bounds, reach: float) -> Array:
+    """The retail prices to try next: those that promise most, less a penalty for straying from the best so far."""
     import cvxpy as cp  # It takes a second to load, which planning alone should not pay.
     from cvxpy.atoms.min import min as least
     from cvxpy.atoms.sum_squares import sum_squares

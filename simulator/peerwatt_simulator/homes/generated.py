@@ -11,11 +11,12 @@ _LATITUDE = math.radians(52)
 
 @dataclass(frozen=True)
 class GeneratedWeather:
-    """Roughly that of lowland England, shared by the whole community."""
+    """Sun and air roughly like those of lowland England, shared by the whole community."""
 
     seed: int
 
     def solar_w_per_wp(self, local: datetime) -> float:
+        """What a roof gives at a local time, as a share of its rating."""
         standard = local - (local.dst() or timedelta())
         declination = math.radians(23.44) * math.sin(2 * math.pi * (_day_of_year(standard) - 81) / 365)
         hour_angle = math.pi * (_hour(standard) - 12) / 12
@@ -26,6 +27,7 @@ class GeneratedWeather:
         return max(0.0, elevation) * clearness * clouds
 
     def outdoor_c(self, local: datetime) -> float:
+        """The temperature at a local time: the season, a spell of some days, and the time of day."""
         season = 10 - 6.5 * math.cos(2 * math.pi * (_day_of_year(local) - 20) / 365)
         today, tomorrow = (_noise(self.seed, "air", local.date() + timedelta(days)) for days in (0, 1))
         spell = 5 * (today + (tomorrow - today) * _hour(local) / 24 - 0.5)

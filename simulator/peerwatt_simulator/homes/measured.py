@@ -31,7 +31,7 @@ class YearlyProfile:
     in_utc: bool
 
     def get(self, local: datetime) -> float | None:
-        """A gap takes the same time of the nearest day within a week."""
+        """The value at a local time, or None. A gap takes the same time of the nearest day within a week."""
         when = local.astimezone(UTC) if self.in_utc else local
         minute = (when.hour * 60 + when.minute) // self.minutes * self.minutes
         for days in _NEAREST_FIRST:
@@ -41,6 +41,7 @@ class YearlyProfile:
         return None
 
     def __call__(self, local: datetime) -> float:
+        """The value at a local time. Where `get` finds none, it raises PeerwattError."""
         value = self.get(local)
         if value is None:
             raise PeerwattError(f"{self.path} has no value within {_GAP_DAYS} days of {local:%d %B, %H:%M}")
@@ -49,7 +50,7 @@ class YearlyProfile:
 
 @dataclass(frozen=True)
 class MeasuredHome:
-    """What the set does not hold is None, and is generated."""
+    """One home of a public set. What the set does not hold is None, and is generated."""
 
     label: str
     timezone: str
@@ -72,10 +73,12 @@ def files_in(folder: Path) -> list[Path]:
 
 @cache
 def read(path: Path) -> MeasuredHome:
+    """The home in a file of either set."""
     return _citylearn(path) if is_citylearn(path.parent) else _london(path)
 
 
 def is_citylearn(folder: Path) -> bool:
+    """Whether a folder is laid out like the CityLearn set, with its schema beside the homes."""
     return (folder / "schema.json").is_file()
 
 

@@ -6,11 +6,21 @@ from peerwatt_simulator.homes.home import SimulatedHome
 
 
 def telemetry(home: SimulatedHome) -> bytes:
-    stored_wh, indoor_c, heat_wh, due_wh, pump_minutes = home.state
-    values = home.devices_wh, stored_wh, indoor_c * 100, home.outdoor_c * 100, heat_wh, due_wh, pump_minutes
+    """The bytes of the controller's input registers."""
+    state = home.state
+    values = (
+        home.devices_wh,
+        state.stored_wh,
+        state.indoor_c * 100,
+        home.outdoor_c * 100,
+        state.heat_wh,
+        state.due_wh,
+        state.pump_minutes,
+    )
     return TELEMETRY.pack(*[NONE if value is None else round(value) for value in values])
 
 
 def command(home: SimulatedHome, data: bytes) -> None:
+    """Passes the bytes that were written to the holding registers on to the home."""
     *powers_w, seconds = COMMAND.unpack(data)
     home.command(Setpoints(*(None if w == NONE else w for w in powers_w)), seconds)

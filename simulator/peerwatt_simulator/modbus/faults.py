@@ -9,6 +9,8 @@ from peerwatt_runtime.errors import PeerwattError, Problems
 
 
 class Fault(StrEnum):
+    """A way in which a meter or its link goes wrong, by its name in the file. docs/meters.md describes each."""
+
     ZERO = "zero"
     STEP_BACK = "step-back"
     DIP = "dip"
@@ -27,11 +29,14 @@ class Fault(StrEnum):
 
 
 class Faults:
+    """The file that switches faults on and off. Without a file there are none."""
+
     def __init__(self, path: Path | None) -> None:
         self._path = path
         self._problems = Problems(logging.getLogger("simulator"))
 
     def __call__(self) -> set[Fault]:
+        """The faults that the file names now. An unknown name is logged, and the rest still hold."""
         words: set[str] = set()
         with self._problems.watch("faults"):
             if self._path and self._path.exists():

@@ -14,6 +14,7 @@ from peerwatt_simulator.modbus.transports import Refusal
 Registers = dict[tuple[int, int], int]  # By function code and address.
 
 _NEW_METER_WH = 750_000
+_IMPORT_SHIFT_WH = {Fault.STEP_BACK: -100, Fault.DIP: -800, Fault.LEAP: 1_021_000}
 
 
 @dataclass(frozen=True)
@@ -30,38 +31,45 @@ class MeterDisplay:
 
 
 class FaultyDisplay:
-    """A true dial as a faulty meter shows it."""
+    """A true display as a faulty meter shows it."""
 
     def __init__(self, truth: Callable[[], MeterDisplay], faults: Callable[[], set[Fault]]) -> None:
         self._truth, self._faults = truth, faults
         self._at_onset: dict[Fault, MeterDisplay] = {}
 
     def __call__(self) -> MeterDisplay:
-        dial, faults = self._truth(), self._faults()
-        self._at_onset = {fault: self._at_onset.get(fault, dial) for fault in faults}
-        shift_wh = {Fault.STEP_BACK: -100, Fault.DIP: -800, Fault.LEAP: 1_021_000}
-        import_wh, export_wh = dial.import_wh + sum(shift_wh.get(fault, 0) for fault in faults), dial.export_wh
+        """What the meter shows now, with the faults that are on."""
+        display, faults = self._truth(), self._faults()
+        self._at_onset = {fault: self._at_onset.get(fault, display) for fault in faults}
+        import_wh = display.import_wh + sum(_IMPORT_SHIFT_WH.get(fault, 0) for fault in faults)
+        export_wh = display.export_wh
         for fault, start_wh in ((Fault.RESET, 0), (Fault.EXCHANGE, _NEW_METER_WH)):
             if onset := self._at_onset.get(fault):
                 import_wh, export_wh = import_wh - onset.import_wh + start_wh, export_wh - onset.export_wh
         if Fault.ZERO in faults:
             import_wh = export_wh = 0
         if Fault.BACKWARDS in faults:
-            import_wh, export_wh, dial = export_wh, import_wh, replace(dial, power_w=-dial.power_w)
-        serial = dial.serial + 1000 * (Fault.EXCHANGE in faults)
-        return MeterDisplay(max(0, import_wh), max(0, export_wh), dial.power_w, serial, faults=frozenset(faults))
+            import_wh, export_wh = export_wh, import_wh
+            display = replace(display, power_w=-display.power_w)
+        serial = display.serial + 1000 if Fault.EXCHANGE in faults else display.serial
+        return MeterDisplay(max(0, import_wh), max(0, export_wh), display.power_w, serial, faults=frozenset(faults))
 
 
 def words(data: bytes) -> list[int]:
+    """Bytes as 16-bit registers, high byte first."""
     return list(struct.unpack(f">{len(data) // 2}H", data))
 
 
 def placed(function: int, address: int, data: bytes) -> Registers:
+    """Bytes laid out as registers from an address on."""
     return {(function, at): word for at, word in enumerate(words(data), address)}
 
 
 def fetch(registers: Registers, function: int, address: int, count: int) -> list[int]:
-    """Gaps between the registers that are there read as zero, as on most meters."""
+    """The answer to a read. It raises Refusal if none of the registers is there.
+
+    Gaps between the registers that are there read as zero, as on most meters.
+    """
     keys = [(function, at) for at in range(address, address + count)]
     if not any(key in registers for key in keys):
         raise Refusal
@@ -69,27 +77,32 @@ def fetch(registers: Registers, function: int, address: int, count: int) -> list
 
 
 class ProfileUnit:
-    def __init__(self, profile: Profile, dial: Callable[[], MeterDisplay]) -> None:
-        self._profile, self._dial = profile, dial
+    """A meter whose registers lie where a profile says."""
+
+    def __init__(self, profile: Profile, display: Callable[[], MeterDisplay]) -> None:
+        self._profile, self._dial = profile, display
 
     def read(self, function: int, address: int, count: int) -> list[int]:
-        profile, dial = self._profile, self._dial()
+        """The registers asked for, from what the meter shows now."""
+        profile, display = self._profile, self._dial()
         registers: Registers = {}
         for label in filter(None, (profile.model, profile.mode)):
             registers |= _label(label, label.one_of[0])
         if profile.serial:
-            registers |= _label(profile.serial, str(dial.serial))
+            registers |= _label(profile.serial, str(display.serial))
         for ratio in profile.ratios.values():
             registers |= _number(ratio, 1)
         for name, quantity in profile.quantities().items():
-            value = getattr(dial, name)
+            value = getattr(display, name)
             if name.endswith("_wh") and profile.resolution_wh > 1:
                 value -= value % profile.resolution_wh
-            if (name, Fault.NO_EXPORT in dial.faults) != ("export_wh", True):
-                registers |= _number(quantity, None if Fault.UNAVAILABLE in dial.faults else value)
+            if name == "export_wh" and Fault.NO_EXPORT in display.faults:
+                continue
+            registers |= _number(quantity, None if Fault.UNAVAILABLE in display.faults else value)
         return fetch(registers, function, address, count)
 
     def write(self, function: int, address: int, values: list[int]) -> None:
+        """Refuses: a meter takes no writes."""
         raise Refusal(ExcCodes.ILLEGAL_FUNCTION)
 
 

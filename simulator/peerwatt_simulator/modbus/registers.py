@@ -29,6 +29,7 @@ BATTERY_UNIT = 4
 RELAY_UNIT = 5
 
 _WRITE_MANY = 16
+_FOR_EVER_SECONDS = 10**9
 
 
 @dataclass(frozen=True)
@@ -42,16 +43,17 @@ class InstalledMeters:
 
 
 def units(
-    equipment: Equipment, surroundings: Surroundings, timezone: str, fittings: InstalledMeters, name: str, clock: Clock
+    equipment: Equipment, surroundings: Surroundings, timezone: str, meters: InstalledMeters, name: str, clock: Clock
 ) -> dict[int, ModbusUnit]:
-    home, start_wh = SimulatedHome(equipment, surroundings, timezone, clock()), fittings.start_wh
-    dial = FaultyDisplay(
-        lambda: MeterDisplay(start_wh + home.import_wh, start_wh + home.export_wh, home.power_w), fittings.faults
+    """A new simulated home's meters and devices, by unit id. `name` is the one that it logs under."""
+    home, start_wh = SimulatedHome(equipment, surroundings, timezone, clock()), meters.start_wh
+    display = FaultyDisplay(
+        lambda: MeterDisplay(start_wh + home.import_wh, start_wh + home.export_wh, home.power_w), meters.faults
     )
-    found: dict[int, ModbusUnit] = {METER_UNIT: _meter(fittings.meter, dial), CONTROLLER_UNIT: _ControllerUnit(home)}
-    if fittings.solar_meter:
+    found: dict[int, ModbusUnit] = {METER_UNIT: _meter(meters.meter, display), CONTROLLER_UNIT: _ControllerUnit(home)}
+    if meters.solar_meter:
         roof = _Roof(lambda tick: surroundings.at(tick, ZoneInfo(timezone), equipment.solar_wp).solar_w, clock)
-        found[SOLAR_UNIT] = _meter(fittings.solar_meter, roof, inverter=True)
+        found[SOLAR_UNIT] = _meter(meters.solar_meter, roof, inverter=True)
     commands = _Commands(home, clock)
     if battery := equipment.battery:
         found[BATTERY_UNIT] = StorageUnit(battery, lambda: home.stored_wh, partial(commands.set, "battery_w"), clock)
@@ -61,8 +63,10 @@ def units(
     return {number: _UpToDate(unit, commands.advance, problems) for number, unit in found.items()}
 
 
-def _meter(name: str, dial: Callable[[], MeterDisplay], *, inverter: bool = False) -> ModbusUnit:
-    return SunSpecUnit(dial, inverter=inverter) if name == profile.SUNSPEC else ProfileUnit(profile.load(name), dial)
+def _meter(name: str, display: Callable[[], MeterDisplay], *, inverter: bool = False) -> ModbusUnit:
+    return (
+        SunSpecUnit(display, inverter=inverter) if name == profile.SUNSPEC else ProfileUnit(profile.load(name), display)
+    )
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,7 @@ class _Commands:
 
     def __init__(self, home: SimulatedHome, clock: Clock) -> None:
         self._home, self._clock = home, clock
-        self._held: dict[str, tuple[int | None, float]] = {}
+        self._held: dict[str, tuple[int | None, float]] = {}  # The power and its end, by the name of the setpoint.
 
     def set(self, device: str, power_w: int | None, until: float) -> None:
         self._held[device] = power_w, until
@@ -120,12 +124,12 @@ class _Commands:
         self._home.advance(now)
 
     def _pass_on(self) -> None:
-        battery_w, heat_pump_w = (self._held.get(device, (None,))[0] for device in ("battery_w", "heat_pump_w"))
-        self._home.command(Setpoints(battery_w=battery_w, heat_pump_w=heat_pump_w), 10**9 if self._held else 0)
+        setpoints = Setpoints(**{name: power_w for name, (power_w, _) in self._held.items()})
+        self._home.command(setpoints, _FOR_EVER_SECONDS if self._held else 0)
 
 
 class _Roof:
-    """A solar meter's dial, before any curtailment. Production is its export."""
+    """A solar meter's display, before any curtailment. Production is its export."""
 
     def __init__(self, power_w: Callable[[int], float], clock: Clock) -> None:
         self._power_w, self._clock = power_w, clock

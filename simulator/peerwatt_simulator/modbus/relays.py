@@ -13,7 +13,9 @@ _READ_COILS, _WRITE_COILS, _WRITE_REGISTERS = 1, (5, 15), (6, 16)
 
 
 class RelayUnit:
-    """Coils 0 and 1 are the contacts, and input registers 0 and 1 indoor and outdoor hundredths of a degree.
+    """A module with two relays and two thermometers.
+
+    Coils 0 and 1 are the contacts, and input registers 0 and 1 indoor and outdoor hundredths of a degree.
 
     Holding register 0 is a watchdog: after that many seconds without a request, both contacts open.
     """
@@ -25,6 +27,7 @@ class RelayUnit:
         self._closed, self._watchdog_seconds, self._asked_at = [False, False], 0, clock()
 
     def read(self, function: int, address: int, count: int) -> list[int]:
+        """The contacts, the temperatures or the watchdog's seconds."""
         self._feed()
         if function == _READ_COILS and address + count <= 2:
             return list(self._closed[address : address + count])
@@ -32,6 +35,7 @@ class RelayUnit:
         return fetch(placed(4, 0, temperatures) | {(3, 0): self._watchdog_seconds}, function, address, count)
 
     def write(self, function: int, address: int, values: list[int]) -> None:
+        """Sets contacts or the watchdog, and drives the heat pump accordingly."""
         self._feed()
         if function in _WRITE_COILS and address + len(values) <= 2:
             self._closed[address : address + len(values)] = map(bool, values)

@@ -32,6 +32,8 @@ _WRITE_ONE = 5, 6  # Their answer is an echo.
 
 
 class Refusal(Exception):
+    """A unit's answer that it will not serve a request, with Modbus's exception code."""
+
     def __init__(self, code: ExcCodes = ExcCodes.ILLEGAL_ADDRESS) -> None:
         self.code = code
 
@@ -39,9 +41,11 @@ class Refusal(Exception):
 class ModbusUnit(Protocol):
     """Registers and coils, by the function code of the request. Either method may raise Refusal."""
 
-    def read(self, function: int, address: int, count: int) -> list[int]: ...
+    def read(self, function: int, address: int, count: int) -> list[int]:
+        """The values of `count` registers or coils from an address on."""
 
-    def write(self, function: int, address: int, values: list[int]) -> None: ...
+    def write(self, function: int, address: int, values: list[int]) -> None:
+        """Sets registers or coils from an address on."""
 
 
 class _Store:
@@ -72,8 +76,8 @@ class _Store:
 
 
 class _Server:
-    def __init__(self, line: ModbusAddress, units: Mapping[int, ModbusUnit], faults: Callable[[], set[Fault]]) -> None:
-        self._is_rtu, self._units, self._faults = line.transport != "tcp", units, faults
+    def __init__(self, link: ModbusAddress, units: Mapping[int, ModbusUnit], faults: Callable[[], set[Fault]]) -> None:
+        self._is_rtu, self._units, self._faults = link.transport != "tcp", units, faults
         self._framer = (FramerRTU if self._is_rtu else FramerSocket)(DecodePDU(True))
         self._bus = asyncio.Lock() if self._is_rtu else nullcontext()  # Behind a bridge, one unit speaks at a time.
         self.clients: list[asyncio.StreamWriter] = []
@@ -133,18 +137,19 @@ class _Server:
 
 @asynccontextmanager
 async def serving(
-    line: ModbusAddress, units: Mapping[int, ModbusUnit], faults: Callable[[], set[Fault]] | None, purpose: str
+    link: ModbusAddress, units: Mapping[int, ModbusUnit], faults: Callable[[], set[Fault]] | None, purpose: str
 ) -> AsyncIterator[None]:
-    if faults is None and line.transport == "tcp":
-        async with _plain(line, units, purpose):
+    """Serves the units on a link until the block ends. `purpose` names them in an error."""
+    if faults is None and link.transport == "tcp":
+        async with _plain(link, units, purpose):
             yield
         return
-    server = _Server(line, units, faults or set)
-    if line.transport == "serial":
-        async with _on_serial(line, server, purpose):
+    server = _Server(link, units, faults or set)
+    if link.transport == "serial":
+        async with _on_serial(link, server, purpose):
             yield
         return
-    listener = ports.listen(Endpoint(host=line.place, port=line.port), purpose)
+    listener = ports.listen(Endpoint(host=link.place, port=link.port), purpose)
     listening = await asyncio.start_server(server.connected, sock=listener)
     try:
         yield
@@ -155,9 +160,9 @@ async def serving(
 
 
 @asynccontextmanager
-async def _plain(line: ModbusAddress, units: Mapping[int, ModbusUnit], purpose: str) -> AsyncIterator[None]:
-    ports.listen(Endpoint(host=line.place, port=line.port), purpose).close()  # pymodbus would not name the cause.
-    server = ModbusTcpServer(SimDevice(0, [SimData(0)]), address=(line.place, line.port))
+async def _plain(link: ModbusAddress, units: Mapping[int, ModbusUnit], purpose: str) -> AsyncIterator[None]:
+    ports.listen(Endpoint(host=link.place, port=link.port), purpose).close()  # pymodbus would not name the cause.
+    server = ModbusTcpServer(SimDevice(0, [SimData(0)]), address=(link.place, link.port))
     server.context = cast(Any, _Store(units))  # Its own devices hold fixed blocks of registers.
     await server.serve_forever(background=True)
     try:
@@ -167,12 +172,12 @@ async def _plain(line: ModbusAddress, units: Mapping[int, ModbusUnit], purpose: 
 
 
 @asynccontextmanager
-async def _on_serial(line: ModbusAddress, server: _Server, purpose: str) -> AsyncIterator[None]:
+async def _on_serial(link: ModbusAddress, server: _Server, purpose: str) -> AsyncIterator[None]:
     try:
-        port = serial.Serial(line.place, line.baud, line.data_bits, line.parity, line.stop_bits, exclusive=True)
+        port = serial.Serial(link.place, link.baud, link.data_bits, link.parity, link.stop_bits, exclusive=True)
     except Exception as error:  # pyserial lets termios's own error through.
         cause = os.strerror(error.args[0]) if isinstance(error.args[0], int) else error
-        raise PeerwattError(f"cannot serve {purpose} on {line.place}: {cause}") from None
+        raise PeerwattError(f"cannot serve {purpose} on {link.place}: {cause}") from None
     with port:
         reader = asyncio.StreamReader()
         pipe, _ = await asyncio.get_running_loop().connect_read_pipe(lambda: asyncio.StreamReaderProtocol(reader), port)

@@ -8,10 +8,11 @@ import numpy as np
 from peerwatt_edge.devices.controller import decode
 from peerwatt_market.home import DeviceState, Equipment, Plan
 from peerwatt_market.slots import Calendar
-from peerwatt_optimizer import devices, forecast
-from peerwatt_optimizer.devices import Conditions
+from peerwatt_optimizer import forecast
+from peerwatt_optimizer.devices.interface import Conditions
 from peerwatt_optimizer.forecast import Forecaster, History
 from peerwatt_optimizer.home.model import PlanningInput
+from peerwatt_optimizer.home.physics import HomePhysics
 from peerwatt_optimizer.zone import cycle
 from peerwatt_simulator.homes.home import TICK_SECONDS, SimulatedHome
 from peerwatt_simulator.modbus import controller
@@ -28,12 +29,16 @@ class Recording:
     minute: list[int]
 
     def at(self, tick: int, zone: ZoneInfo, solar_wp: int) -> Conditions:
+        """The recorded conditions of one tick. Time zone and roof are already in them."""
         i = tick - self.first_tick
         return Conditions(self.load_w[i], self.solar_w[i], self.outdoor_c[i], self.minute[i])
 
 
 class MeteredHome:
-    """It is read through its meter's counters and its controller's registers, so with their rounding."""
+    """A simulated home in a study, with its plans and the history of its readings.
+
+    It is read through its meter's counters and its controller's registers, so with their rounding.
+    """
 
     def __init__(self, equipment: Equipment, recording: Recording, calendar: Calendar, slots: range) -> None:
         self.equipment, self._recording, self._calendar = equipment, recording, calendar
@@ -49,7 +54,8 @@ class MeteredHome:
 
     def run(self, slot: int, day: range) -> int:
         """Follows the day's plan through a slot, and returns its reading."""
-        home, i, devices_wh = self.home, slot - self._first, 0
+        home, i = self.home, slot - self._first
+        devices_wh = 0
         if self.controllable and day.start in self.plans:
             home.command(self.plans[day.start].at(slot - day.start), 2 * self._calendar.slot_seconds)
         home.advance(self._calendar.end(slot))
@@ -63,7 +69,7 @@ class MeteredHome:
         return reading_wh
 
     def expected(self, forecaster: Forecaster, slots: range, today: range) -> PlanningInput:
-        """As the aggregator makes it: from the readings so far, with today's plan followed until `slots`."""
+        """What the aggregator would plan `slots` from: the readings so far, with today's plan followed until then."""
         now = forecaster.slots.start
         past = slice(now - self._first - self._history_slots, now - self._first)
         history = History(self._history.net_wh[past], self._history.outdoor_c[past])
@@ -71,15 +77,16 @@ class MeteredHome:
         return cycle.skip(whole, slots.start - now, self.plans.get(today.start, Plan()).since(now - today.start))
 
     def foreseen(self, slots: range) -> PlanningInput:
-        """What will really happen in the slots that begin now."""
+        """What to plan from with perfect foresight: what will really happen in the slots that begin now."""
         recording, hours = self._recording, self._calendar.slot_hours
-        each = self._calendar.slot_seconds // TICK_SECONDS
-        ticks = slice(slots.start * each - recording.first_tick, slots.stop * each - recording.first_tick)
+        per_slot = self._calendar.slot_seconds // TICK_SECONDS
+        ticks = slice(slots.start * per_slot - recording.first_tick, slots.stop * per_slot - recording.first_tick)
         load_w, solar_w, outdoor_c = (
-            np.reshape(series[ticks], (-1, each)).mean(axis=1)
+            np.reshape(series[ticks], (-1, per_slot)).mean(axis=1)
             for series in (recording.load_w, recording.solar_w, recording.outdoor_c)
         )
-        state, minutes = devices.state_of(self.equipment, self._state), np.array(recording.minute[ticks][::each])
+        state = HomePhysics(self.equipment).known_state(self._state)
+        minutes = np.array(recording.minute[ticks][::per_slot])
         peak_wh = self._peak_wh(slots, slots.start)
         return PlanningInput(self.equipment, state, hours, minutes, load_w * hours, solar_w * hours, outdoor_c, peak_wh)
 
