@@ -42,6 +42,7 @@ class SimulatedHomeSettings(Section, frozen=True):
 
     @property
     def address(self) -> modbus.ModbusAddress:
+        """Where the home's meters answer."""
         if isinstance(self.listen, str):
             return modbus.parse(self.listen)
         return modbus.ModbusAddress("tcp", self.listen.host, self.listen.port)

@@ -20,7 +20,8 @@ def register(commands: arguments.Commands) -> None:
 
 def _run(given: Namespace) -> None:
     from peerwatt_runtime import settings
-    from peerwatt_simulator.study import cases, inputs, report, results
+    from peerwatt_simulator.study import cases, inputs, results
+    from peerwatt_simulator.study.report import output as report
     from peerwatt_simulator.study.scenario import Scenario
 
     scenario = settings.load(given.scenario, Scenario)
@@ -28,7 +29,7 @@ def _run(given: Namespace) -> None:
     with output.progress() as progress:
         retailers, notes = inputs.gather(scenario, progress)
         report.prepare(folder)
-        found = results.of(retailers, cases.run(retailers, progress), notes)
+        found = results.compute(retailers, cases.run(retailers, progress), notes)
         progress("Writing the report")
         report.write(found, folder)
     if given.json:

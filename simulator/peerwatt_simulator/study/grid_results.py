@@ -12,7 +12,10 @@ from peerwatt_simulator.study.grid_model import GridFindings
 
 @dataclass(frozen=True)
 class CarbonResult:
-    """What was generated and imported equals the homes' use, the losses, the export and the batteries' gain."""
+    """Where a case's carbon came from and went.
+
+    What was generated and imported equals the homes' use, the losses, the export and the batteries' gain.
+    """
 
     generated_kg: float
     imported_kg: float
@@ -26,6 +29,8 @@ class CarbonResult:
 
 @dataclass(frozen=True)
 class FeederResult:
+    """The feeder's losses and extremes in one case. Voltages are per unit: shares of the nominal one."""
+
     lost_kwh: float
     allowed_pu: tuple[float, float]
     lowest_pu: float | None
@@ -35,7 +40,9 @@ class FeederResult:
 
 
 @dataclass(frozen=True)
-class Breach:
+class ViolationRow:
+    """A row of violations.csv: a limit that was passed, at a local time."""
+
     time: str
     kind: str
     place: str
@@ -45,36 +52,63 @@ class Breach:
 
 @dataclass(frozen=True)
 class GridResult:
+    """One case's figures for a scenario with `[grid]`."""
+
     import_kwh: float  # At the community's connection, without the feeder's losses.
     export_kwh: float
     carbon: CarbonResult | None
     feeder: FeederResult | None
-    violations: list[Breach]
+    violations: list[ViolationRow]
     parts_kg: dict[int, list[float]]  # By home.
     mean_day_kg_per_hour: Array | None  # Generated and imported.
 
 
-def of(
+def compute(
     found: GridFindings, calendar: Calendar, homes: list[int], net_kw: Array, mean_day: Callable[[Array], Array]
 ) -> GridResult:
-    survey, carbon, feeder = found.survey, None, None
-    if found.imported_g:
-        sources_g = sum(found.generated_g), sum(found.imported_g)
-        grams = *sources_g, *found.parts_g.sum(axis=1).tolist(), found.lost_g, found.exported_g, found.stored_g
-        carbon = CarbonResult(*(each / 1000 for each in grams))
-    if found.allowed_pu:
-        extremes = survey.lowest_pu, survey.highest_pu, survey.highest_loading
-        feeder = FeederResult(
-            sum(survey.lost_wh.values()) / 1000, found.allowed_pu, *extremes, survey.loss_coefficients
-        )
-    import_kwh, export_kwh = (float(np.maximum(sign * net_kw, 0).sum()) * calendar.slot_hours for sign in (1, -1))
-    in_order = sorted(survey.violations, key=lambda each: each.slot)
+    """Sums up a case's findings. `net_kw` is by slot, and `mean_day` averages such a series by time of day."""
+    carbon = _carbon(found)
+    violations = [
+        ViolationRow(calendar.local(each.slot).isoformat(" ", "minutes"), each.kind, each.place, each.value, each.limit)
+        for each in sorted(found.survey.violations, key=lambda each: each.slot)
+    ]
+    emitted_g = np.add(found.generated_g, found.imported_g)
     return GridResult(
-        import_kwh,
-        export_kwh,
-        carbon,
-        feeder,
-        [Breach(calendar.local(each.slot).isoformat(" ", "minutes"), *each[1:]) for each in in_order],
-        dict(zip(homes, (found.parts_g.T / 1000).tolist(), strict=True)) if carbon else {},
-        mean_day(np.add(found.generated_g, found.imported_g)) / 1000 / calendar.slot_hours if carbon else None,
+        import_kwh=float(np.maximum(net_kw, 0).sum()) * calendar.slot_hours,
+        export_kwh=float(np.maximum(-net_kw, 0).sum()) * calendar.slot_hours,
+        carbon=carbon,
+        feeder=_feeder(found),
+        violations=violations,
+        parts_kg=dict(zip(homes, (found.parts_g.T / 1000).tolist(), strict=True)) if carbon else {},
+        mean_day_kg_per_hour=mean_day(emitted_g) / 1000 / calendar.slot_hours if carbon else None,
+    )
+
+
+def _carbon(found: GridFindings) -> CarbonResult | None:
+    if not found.imported_g:
+        return None
+    own_used_g, own_sent_g, from_others_g = found.parts_g.sum(axis=1).tolist()
+    return CarbonResult(
+        generated_kg=sum(found.generated_g) / 1000,
+        imported_kg=sum(found.imported_g) / 1000,
+        own_used_kg=own_used_g / 1000,
+        own_sent_kg=own_sent_g / 1000,
+        from_others_kg=from_others_g / 1000,
+        lost_kg=found.lost_g / 1000,
+        exported_kg=found.exported_g / 1000,
+        stored_kg=found.stored_g / 1000,
+    )
+
+
+def _feeder(found: GridFindings) -> FeederResult | None:
+    if not found.allowed_pu:
+        return None
+    survey = found.survey
+    return FeederResult(
+        lost_kwh=sum(survey.lost_wh.values()) / 1000,
+        allowed_pu=found.allowed_pu,
+        lowest_pu=survey.lowest_pu,
+        highest_pu=survey.highest_pu,
+        highest_loading=survey.highest_loading,
+        loss_coefficients=survey.loss_coefficients,
     )

@@ -1,10 +1,8 @@
 """Gathers what a scenario names, measured or generated, into series that every case of the study shares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date, datetime
-from functools import partial
-from zoneinfo import ZoneInfo
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +11,7 @@ from peerwatt_files.grid.carbon import read_carbon
 from peerwatt_files.grid.feeder import read_feeder
 from peerwatt_files.grid.limits import read_limits
 from peerwatt_files.grid.settings import GridSettings, IntensityFile
-from peerwatt_files.meters.history import MeterHistory, read_homes
-from peerwatt_files.options import as_keys, as_settings
+from peerwatt_files.options import as_settings
 from peerwatt_files.prices.prices import Side, read_prices
 from peerwatt_files.weather import read_weather
 from peerwatt_market.addons.allowances import RegisteredGenerator
@@ -22,18 +19,19 @@ from peerwatt_market.home import Equipment, Limits
 from peerwatt_market.tariff import Tariff, time_of_use
 from peerwatt_optimizer.linear import Array
 from peerwatt_runtime.errors import PeerwattError
-from peerwatt_simulator.homes import generated, measured
-from peerwatt_simulator.homes.home import TICK_SECONDS
+from peerwatt_simulator.homes import generated
 from peerwatt_simulator.study.grid_model import GridInputs
-from peerwatt_simulator.study.scenario import FileSource, Group, Scenario
+from peerwatt_simulator.study.reading.meters import HomeSeries, read_load
+from peerwatt_simulator.study.reading.timeline import Timeline, not_covered, source_note
+from peerwatt_simulator.study.scenario import FileSource, HomeGroup, Scenario
 
-_GAP_DAYS = 14
 _SOLAR_YIELD = 0.85  # Of a roof's rating, at 1000 W/m2 on level ground.
+_GENERATED_WEATHER = "Weather and solar: generated."
 
 
 @dataclass(frozen=True)
 class HomeInputs:
-    """Its series, like the weather's, have a value for each tick of the scenario's slots and one after them."""
+    """One home of a study. Its series, like the weather's, have a value for each tick of the `Timeline`."""
 
     number: int
     name: str
@@ -45,8 +43,8 @@ class HomeInputs:
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """One retailer's."""
+class RetailerInputs:
+    """One retailer's homes, with their weather and prices. Each retailer is simulated by itself."""
 
     scenario: Scenario
     zones: list[list[HomeInputs]]
@@ -57,195 +55,131 @@ class Inputs:
 
     @property
     def households(self) -> list[HomeInputs]:
+        """Its homes, zone by zone."""
         return [household for zone in self.zones for household in zone]
 
 
-@dataclass(frozen=True)
-class _Meter:
-    name: str
-    load_w: Array
-    solar_w: Array | float = 0.0  # What the readings already hold.
-    solar_w_per_wp: Array | None = None
-    solar_wp: int = 0
+class _Weather(NamedTuple):
+    outdoor_c: Array
+    irradiance: Array
+    solar_w_per_wp: Array
 
 
-def gather(scenario: Scenario, progress: Callable[[str], None]) -> tuple[list[Inputs], list[str]]:
-    """Returns each retailer's inputs, and notes on where they come from."""
+def gather(scenario: Scenario, progress: Callable[[str], None]) -> tuple[list[RetailerInputs], list[str]]:
+    """Reads or generates all that a scenario names. Returns each retailer's inputs, and notes on their sources."""
     progress("Reading the inputs")
-    reader = _Reader(scenario)
+    timeline = Timeline(scenario)
+    notes: list[str] = []
     with as_settings():
-        tariffs = reader.tariffs()
-        outdoor_c, irradiance, solar_w_per_wp = reader.weather()
-        meters = reader.meters(progress)
+        tariffs = _tariffs(scenario, timeline, notes)
+        weather = _weather(scenario, timeline, notes)
+        load = read_load(scenario, timeline, progress)
+    notes += load.notes
+    if load.outdoor_c is not None:
+        weather = weather._replace(outdoor_c=load.outdoor_c)
+        notes.remove(_GENERATED_WEATHER)
+
+    households = _households(scenario, load.homes, weather, notes)
+    zone_count = scenario.retailers * scenario.zones
+    if not zone_count <= len(households) <= zone_count * MAX_SEATS:
+        raise PeerwattError(f"{len(households)} homes cannot fill {zone_count} zones of 1 to {MAX_SEATS} homes each")
+    with as_settings():
+        grid = _grid(scenario, len(households), notes)
+    # Homes are dealt to the zones in turn, and zones to the retailers.
+    zones = [households[zone::zone_count] for zone in range(zone_count)]
+    retailers = []
+    for first in range(scenario.retailers):
+        own_zones = zones[first :: scenario.retailers]
+        retailers.append(RetailerInputs(scenario, own_zones, weather.outdoor_c, weather.irradiance, tariffs, grid))
+    return retailers, notes
+
+
+def _households(scenario: Scenario, series: list[HomeSeries], weather: _Weather, notes: list[str]) -> list[HomeInputs]:
+    """Gives the scenario's `[[homes]]` the series in their order. Without any, each series is a home as it stands."""
     groups = [group for group in scenario.homes for _ in range(group.count)]
-    groups = groups or [Group(equipment=Equipment(solar_wp=meter.solar_wp)) for meter in meters]
-    if len(groups) > len(meters):
-        raise PeerwattError(f"[[homes]] count {len(groups)}, but only {len(meters)} meters cover the study's days")
-    if len(groups) < len(meters):
-        reader.notes.append(f"The first {len(groups)} of {len(meters)} meters are used.")
-    zones = scenario.retailers * scenario.zones
-    if not zones <= len(groups) <= zones * MAX_SEATS:
-        raise PeerwattError(f"{len(groups)} homes cannot fill {zones} zones of 1 to {MAX_SEATS} homes each")
+    if not groups:
+        groups = [HomeGroup(equipment=Equipment(solar_wp=home.solar_wp)) for home in series]
+    if len(groups) > len(series):
+        raise PeerwattError(f"[[homes]] count {len(groups)}, but only {len(series)} meters cover the study's days")
+    if len(groups) < len(series):
+        notes.append(f"The first {len(groups)} of {len(series)} meters are used.")
 
     households = []
-    for number, (group, meter) in enumerate(zip(groups, meters, strict=False), 1):
-        roof = solar_w_per_wp if meter.solar_w_per_wp is None else meter.solar_w_per_wp
-        solar_w = meter.solar_w + group.equipment.solar_wp * roof
-        given = group.generator
-        generator = RegisteredGenerator(given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else None
-        households.append(
-            HomeInputs(number, meter.name, group.equipment, group.limits, meter.load_w, solar_w, generator)
-        )
-    with as_settings():
-        grid = reader.grid(len(households))
-    dealt = [households[zone::zones] for zone in range(zones)]
-    count = scenario.retailers
-    outdoor_c = outdoor_c if reader.outdoor_c is None else reader.outdoor_c
-    return [Inputs(scenario, dealt[r::count], outdoor_c, irradiance, tariffs, grid) for r in range(count)], reader.notes
+    for number, (group, home) in enumerate(zip(groups, series, strict=False), 1):
+        roof = weather.solar_w_per_wp if home.solar_w_per_wp is None else home.solar_w_per_wp
+        solar_w = home.solar_w + group.equipment.solar_wp * roof
+        generator = None
+        if given := group.generator:
+            generator = RegisteredGenerator(given.intensity_g_per_kwh, round(given.baseline_kwh * 1000))
+        households.append(HomeInputs(number, home.name, group.equipment, group.limits, home.load_w, solar_w, generator))
+    return households
 
 
-class _Reader:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._calendar, self._slots = scenario, scenario.calendar, scenario.slots()
-        self._ticks = self._calendar.slot_seconds // TICK_SECONDS
-        ticks, zone = range(self._slots.start * self._ticks, self._slots.stop * self._ticks + 1), scenario.timezone
-        self._times = [datetime.fromtimestamp(tick * TICK_SECONDS, ZoneInfo(zone)) for tick in ticks]
-        self._first_slot = self._calendar.day(scenario.first_day).start
-        self.notes: list[str] = []
-        self.outdoor_c: Array | None = None  # Where the meters bring their own.
+def _tariffs(scenario: Scenario, timeline: Timeline, notes: list[str]) -> list[Tariff]:
+    given, slots = scenario.tariff, timeline.market_slots
+    fixed = time_of_use(given.periods, timeline.calendar, slots) if given.periods else [Tariff(0, 0)] * len(slots)
+    retail = _prices(given.retail, "import", timeline, notes) if given.retail else [each.retail for each in fixed]
+    export = _prices(given.export, "export", timeline, notes) if given.export else [each.export for each in fixed]
+    if given.game:
+        notes.append("Retail prices: each retailer's game against the first market's homes, for every case.")
+    return list(map(Tariff, retail, export))
 
-    def tariffs(self) -> list[Tariff]:
-        given, days = self._scenario.tariff, self._scenario.market_days()
-        slots = range(days[0].start, days[-1].stop)
-        fixed = time_of_use(given.periods, self._calendar, slots) if given.periods else [Tariff(0, 0)] * len(slots)
-        retail = self._prices(given.retail, "import", slots) if given.retail else [t.retail for t in fixed]
-        export = self._prices(given.export, "export", slots) if given.export else [t.export for t in fixed]
-        if given.game:
-            self.notes.append("Retail prices: each retailer's game against the first market's homes, for every case.")
-        return list(map(Tariff, retail, export))
 
-    def grid(self, homes: int) -> GridInputs | None:
-        scenario, given = self._scenario, self._scenario.grid
-        if given == GridSettings():
-            return None
-        feeder = read_feeder(given.feeder, range(1, homes + 1)) if given.feeder else None
-        windows = read_limits(given.limits, scenario.timezone, range(1, scenario.zones + 1)) if given.limits else []
-        self.notes.append(f"Feeder: from {given.feeder.name}." if given.feeder else "Feeder: none; a zone is one bus.")
-        slots = range(self._first_slot, self._slots.stop)
-        if not isinstance(source := given.intensity, IntensityFile):
-            return GridInputs(feeder, windows, None if source is None else np.full(len(slots), source))
-        carbon = read_carbon(source.path, source)
-        self.notes.append(" ".join([f"Grid intensity: from {source.path.name}.", *carbon.notes]))
-        if None in (found := carbon.g_per_kwh(self._calendar, slots)):
-            local = self._calendar.local(slots[found.index(None)])
-            raise PeerwattError(f"{source.path} has no intensity for {local:%d %B %Y, %H:%M}")
-        return GridInputs(feeder, windows, np.array(found))
+def _prices(source: FileSource, side: Side, timeline: Timeline, notes: list[str]) -> list[int]:
+    prices = read_prices(source.path, source, side)
+    notes.append(source_note(f"{side.capitalize()} prices", source, prices.notes))
+    slots, shift = timeline.market_slots, timeline.shift(source)
+    found = prices.by_slot(timeline.calendar, range(slots.start + shift, slots.stop + shift))
+    if None in found:
+        raise not_covered(source, "price", timeline.calendar.local(slots[found.index(None)]))
+    return [price for price in found if price is not None]
 
-    def weather(self) -> tuple[Array, Array, Array]:
-        """The temperature, the irradiance, and the watts from each watt of panels."""
-        if (source := self._scenario.weather) is None:
-            made = generated.GeneratedWeather(self._scenario.seed)
-            solar = self._sampled(made.solar_w_per_wp)
-            self.notes.append("Weather and solar: generated.")
-            return self._sampled(made.outdoor_c), solar * 1000 / _SOLAR_YIELD, solar
-        weather = read_weather(source.path, source)
-        self._note("Weather", source, weather.notes)
-        self.notes.append(f"Solar: modelled as {_SOLAR_YIELD:.0%} of the rating at 1000 W/m² on level ground.")
-        if source.known_ahead:
-            self.notes.append("The planner knew the weather ahead, which no forecast does.")
-        series = []
-        for name, read in (("temperature", weather.outdoor_c), ("irradiance", weather.irradiance_w_m2)):
-            values, _ = self._filled(read(self._calendar, self._window(source)))
-            if np.isnan(values).any():
-                raise self._missing(source, name, self._times[int(np.isnan(values).argmax())])
-            series.append(values)
-        return series[0], series[1], series[1] * _SOLAR_YIELD / 1000
 
-    def meters(self, progress: Callable[[str], None]) -> list[_Meter]:
-        scenario = self._scenario
-        if (source := scenario.meters) is None:
-            self.notes.append("Load: generated.")
-            meters, count = [], sum(group.count for group in scenario.homes)
-            for home in range(1, count + 1):
-                progress(f"Generating home {home} of {count}")
-                meters.append(_Meter(f"Home {home}", self._sampled(partial(generated.load_w, scenario.seed, home))))
-            return meters
-        if measured.is_citylearn(source.path):
-            return self._citylearn(source)
-        histories = read_homes(source.path, source)
-        self._note("Load", source, sorted({as_keys(note) for each in histories.values() for note in each.notes})[:8])
-        meters = [meter for name, history in histories.items() if (meter := self._meter(name, history, source))]
-        if not meters:
-            raise self._missing(source, "meter with readings", self._times[0])
-        return meters
+def _weather(scenario: Scenario, timeline: Timeline, notes: list[str]) -> _Weather:
+    source = scenario.weather
+    if source is None:
+        made = generated.GeneratedWeather(scenario.seed)
+        solar_w_per_wp = timeline.sample(made.solar_w_per_wp)
+        notes.append(_GENERATED_WEATHER)
+        return _Weather(timeline.sample(made.outdoor_c), solar_w_per_wp * 1000 / _SOLAR_YIELD, solar_w_per_wp)
 
-    def _meter(self, name: str, history: MeterHistory, source: FileSource) -> _Meter | None:
-        calendar, window = self._calendar, self._window(source)
-        gross = "load" in history.flows and "generation" in history.flows
-        if gross or not {"import", "export"} & set(history.flows):
-            wh, filled = self._filled(history.wh("load", calendar, window))
-            solar_wh = self._filled(history.wh("generation", calendar, window))[0] if gross else np.zeros_like(wh)
-        else:
-            net_wh, filled = self._filled(history.net_wh(calendar, window))
-            wh, solar_wh = np.maximum(net_wh, 0), np.maximum(-net_wh, 0)
-        if np.isnan(wh + solar_wh).any():
-            self.notes.append(f"{name} is left out: some of the study is over {_GAP_DAYS} days from its readings.")
-            return None
-        if not gross and solar_wh.any():
-            self.notes.append(f"{name}: its export counts as its solar; what it used of its own is not known.")
-        if filled > 0.01 * (self._slots.stop - self._first_slot):
-            self.notes.append(f"{name}: {filled} slots without a reading took that of the nearest day.")
-        return _Meter(name, wh / calendar.slot_hours, solar_wh / calendar.slot_hours)
+    def complete(name: str, window: list[float | None]) -> Array:
+        values = timeline.fill(window).values
+        if (unknown := np.isnan(values)).any():
+            raise not_covered(source, name, timeline.times[int(unknown.argmax())])
+        return values
 
-    def _citylearn(self, source: FileSource) -> list[_Meter]:
-        meters = []
-        for path in measured.files_in(source.path):
-            home = measured.read(path)
-            assert home.solar_w_per_wp and home.outdoor_c and home.solar_wp is not None  # noqa: PT018
-            roof = self._sampled(home.solar_w_per_wp)
-            meters.append(_Meter(path.stem, self._sampled(home.load_w), 0.0, roof, home.solar_wp))
-        if self._scenario.weather is None and home.outdoor_c:
-            self.outdoor_c = self._sampled(home.outdoor_c)
-            self.notes.remove("Weather and solar: generated.")
-        self.notes.append(f"Homes: {home.label}.")
-        return meters
+    weather = read_weather(source.path, source)
+    notes.append(source_note("Weather", source, weather.notes))
+    notes.append(f"Solar: modelled as {_SOLAR_YIELD:.0%} of the rating at 1000 W/m² on level ground.")
+    if source.known_ahead:
+        notes.append("The planner knew the weather ahead, which no forecast does.")
+    outdoor_c = complete("temperature", weather.outdoor_c(timeline.calendar, timeline.window(source)))
+    irradiance = complete("irradiance", weather.irradiance_w_m2(timeline.calendar, timeline.window(source)))
+    return _Weather(outdoor_c, irradiance, irradiance * _SOLAR_YIELD / 1000)
 
-    def _prices(self, source: FileSource, side: Side, slots: range) -> list[int]:
-        prices, shift = read_prices(source.path, source, side), self._shift(source)
-        self._note(f"{side.capitalize()} prices", source, prices.notes)
-        found = prices.by_slot(self._calendar, range(slots.start + shift, slots.stop + shift))
-        if None in found:
-            raise self._missing(source, "price", self._calendar.local(slots[found.index(None)]))
-        return [price or 0 for price in found]
 
-    def _sampled(self, series: Callable[[datetime], float]) -> Array:
-        return np.array([series(time) for time in self._times])
+def _grid(scenario: Scenario, homes: int, notes: list[str]) -> GridInputs | None:
+    given = scenario.grid
+    if given == GridSettings():
+        return None
+    feeder = read_feeder(given.feeder, range(1, homes + 1)) if given.feeder else None
+    windows = read_limits(given.limits, scenario.timezone, range(1, scenario.zones + 1)) if given.limits else []
+    notes.append(f"Feeder: from {given.feeder.name}." if given.feeder else "Feeder: none; a zone is one bus.")
+    return GridInputs(feeder, windows, _grid_intensity(scenario, notes))
 
-    def _shift(self, source: FileSource) -> int:
-        """In slots. It is whole weeks, so that a weekend stays a weekend."""
-        year = self._scenario.first_day.year
-        weeks = round((date(source.year or year, 1, 1) - date(year, 1, 1)).days / 7)
-        return weeks * 7 * 24 * 60 // self._calendar.slot_minutes
 
-    def _window(self, source: FileSource) -> range:
-        """The source's slots for the study, and on either side those that may fill a gap."""
-        margin, shift = _GAP_DAYS * 24 * 60 // self._calendar.slot_minutes, self._shift(source)
-        return range(self._slots.start + shift - margin, self._slots.stop + shift + margin + 1)
-
-    def _filled(self, window: Sequence[float | None]) -> tuple[Array, int]:
-        """By tick, with each gap taken from the nearest day, the earlier first. Also counts the market days' gaps."""
-        day, count = 24 * 60 // self._calendar.slot_minutes, len(self._slots) + 1
-        known = np.array(window, dtype=float)
-        values = known[_GAP_DAYS * day :][:count]
-        gaps = int(np.isnan(values[self._first_slot - self._slots.start : -1]).sum())
-        for days in sorted(range(-_GAP_DAYS, _GAP_DAYS + 1), key=abs):
-            values = np.where(np.isnan(values), known[(_GAP_DAYS + days) * day :][:count], values)
-        return np.repeat(values, self._ticks)[: len(self._times)], gaps
-
-    def _note(self, what: str, source: FileSource, notes: list[str]) -> None:
-        laid = f", its {source.year} laid over the study's days" if source.year else ""
-        self.notes.append(" ".join([f"{what}: from {source.path.name}{laid}.", *notes]))
-
-    def _missing(self, source: FileSource, what: str, local: datetime) -> PeerwattError:
-        remedy = "change the study's days, or name the year of the data with `year`"
-        return PeerwattError(f"{source.path} has no {what} for {local:%d %B %Y, %H:%M}; {remedy}")
+def _grid_intensity(scenario: Scenario, notes: list[str]) -> Array | None:
+    """In grams per kWh, for each slot of the market days."""
+    source, slots = scenario.grid.intensity, scenario.market_slots()
+    if source is None:
+        return None
+    if not isinstance(source, IntensityFile):
+        return np.full(len(slots), source)
+    carbon = read_carbon(source.path, source)
+    notes.append(" ".join([f"Grid intensity: from {source.path.name}.", *carbon.notes]))
+    found = carbon.g_per_kwh(scenario.calendar, slots)
+    if None in found:
+        local = scenario.calendar.local(slots[found.index(None)])
+        raise PeerwattError(f"{source.path} has no intensity for {local:%d %B %Y, %H:%M}")
+    return np.array(found)

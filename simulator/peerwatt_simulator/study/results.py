@@ -13,7 +13,7 @@ from peerwatt_optimizer import devices
 from peerwatt_optimizer.linear import Array
 from peerwatt_simulator.study import cases, grid_results
 from peerwatt_simulator.study.grid_results import GridResult
-from peerwatt_simulator.study.inputs import HomeInputs, Inputs
+from peerwatt_simulator.study.inputs import HomeInputs, RetailerInputs
 from peerwatt_simulator.study.run import Case, CaseRecord
 from peerwatt_simulator.study.scenario import Scenario
 
@@ -24,7 +24,7 @@ _UTILITY_WEIGHT = 1  # Yang's w of 0.25 coins per kWh squared, in the market's u
 
 @dataclass(frozen=True)
 class Indices:
-    """Those of Guo et al. 2023, each from 0 to 1 in the usual run of things. None where there is nothing to measure."""
+    """A market's indices after Guo et al. 2023, each usually from 0 to 1. None where there is nothing to measure."""
 
     condition_adaptation_high: float | None  # Where supply is at least demand.
     condition_adaptation_low: float | None
@@ -34,7 +34,7 @@ class Indices:
 
 @dataclass(frozen=True)
 class WelfareResult:
-    """That of Yang et al. 2021, over the study's first week."""
+    """A market's welfare after Yang et al. 2021, over the study's first week."""
 
     consumers: float
     producers: float
@@ -43,6 +43,8 @@ class WelfareResult:
 
 @dataclass(frozen=True)
 class CaseResult:
+    """The whole community's figures in one case. docs/studies.md defines each."""
+
     case: str
     cost: float  # The bills, wear, fuel, and the grid operator's charges.
     bills: float
@@ -64,6 +66,8 @@ class CaseResult:
 
 @dataclass(frozen=True)
 class Savings:
+    """What each of three steps takes off the cost of buying everything from the grid."""
+
     solar: float
     flexibility: float
     trading: float
@@ -71,20 +75,24 @@ class Savings:
 
 @dataclass(frozen=True)
 class HomeResult:
+    """One home's savings, and its cost in each case."""
+
     home: int
     name: str
     retailer: int
     zone: int
-    has: str
+    has: str  # Its equipment, in words.
     savings: Savings
     costs: dict[str, float]
 
 
 @dataclass(frozen=True)
 class StudyResults:
+    """All that a study reports. Each dictionary is by the name of a case."""
+
     scenario: Scenario
-    notes: list[str]
-    headline: str
+    notes: list[str]  # On where the inputs come from.
+    headline: str  # The case that the savings are for.
     savings: Savings
     cases: list[CaseResult]
     homes: list[HomeResult]
@@ -96,55 +104,65 @@ class StudyResults:
     grid: dict[str, GridResult]  # By case, if the scenario has [grid].
 
 
-def of(retailers: list[Inputs], records: dict[Case, list[CaseRecord]], notes: list[str]) -> StudyResults:
+def compute(retailers: list[RetailerInputs], records: dict[Case, list[CaseRecord]], notes: list[str]) -> StudyResults:
+    """Sums up each case's records, which are by retailer, and sets the cases against each other."""
     study = _Study(retailers, records)
-    headline, scenario = cases.headline(list(records)), study.scenario
-    steps = -np.diff([study.costs[case] for case in (cases.GRID, cases.SOLAR, cases.ALONE, headline)], axis=0) + 0.0
-    places = [(r, z) for r, inputs in enumerate(retailers, 1) for z, zone in enumerate(inputs.zones, 1) for _ in zone]
-    homes = [
-        HomeResult(
-            given.number,
-            given.name,
-            *places[i],
-            describe(given.equipment),
-            Savings(*steps[:, i].tolist()),
-            {case.name: float(costs[i]) for case, costs in study.costs.items()},
-        )
-        for i, given in enumerate(study.households)
-    ]
-    numbers = [given.number for given in study.households]
+    scenario = retailers[0].scenario
+    headline = cases.headline(list(records))
+    by_solar = study.costs[cases.GRID] - study.costs[cases.SOLAR]
+    by_flexibility = study.costs[cases.SOLAR] - study.costs[cases.ALONE]
+    by_trading = study.costs[cases.ALONE] - study.costs[headline]
+
+    homes: list[HomeResult] = []
+    for retailer, inputs in enumerate(retailers, 1):
+        for zone, households in enumerate(inputs.zones, 1):
+            for given in households:
+                i = len(homes)
+                savings = Savings(float(by_solar[i]), float(by_flexibility[i]), float(by_trading[i]))
+                costs = {case.name: float(by_home[i]) for case, by_home in study.costs.items()}
+                has = describe(given.equipment)
+                homes.append(HomeResult(given.number, given.name, retailer, zone, has, savings, costs))
+
+    numbers = [home.home for home in homes]
     games = [game for record in records[headline] for game in record.games]
     retail = np.mean([[tariff.retail for tariff in record.tariffs] for record in records[headline]], axis=0)
     return StudyResults(
-        scenario,
-        notes,
-        headline.name,
-        Savings(*steps.sum(axis=1).tolist()),
-        [study.result(case) for case in records],
-        sorted(homes, key=lambda home: home.home),
-        [scenario.first_day + timedelta(day) for day in range(scenario.days)],
-        {case.name: np.hstack([r.bills for r in each]).sum(axis=1) / 10**9 for case, each in records.items()},
-        {case.name: study.mean_day(study.net_kw(case)) for case in records},
-        study.mean_day(retail / 10**6),
-        (sum(profit for profit, _ in games), sum(flat for _, flat in games)) if games else None,
-        {
-            case.name: grid_results.of(found, scenario.calendar, numbers, study.net_kw(case), study.mean_day)
-            for case, each in records.items()
-            if (found := each[0].findings)
+        scenario=scenario,
+        notes=notes,
+        headline=headline.name,
+        savings=Savings(float(by_solar.sum()), float(by_flexibility.sum()), float(by_trading.sum())),
+        cases=[study.result(case) for case in records],
+        homes=sorted(homes, key=lambda home: home.home),
+        dates=[scenario.first_day + timedelta(day) for day in range(scenario.days)],
+        daily_bills={case.name: study.bills(case).sum(axis=1) / 10**9 for case in records},
+        mean_day_kw={case.name: study.mean_day(study.net_kw(case)) for case in records},
+        mean_day_retail=study.mean_day(retail / 10**6),
+        retailer_profit=(sum(profit for profit, _ in games), sum(flat for _, flat in games)) if games else None,
+        grid={
+            case.name: grid_results.compute(found, scenario.calendar, numbers, study.net_kw(case), study.mean_day)
+            for case, by_retailer in records.items()
+            if (found := by_retailer[0].findings)
         },
     )
 
 
 class _Study:
-    def __init__(self, retailers: list[Inputs], records: dict[Case, list[CaseRecord]]) -> None:
-        self._retailers, self._records, self.scenario = retailers, records, retailers[0].scenario
-        self.households = [household for inputs in retailers for household in inputs.households]
-        self._calendar, days = self.scenario.calendar, self.scenario.market_days()
-        times = [self._calendar.local(slot) for slot in range(days[0].start, days[-1].stop)]
+    """The records of all retailers together. An array by home is in the order of retailers, zones and seats."""
+
+    def __init__(self, retailers: list[RetailerInputs], records: dict[Case, list[CaseRecord]]) -> None:
+        self._retailers = retailers
+        self._records = records
+        self._households = [household for inputs in retailers for household in inputs.households]
+        self._calendar = retailers[0].scenario.calendar
+        times = [self._calendar.local(slot) for slot in retailers[0].scenario.market_slots()]
         self._minutes = np.array([time.hour * 60 + time.minute for time in times])
         self._month_starts = np.flatnonzero(np.diff([time.month for time in times], prepend=0))
         self.costs = {case: self._costs(case) for case in records}
-        self._foresight = float(next(costs for case, costs in self.costs.items() if case.foresight).sum())
+        self._foresight_cost = float(next(costs for case, costs in self.costs.items() if case.foresight).sum())
+
+    def bills(self, case: Case) -> Array:
+        """By day and home, in the market's unit of money."""
+        return np.hstack([record.bills for record in self._records[case]])
 
     def net_kw(self, case: Case) -> Array:
         """At the community's connection, where homes' imports and exports cancel whether or not they are traded."""
@@ -153,23 +171,23 @@ class _Study:
         return net_kw
 
     def mean_day(self, by_slot: Array) -> Array:
-        time = self._minutes // self._calendar.slot_minutes
-        counts = np.bincount(time)
-        return np.where(counts, np.bincount(time, by_slot) / np.maximum(counts, 1), np.nan)
+        """The mean for each slot of the local day."""
+        time_of_day = self._minutes // self._calendar.slot_minutes
+        counts = np.bincount(time_of_day)
+        return np.where(counts, np.bincount(time_of_day, by_slot) / np.maximum(counts, 1), np.nan)
 
     def result(self, case: Case) -> CaseResult:
-        records, cost, net_kw = self._records[case], float(self.costs[case].sum()), self.net_kw(case)
+        records = self._records[case]
+        cost = float(self.costs[case].sum())
+        net_kw = self.net_kw(case)
         totals = [totals for record in records for totals in record.totals]
         used_kwh = sum(each.used_wh for each in totals) / 1000
         import_kwh = float(np.maximum(net_kw, 0).sum()) * self._calendar.slot_hours
-        generators = [(given.equipment.generator, each) for given, each in zip(self.households, totals, strict=True)]
-        worse_off = indices = None
-        if case.terms:
-            lost = self.costs[case] - self.costs[cases.ALONE]
-            worse_off = sorted(given.number for given, loss in zip(self.households, lost, strict=True) if loss > _CENT)
-            possible = float(self.costs[cases.ALONE].sum()) - self._foresight
-            mined = -float(lost.sum()) / possible if possible > _CENT else None
-            indices = Indices(*self._adaptation(records), mined, 1 - len(worse_off) / len(lost))
+        generator_carbon_mg = sum(
+            generator.carbon_g_per_kwh * each.generated_wh
+            for given, each in zip(self._households, totals, strict=True)
+            if (generator := given.equipment.generator)
+        )
         return CaseResult(
             case=case.name,
             cost=cost,
@@ -178,50 +196,54 @@ class _Study:
             traded_kwh=sum(int(_traded_wh(record).sum()) for record in records) / 1000,
             self_sufficiency=max(0.0, 1 - import_kwh / used_kwh) if used_kwh > 0 else 0.0,
             peak_import_kw=max(0.0, float(net_kw.max())),
-            above_foresight=cost - self._foresight,
+            above_foresight=cost - self._foresight_cost,
             cold_kelvin_hours=sum(each.cold_kelvin_hours for each in totals),
             unmet_kwh=sum(each.unmet_wh for each in totals) / 1000,
-            generator_carbon_kg=sum(g.carbon_g_per_kwh * each.generated_wh for g, each in generators if g) / 10**6,
+            generator_carbon_kg=generator_carbon_mg / 10**6,
             allowance_cost=currency(sum(record.allowance_cost for record in records)),
             fallback_plans=sum(record.fallbacks for record in records),
             largest_gap=max(record.largest_gap for record in records),
-            worse_off=worse_off,
-            indices=indices,
+            worse_off=self._worse_off(case) if case.terms else None,
+            indices=self._indices(case) if case.terms else None,
             welfare=self._welfare(case, records),
         )
 
+    def _worse_off(self, case: Case) -> list[int]:
+        losses = self.costs[case] - self.costs[cases.ALONE]
+        return sorted(given.number for given, loss in zip(self._households, losses, strict=True) if loss > _CENT)
+
+    def _indices(self, case: Case) -> Indices:
+        saved = -float((self.costs[case] - self.costs[cases.ALONE]).sum())
+        possible = float(self.costs[cases.ALONE].sum()) - self._foresight_cost
+        return Indices(
+            condition_adaptation_high=_adaptation(self._records[case], supply_suffices=True),
+            condition_adaptation_low=_adaptation(self._records[case], supply_suffices=False),
+            value_mining=saved / possible if possible > _CENT else None,
+            participation_willingness=1 - len(self._worse_off(case)) / len(self._households),
+        )
+
     def _costs(self, case: Case) -> Array:
+        """By home: its bills, wear and fuel, and the grid operator's charges."""
+        slots_per_day = 24 * 60 // self._calendar.slot_minutes
         costs = []
         for inputs, record in zip(self._retailers, self._records[case], strict=True):
-            # Or a plan would save the whole of the last night's charging, by putting it off until after midnight.
-            lowest = min(tariff.retail for tariff in record.tariffs[-round(24 / self._calendar.slot_hours) :])
+            # Charging that is put off past the last midnight must have a price, or a plan would save all of it.
+            deferred_price = min(tariff.retail for tariff in record.tariffs[-slots_per_day:])
             for i, (given, totals) in enumerate(zip(inputs.households, record.totals, strict=True)):
                 battery, generator = given.equipment.battery, given.equipment.generator
                 wear = battery.wear_per_kwh * totals.discharged_wh / 1000 if battery else 0
                 fuel = generator.cost_per_kwh * totals.generated_wh / 1000 if generator else 0
                 charges = self._grid_charges(given, record.metered_wh[:, i])
-                costs.append(
-                    currency(int(record.bills[:, i].sum() + record.deferred_wh[i] * lowest)) + wear + fuel + charges
-                )
+                energy = currency(int(record.bills[:, i].sum() + record.deferred_wh[i] * deferred_price))
+                costs.append(energy + wear + fuel + charges)
         return np.array(costs)
 
     def _grid_charges(self, given: HomeInputs, metered_wh: Array) -> float:
         grid, import_kwh = given.equipment.grid, np.maximum(metered_wh, 0) / 1000
         peaks_kw = np.maximum.reduceat(import_kwh, self._month_starts) / self._calendar.slot_hours
-        minutes, which = np.unique(self._minutes, return_inverse=True)
-        fees = np.array([devices.fee_per_kwh(grid, int(minute)) for minute in minutes])[which]
+        minutes, minute_of_slot = np.unique(self._minutes, return_inverse=True)
+        fees = np.array([devices.fee_per_kwh(grid, int(minute)) for minute in minutes])[minute_of_slot]
         return float(fees @ import_kwh + grid.peak_per_kw * peaks_kw.sum())
-
-    def _adaptation(self, records: list[CaseRecord]) -> tuple[float | None, float | None]:
-        """Of the metered energy that neighbours could have traded, the share that they did."""
-        traded, possible = np.zeros((2, 2))
-        for record in records:
-            demand, supply = (np.maximum(sign * record.metered_wh, 0).sum(axis=1) for sign in (1, -1))
-            allowed, low = np.array([tariff.allows_trade for tariff in record.tariffs]), (supply < demand).astype(int)
-            traded += np.bincount(low, _traded_wh(record), 2)
-            possible += np.bincount(low, np.minimum(demand, supply) * allowed, 2)
-        high, low_share = (float(part / whole) if whole else None for part, whole in zip(traded, possible, strict=True))
-        return high, low_share
 
     def _welfare(self, case: Case, records: list[CaseRecord]) -> WelfareResult | None:
         if not case.terms or case.terms.mechanism is not Mechanism.SDR:
@@ -233,21 +255,39 @@ class _Study:
             for tariff, wh in zip(record.tariffs[:week], record.metered_wh, strict=False)
             if tariff.allows_trade and wh.min() < 0 < wh.max()
         ]
+        if not slots:
+            return None
         found = ratio_welfare.welfare(slots, case.terms.quarters, _UTILITY_WEIGHT)
         best = ratio_welfare.best_exponent(slots, _UTILITY_WEIGHT) / 4
-        return WelfareResult(currency(found.consumers), currency(found.producers), best) if slots else None
+        return WelfareResult(currency(found.consumers), currency(found.producers), best)
+
+
+def _adaptation(records: list[CaseRecord], *, supply_suffices: bool) -> float | None:
+    """Of the metered energy that neighbours could have traded, the share that they did.
+
+    It counts either the slots in which supply is at least demand, or the others.
+    """
+    traded_wh = possible_wh = 0
+    for record in records:
+        demand_wh = np.maximum(record.metered_wh, 0).sum(axis=1)
+        supply_wh = np.maximum(-record.metered_wh, 0).sum(axis=1)
+        counted = (supply_wh >= demand_wh) == supply_suffices
+        allowed = np.array([tariff.allows_trade for tariff in record.tariffs])
+        traded_wh += int(_traded_wh(record)[counted].sum())
+        possible_wh += int(np.minimum(demand_wh, supply_wh)[counted & allowed].sum())
+    return traded_wh / possible_wh if possible_wh else None
 
 
 def _traded_wh(record: CaseRecord) -> Array:
     """By slot: what was traded, and also left one meter and entered another."""
-    bought, sold = (
-        np.minimum(sign * record.local_wh, sign * record.metered_wh).clip(0).sum(axis=1) for sign in (1, -1)
-    )
-    traded_wh: Array = np.minimum(bought, sold)
+    bought_wh = np.minimum(record.local_wh, record.metered_wh).clip(0).sum(axis=1)
+    sold_wh = np.minimum(-record.local_wh, -record.metered_wh).clip(0).sum(axis=1)
+    traded_wh: Array = np.minimum(bought_wh, sold_wh)
     return traded_wh
 
 
 def describe(equipment: Equipment) -> str:
+    """A home's equipment in a few words, such as "solar, battery"."""
     pump = equipment.heat_pump
     parts = {
         "solar": equipment.solar_wp,

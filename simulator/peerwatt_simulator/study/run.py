@@ -21,8 +21,8 @@ from peerwatt_optimizer.linear import Array
 from peerwatt_optimizer.zone import cycle, retailer
 from peerwatt_simulator.homes.home import TICK_SECONDS, LifetimeTotals
 from peerwatt_simulator.study.allowances import Allowances
-from peerwatt_simulator.study.grid_model import GridFindings, GridModel
-from peerwatt_simulator.study.inputs import HomeInputs, Inputs
+from peerwatt_simulator.study.grid_model import GridFindings, GridModel, HomeCounters
+from peerwatt_simulator.study.inputs import HomeInputs, RetailerInputs
 from peerwatt_simulator.study.street import MeteredHome, Recording
 
 _MAX_SLOT_WH = 50_000
@@ -30,18 +30,20 @@ _MAX_SLOT_WH = 50_000
 
 @dataclass(frozen=True)
 class Case:
+    """One way of running the homes: which of their equipment counts, and which market they are in."""
+
     name: str
     terms: Terms | None = None  # None: each home deals with its retailer alone.
     solar: bool = True
     batteries: bool = True
     planned: bool = True
-    foresight: bool = False
+    foresight: bool = False  # Each day is planned on its true load and weather.
     sets_prices: bool = False  # The retailer's game is played against this case's homes.
 
 
 @dataclass
 class CaseRecord:
-    """Of the market days. The columns are the homes, zone by zone."""
+    """What one retailer's homes metered and paid in one case, on the market days. Arrays have a column a home."""
 
     metered_wh: Array  # By slot.
     local_wh: Array  # By slot: from neighbours.
@@ -52,176 +54,202 @@ class CaseRecord:
     surplus: int = 0  # What buyers paid beyond what sellers got, with the fees.
     allowance_cost: int = 0  # The part of the bills that is for carbon.
     findings: GridFindings | None = None
-    fallbacks: int = 0
-    largest_gap: float = 0.0
+    fallbacks: int = 0  # Plans for which the solver failed.
+    largest_gap: float = 0.0  # The share of its cost by which a plan may have missed the best.
     games: list[tuple[float, float]] = field(default_factory=list)  # Each day's expected profit, and that when flat.
 
 
-def simulate(inputs: Inputs, case: Case, day_done: Callable[[], None] = lambda: None) -> CaseRecord:
+def simulate(inputs: RetailerInputs, case: Case, day_done: Callable[[], None] = lambda: None) -> CaseRecord:
+    """Runs the homes through every slot: plans, orders, clearing, readings and settlement."""
     return _Run(inputs, case).run(day_done)
 
 
 class _Run:
-    def __init__(self, inputs: Inputs, case: Case) -> None:
-        self._inputs, self._case, self._scenario = inputs, case, inputs.scenario
-        self._calendar, self._slots, self._days = (
-            self._scenario.calendar,
-            self._scenario.slots(),
-            self._scenario.market_days(),
-        )
-        self._ticks = self._calendar.slot_seconds // TICK_SECONDS
-        first_tick, zone = self._slots.start * self._ticks, ZoneInfo(self._scenario.timezone)
-        times = (datetime.fromtimestamp((first_tick + i) * TICK_SECONDS, zone) for i in range(len(inputs.outdoor_c)))
-        shared = inputs.outdoor_c.tolist(), [time.hour * 60 + time.minute for time in times]
+    def __init__(self, inputs: RetailerInputs, case: Case) -> None:
+        self._inputs = inputs
+        self._case = case
+        self._scenario = scenario = inputs.scenario
+        self._calendar = scenario.calendar
+        self._slots = scenario.slots()
+        self._market_slots = scenario.market_slots()
+        self._ticks_per_slot = self._calendar.slot_seconds // TICK_SECONDS
 
-        def build(given: HomeInputs) -> MeteredHome:
-            equipment = given.equipment if case.batteries else replace(given.equipment, battery=None)
-            recording = Recording(first_tick, given.load_w.tolist(), (given.solar_w * case.solar).tolist(), *shared)
-            return MeteredHome(equipment, recording, self._calendar, self._slots)
-
-        self._zones = [{given.number: build(given) for given in zone} for zone in inputs.zones]
+        self._zones = self._new_zones()
         self._homes = {number: home for zone in self._zones for number, home in zone.items()}
         self._limits = {given.number: given.limits for given in inputs.households}
-        generators = {given.number: given.generator for given in inputs.households if given.generator}
-        seats, pot = [list(zone) for zone in self._zones], round(self._scenario.carbon_pot * 10**9)
-        self._market = Market(case.terms, seats, generators=generators, carbon_pot=pot) if case.terms else None
-        # A home with no market is held to the first market's allowances, so that their costs compare.
-        carbon = next((terms.carbon for terms in (case.terms, *self._scenario.markets) if terms), None)
-        span, hourly = range(self._days[0].start, self._slots.stop), 60 // self._calendar.slot_minutes
-        self._allowances = Allowances(carbon, generators, self._market, span, hourly) if carbon else None
-        zones = {number: z for z, zone in enumerate(self._zones, 1) for number in zone}
-        self._wires = GridModel(self._scenario, inputs.grid, zones) if inputs.grid else None
-        alone = Terms(adjustment=Rule.RETAILER)
-        coordinate = case.terms is not None and (self._scenario.coordinate or case.foresight)
-        self._policy = cycle.Policy(case.terms or alone, _MAX_SLOT_WH, coordinate)
-        self._positions: dict[int, Positions] = {}
-        self._first = self._days[0].start
-        by_slot = np.zeros((2, self._slots.stop - self._first, len(self._homes)), np.int32)
-        bills = np.zeros((len(self._days), len(self._homes)), np.int64)
-        self._record = CaseRecord(by_slot[0], by_slot[1], bills, list(inputs.tariffs))
+        self._generators = {given.number: given.generator for given in inputs.households if given.generator}
+        self._market = self._new_market()
+        self._allowances = self._new_allowances()
+        zone_of_home = {home: number for number, zone in enumerate(self._zones, 1) for home in zone}
+        self._grid = GridModel(scenario, inputs.grid, zone_of_home) if inputs.grid else None
+        coordinate = case.terms is not None and (scenario.coordinate or case.foresight)
+        self._policy = cycle.Policy(case.terms or Terms(adjustment=Rule.RETAILER), _MAX_SLOT_WH, coordinate)
+
+        days = scenario.market_days() if case.planned else []
+        self._day_planned_in = {day.start if case.foresight else scenario.planning_slot(day): day for day in days}
+        every = 0 if case.foresight else scenario.replan_minutes
+        self._replan_slots = {slot for day in days for slot in cycle.replan_slots(self._calendar, day, every)}
+        self._positions: dict[int, Positions] = {}  # By slot, from its clearing until it is settled.
+        self._record = CaseRecord(
+            metered_wh=np.zeros((len(self._market_slots), len(self._homes)), np.int32),
+            local_wh=np.zeros((len(self._market_slots), len(self._homes)), np.int32),
+            bills=np.zeros((scenario.days, len(self._homes)), np.int64),
+            tariffs=list(inputs.tariffs),
+        )
 
     def run(self, day_done: Callable[[], None]) -> CaseRecord:
-        case, scenario, calendar, homes = self._case, self._scenario, self._calendar, self._homes.values()
-        days = self._days if case.planned else []
-        planning = {day.start if case.foresight else scenario.planning_slot(day): day for day in days}
-        every = 0 if case.foresight else scenario.replan_minutes
-        replanning = {slot for day in days for slot in cycle.replan_slots(calendar, day, every)}
-        today, day_number, before = calendar.day_of(self._slots.start), 0, []
-        for slot in self._slots:
-            today = today if slot in today else calendar.day_of(slot)
-            if slot == self._first:
-                before, due_wh = [home.home.totals for home in homes], self._due_wh()
-                if self._wires:
-                    self._wires.begin(self._counters())
-            if slot in replanning:
-                self._replan(slot, today)
-            if slot in planning:
-                self._plan(slot, today, planning[slot])
-            readings_wh = [home.run(slot, today) for home in homes]
-            if slot >= self._first:
+        for slot in range(self._slots.start, self._market_slots.start):
+            self._step(slot, self._calendar.day_of(slot))
+        totals_before, due_before_wh = self._totals(), self._due_wh()
+        if self._grid:
+            self._grid.begin(self._counters())
+        for day_number, today in enumerate(self._scenario.market_days()):
+            for slot in today:
+                readings_wh = self._step(slot, today)
                 self._settle(slot, day_number, readings_wh)
-                if self._allowances:
-                    self._pay_for_carbon(
-                        day_number, self._allowances.after(slot, dict(zip(self._homes, readings_wh, strict=True)))
-                    )
-                if self._wires:
-                    self._wires.record(slot, today, readings_wh, self._counters())
-                if slot == today[-1]:
-                    day_number += 1
-                    day_done()
-        ends = (home.home.totals for home in homes)
-        self._record.totals = [
-            LifetimeTotals(*np.subtract(end, start).tolist()) for end, start in zip(ends, before, strict=True)
-        ]
-        self._record.deferred_wh = self._due_wh() - due_wh
-        self._record.findings = self._wires.findings if self._wires else None
+                self._pay_for_carbon(slot, day_number, readings_wh)
+                if self._grid:
+                    self._grid.record(slot, today, readings_wh, self._counters())
+            day_done()
+        self._record.totals = [LifetimeTotals(*row) for row in (self._totals() - totals_before).tolist()]
+        self._record.deferred_wh = self._due_wh() - due_before_wh
+        self._record.findings = self._grid.findings if self._grid else None
         return self._record
 
+    def _new_zones(self) -> list[dict[int, MeteredHome]]:
+        """Each zone's homes by number, with only the equipment that counts in this case."""
+        inputs, case = self._inputs, self._case
+        first_tick, timezone = self._slots.start * self._ticks_per_slot, ZoneInfo(self._scenario.timezone)
+        outdoor_c = inputs.outdoor_c.tolist()
+        times = (datetime.fromtimestamp((first_tick + i) * TICK_SECONDS, timezone) for i in range(len(outdoor_c)))
+        minutes = [time.hour * 60 + time.minute for time in times]
+
+        def new_home(given: HomeInputs) -> MeteredHome:
+            equipment = given.equipment if case.batteries else replace(given.equipment, battery=None)
+            solar_w = given.solar_w if case.solar else np.zeros_like(given.solar_w)
+            recording = Recording(first_tick, given.load_w.tolist(), solar_w.tolist(), outdoor_c, minutes)
+            return MeteredHome(equipment, recording, self._calendar, self._slots)
+
+        return [{given.number: new_home(given) for given in zone} for zone in inputs.zones]
+
+    def _new_market(self) -> Market | None:
+        if not self._case.terms:
+            return None
+        seats = [list(zone) for zone in self._zones]
+        pot = round(self._scenario.carbon_pot * 10**9)
+        return Market(self._case.terms, seats, generators=self._generators, carbon_pot=pot)
+
+    def _new_allowances(self) -> Allowances | None:
+        # A home with no market is held to the first market's allowances, so that their costs compare.
+        terms = self._case.terms or next(iter(self._scenario.markets), None)
+        if not (terms and terms.carbon):
+            return None
+        slots_per_hour = 60 // self._calendar.slot_minutes
+        return Allowances(terms.carbon, self._generators, self._market, self._market_slots, slots_per_hour)
+
+    def _step(self, slot: int, today: range) -> list[int]:
+        """Makes the plans that are due in a slot, and returns the homes' readings for it."""
+        if slot in self._replan_slots:
+            self._replan(slot, today)
+        if slot in self._day_planned_in:
+            self._plan(slot, today, self._day_planned_in[slot])
+        return [home.run(slot, today) for home in self._homes.values()]
+
     def _plan(self, slot: int, today: range, day: range) -> None:
-        record, span = self._record, slice(day.start - self._first, day.stop - self._first)
-        tasks = [self._tasks(zone, slot, today, day) for zone in self._zones]
+        """Plans `day`, and clears its orders."""
+        record, rows = self._record, self._rows(day)
+        tasks = [self._planning_inputs(zone, slot, today, day) for zone in self._zones]
         if self._case.sets_prices and (bounds := self._scenario.tariff.game):
-            wholesale = [tariff.export for tariff in record.tariffs[span]]
+            wholesale = [tariff.export for tariff in record.tariffs[rows]]
             game = retailer.play(tasks, wholesale, bounds, trading=self._policy.coordinate)
-            record.tariffs[span] = game.tariffs
+            record.tariffs[rows] = game.tariffs
             record.games.append((game.profit, game.flat_profit))
+        tariffs = record.tariffs[rows]
         orders = []
-        for z, (zone, zone_tasks) in enumerate(zip(self._zones, tasks, strict=True)):
+        for index, zone in enumerate(self._zones):
             limits = {number: self._limits[number] for number in zone}
-            offers = cycle.day_ahead(
-                zone_tasks, limits, day.start, record.tariffs[span], self._policy, self._limit(z, day)
-            )
+            zone_limit = self._zone_limit(index, day)
+            offers = cycle.day_ahead(tasks[index], limits, day.start, tariffs, self._policy, zone_limit)
             for home, offer in zip(zone.values(), offers, strict=True):
                 home.plans = {first: plan for first, plan in home.plans.items() if first == today.start}
-                home.plans[day.start] = self._noted(offer.schedule).plan
+                home.plans[day.start] = offer.schedule.plan
+                self._note_quality(offer.schedule)
                 orders.append(offer.orders)
         if self._market:
-            self._positions |= zip(day, self._market.clear_day(orders, day.start, record.tariffs[span]), strict=True)
+            self._positions.update(zip(day, self._market.clear_day(orders, day.start, tariffs), strict=True))
 
     def _replan(self, slot: int, today: range) -> None:
-        rest, tariffs = range(slot + 1, today.stop), self._record.tariffs[today.start - self._first :][: len(today)]
-        for z, zone in enumerate(self._zones):
+        """Plans the rest of today again, for the homes that have something to steer."""
+        rest = range(slot + 1, today.stop)
+        tariffs = self._record.tariffs[self._rows(today)]
+        for index, zone in enumerate(self._zones):
             homes = list(zone.values())
             steered = [seat for seat, home in enumerate(homes) if home.controllable]
             if not steered:
                 continue
-            tasks, positions_wh = self._tasks(zone, slot, today, rest), np.zeros((len(homes), len(rest)))
-            for i, held in enumerate(self._positions[s][z] for s in rest if self._market):
-                positions_wh[: len(held), i] = [position.energy_wh for position in held]
-            others = [task for task, home in zip(tasks, homes, strict=True) if not home.controllable]
-            chosen = [tasks[seat] for seat in steered], list(positions_wh[steered])
-            schedules = cycle.replan(*chosen, others, tariffs, self._policy, self._limit(z, rest))
+            tasks = self._planning_inputs(zone, slot, today, rest)
+            schedules = cycle.replan(
+                [tasks[seat] for seat in steered],
+                list(self._positions_wh(index, rest)[steered]),
+                [task for task, home in zip(tasks, homes, strict=True) if not home.controllable],
+                tariffs,
+                self._policy,
+                self._zone_limit(index, rest),
+            )
             for seat, schedule in zip(steered, schedules, strict=True):
                 plans = homes[seat].plans
-                plans[today.start] = plans[today.start].spliced(rest.start - today.start, self._noted(schedule).plan)
+                plans[today.start] = plans[today.start].spliced(rest.start - today.start, schedule.plan)
+                self._note_quality(schedule)
 
-    def _tasks(self, zone: dict[int, MeteredHome], slot: int, today: range, slots: range) -> list[PlanningInput]:
+    def _planning_inputs(
+        self, zone: dict[int, MeteredHome], slot: int, today: range, slots: range
+    ) -> list[PlanningInput]:
+        """What the planner knows of each home during `slot`, for planning `slots`."""
         if self._case.foresight:
             tasks = [home.foreseen(slots) for home in zone.values()]
         else:
-            forecaster = Forecaster(self._calendar, range(slot, slots.stop), self._weather(slot, slots.stop))
+            forecaster = Forecaster(self._calendar, range(slot, slots.stop), self._known_weather(slot, slots.stop))
             tasks = [home.expected(forecaster, slots, today) for home in zone.values()]
         if not self._allowances:
             return tasks
-        held = (self._allowances.for_plan(number, slots, slot) for number in zone)
-        return [dataclasses.replace(task, allowance=allowance) for task, allowance in zip(tasks, held, strict=True)]
+        return [
+            dataclasses.replace(task, allowance=self._allowances.for_plan(number, slots, slot))
+            for number, task in zip(zone, tasks, strict=True)
+        ]
 
-    def _limit(self, z: int, slots: range) -> ZoneLimit | None:
-        """With no market there is no aggregator to keep it."""
-        return self._wires.limit(z + 1, slots) if self._wires and self._market else None
-
-    def _due_wh(self) -> Array:
-        return np.array([home.home.state.due_wh or 0.0 for home in self._homes.values()])
-
-    def _counters(self) -> Array:
-        rows = []
-        for home in self._homes.values():
-            totals, generator = home.home.totals, home.equipment.generator
-            emitted_g = totals.generated_wh * generator.carbon_g_per_kwh / 1000 if generator else 0
-            rows.append((totals.solar_wh + totals.generated_wh, emitted_g, home.home.stored_wh))
-        return np.array(rows).T
-
-    def _pay_for_carbon(self, day_number: int, payments: list[tuple[int, int]]) -> None:
-        for home, cost in payments:
-            self._record.bills[day_number, list(self._homes).index(home)] += cost
-            self._record.allowance_cost += cost
-
-    def _weather(self, slot: int, stop: int) -> Weather | None:
+    def _known_weather(self, slot: int, stop: int) -> Weather | None:
+        """From the start of a forecast's history until `stop`, if the scenario lets the planner see it."""
         if not (self._scenario.weather and self._scenario.weather.known_ahead):
             return None
         index = np.arange(slot - forecast.history_slots(self._calendar), stop) - self._slots.start
-        series = self._inputs.outdoor_c, self._inputs.irradiance
-        return Weather(*(np.where(index < 0, np.nan, values[np.maximum(index, 0) * self._ticks]) for values in series))
+        ticks = np.maximum(index, 0) * self._ticks_per_slot
+        return Weather(
+            outdoor_c=np.where(index < 0, np.nan, self._inputs.outdoor_c[ticks]),
+            irradiance=np.where(index < 0, np.nan, self._inputs.irradiance[ticks]),
+        )
 
-    def _noted(self, schedule: Schedule) -> Schedule:
-        self._record.fallbacks += schedule.failure is not None
+    def _positions_wh(self, zone_index: int, slots: range) -> Array:
+        """By seat and slot."""
+        positions_wh = np.zeros((len(self._zones[zone_index]), len(slots)))
+        if self._market:
+            for column, slot in enumerate(slots):
+                held = self._positions[slot][zone_index]
+                positions_wh[: len(held), column] = [position.energy_wh for position in held]
+        return positions_wh
+
+    def _zone_limit(self, zone_index: int, slots: range) -> ZoneLimit | None:
+        """None without a market, as there is then no aggregator to keep it."""
+        return self._grid.limit(zone_index + 1, slots) if self._grid and self._market else None
+
+    def _note_quality(self, schedule: Schedule) -> None:
+        if schedule.failure is not None:
+            self._record.fallbacks += 1
         self._record.largest_gap = max(self._record.largest_gap, schedule.gap)
-        return schedule
 
     def _settle(self, slot: int, day_number: int, readings_wh: list[int]) -> None:
-        record, i = self._record, slot - self._first
-        tariff = record.tariffs[i]
-        record.metered_wh[i] = readings_wh
+        record, row = self._record, slot - self._market_slots.start
+        tariff = record.tariffs[row]
+        record.metered_wh[row] = readings_wh
         if not self._market:
             record.bills[day_number] += [tariff.grid_cost(wh) for wh in readings_wh]
             return
@@ -229,4 +257,31 @@ class _Run:
         lines = self._market.settle(slot, tariff, self._positions.pop(slot), meters)
         record.bills[day_number] += [sum(line.cost for line in lines[home]) for home in self._homes]
         record.surplus += sum(line.payment for own in lines.values() for line in own)
-        record.local_wh[i] = [sum(line.local_wh for line in lines[home]) for home in self._homes]
+        record.local_wh[row] = [sum(line.local_wh for line in lines[home]) for home in self._homes]
+
+    def _pay_for_carbon(self, slot: int, day_number: int, readings_wh: list[int]) -> None:
+        if not self._allowances:
+            return
+        numbers = list(self._homes)
+        for home, cost in self._allowances.payments_after(slot, dict(zip(numbers, readings_wh, strict=True))):
+            self._record.bills[day_number, numbers.index(home)] += cost
+            self._record.allowance_cost += cost
+
+    def _rows(self, slots: range) -> slice:
+        """Where the record keeps these slots."""
+        return slice(slots.start - self._market_slots.start, slots.stop - self._market_slots.start)
+
+    def _totals(self) -> Array:
+        return np.array([metered.home.totals for metered in self._homes.values()])
+
+    def _due_wh(self) -> Array:
+        """What each home's shiftable load still needs."""
+        return np.array([metered.home.state.due_wh or 0.0 for metered in self._homes.values()])
+
+    def _counters(self) -> HomeCounters:
+        rows = []
+        for metered in self._homes.values():
+            totals, generator = metered.home.totals, metered.equipment.generator
+            emitted_g = totals.generated_wh * generator.carbon_g_per_kwh / 1000 if generator else 0
+            rows.append((totals.solar_wh + totals.generated_wh, emitted_g, metered.home.stored_wh))
+        return HomeCounters(*np.array(rows).T)

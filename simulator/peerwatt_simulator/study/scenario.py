@@ -20,6 +20,9 @@ from peerwatt_optimizer.zone.retailer import Bounds
 from peerwatt_runtime.settings import Section
 
 _GATE_MINUTES = 60
+_WIDE_LIMITS = Limits(
+    max_buy_price=Decimal(2000), min_sell_price=Decimal(-2000), max_order_kwh=Decimal(50), max_day_cost=Decimal(10**6)
+)
 
 _Count = Annotated[int, Meta(ge=1, le=10_000)]
 
@@ -32,11 +35,13 @@ class FileSource(Options, frozen=True, kw_only=True):
 
 
 class WeatherFile(FileSource, frozen=True, kw_only=True):
+    """The `[weather]` table: a file with temperature and irradiance."""
+
     known_ahead: bool = False  # Lets the planner see it as a forecast, which flatters the result.
 
 
-class Retail(Section, frozen=True, kw_only=True):
-    """A file of prices takes the place of that side of the periods."""
+class ScenarioTariff(Section, frozen=True, kw_only=True):
+    """The `[tariff]` table: the retailer's prices. A file of prices takes the place of that side of the periods."""
 
     periods: list[Period] = field(default_factory=list)
     retail: FileSource | None = None
@@ -52,22 +57,28 @@ class Retail(Section, frozen=True, kw_only=True):
             check_periods(self.periods)
 
 
-class Group(Section, frozen=True, kw_only=True):
+class HomeGroup(Section, frozen=True, kw_only=True):
+    """One `[[homes]]` table: `count` homes with the same equipment and limits."""
+
     count: _Count = 1
     equipment: Equipment = field(default_factory=Equipment)
-    limits: Limits = Limits(Decimal(2000), Decimal(-2000), Decimal(50), Decimal(10**6))
+    limits: Limits = _WIDE_LIMITS
     generator: GeneratorSettings | None = None  # As registered for carbon allowances.
 
 
 class NamedTerms(Terms, frozen=True, kw_only=True):
+    """One of the `markets`: its terms, and what the report calls it."""
+
     name: str = ""
 
 
 class Scenario(Section, frozen=True, kw_only=True):
+    """The homes, days, prices and markets of a study. docs/studies.md describes each key."""
+
     name: str
     first_day: date
     days: Annotated[int, Meta(ge=1, le=3 * 366)]
-    tariff: Retail
+    tariff: ScenarioTariff
     note: str = ""
     timezone: str = "Europe/London"
     slot_minutes: SlotMinutes = 30
@@ -78,14 +89,14 @@ class Scenario(Section, frozen=True, kw_only=True):
     coordinate: bool = True
     replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES
     markets: list[NamedTerms] = field(default_factory=lambda: [NamedTerms()])
-    homes: list[Group] = field(default_factory=list)
+    homes: list[HomeGroup] = field(default_factory=list)
     meters: FileSource | None = None
     weather: WeatherFile | None = None
     grid: GridSettings = GridSettings()
     carbon_pot: Annotated[float, Meta(ge=0, le=10**9)] = 0  # Each retailer's, for the low-carbon incentive.
 
     def __post_init__(self) -> None:
-        Calendar(self.slot_minutes, self.timezone)
+        Calendar(self.slot_minutes, self.timezone)  # Refuses an unknown time zone.
         if not 1971 <= self.first_day.year <= 2099:
             raise ValueError("first_day must be in a year from 1971 to 2099")
         if not self.homes and not self.meters:
@@ -102,16 +113,23 @@ class Scenario(Section, frozen=True, kw_only=True):
 
     @property
     def calendar(self) -> Calendar:
+        """The slots and local days of the study."""
         return Calendar(self.slot_minutes, self.timezone)
 
     def market_days(self) -> list[range]:
+        """The slots of each day that is billed."""
         return [self.calendar.day(self.first_day + timedelta(day)) for day in range(self.days)]
+
+    def market_slots(self) -> range:
+        """The slots that are billed."""
+        last_day = self.first_day + timedelta(self.days - 1)
+        return range(self.calendar.day(self.first_day).start, self.calendar.day(last_day).stop)
 
     def planning_slot(self, day: range) -> int:
         """The slot during which an aggregator with the default settings plans that day."""
         return self.calendar.slot_at(self.calendar.start(day.start) - (_GATE_MINUTES + cycle.PLAN_MINUTES) * 60)
 
     def slots(self) -> range:
-        """All that are simulated, with the history."""
-        days = self.market_days()
-        return range(self.planning_slot(days[0]) - self.history_days * 24 * 60 // self.slot_minutes, days[-1].stop)
+        """The slots that are simulated: the history before the first plan, and all from there on."""
+        first_plan = self.planning_slot(self.calendar.day(self.first_day))
+        return range(first_plan - self.history_days * 24 * 60 // self.slot_minutes, self.market_slots().stop)

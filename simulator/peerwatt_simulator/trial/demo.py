@@ -46,10 +46,12 @@ class DemoHomeResult:
 
     @property
     def verified(self) -> int:
+        """How many slots' lines the gateway verified."""
         return self.verified_by_kind[Kind.SLOT]
 
     @property
     def lines_verified(self) -> int:
+        """How many lines of any kind the gateway verified."""
         return self.verified_by_kind.total()
 
 

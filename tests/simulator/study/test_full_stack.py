@@ -9,7 +9,7 @@ from peerwatt_market.statement import Line
 from peerwatt_market.terms import Mechanism, Rule, Terms
 from peerwatt_runtime import database, settings
 from peerwatt_simulator.study import inputs, run
-from peerwatt_simulator.study.scenario import Group, Retail, Scenario
+from peerwatt_simulator.study.scenario import HomeGroup, Scenario, ScenarioTariff
 from peerwatt_simulator.trial import demo, trial
 from tests.optimizer.homes import random_task
 
@@ -37,9 +37,9 @@ def test_a_day_of_a_study_equals_the_full_stack_to_the_unit(terms, monkeypatch, 
         first_day=DAY,
         days=1,
         history_days=1,
-        tariff=Retail(periods=aggregator.tariff.periods),
+        tariff=ScenarioTariff(periods=aggregator.tariff.periods),
         markets=[terms],
-        homes=[Group(equipment=gateway.equipment, limits=gateway.limits) for gateway in gateways],
+        homes=[HomeGroup(equipment=gateway.equipment, limits=gateway.limits) for gateway in gateways],
     )
     (given,), _ = inputs.gather(scenario, lambda _: None)
     record = run.simulate(given, run.Case("", terms))

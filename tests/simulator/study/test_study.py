@@ -43,7 +43,7 @@ def study(folder, text):
 
 def studied(scenario):
     retailers, notes = inputs.gather(scenario, lambda _: None)
-    return results.of(retailers, cases.run(retailers, lambda _: None), notes)
+    return results.compute(retailers, cases.run(retailers, lambda _: None), notes)
 
 
 def test_a_folder_of_meter_exports_gives_the_figures_worked_out_by_hand(street):
@@ -98,7 +98,7 @@ def test_nothing_that_happens_later_changes_what_a_home_does_now(tmp_path):
     (tmp_path / "s.toml").write_text(HEAD + FLAT + homes)
     scenario = settings.load(tmp_path / "s.toml", Scenario)
     (given,), _ = inputs.gather(scenario, lambda _: None)
-    case = cases.headline(cases.of(scenario))
+    case = cases.headline(cases.for_scenario(scenario))
     before = run.simulate(given, case)
     for household in given.households:
         household.load_w[-49:] += 2000  # From noon on the last day.

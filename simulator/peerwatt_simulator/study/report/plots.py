@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Mapping
 from itertools import cycle
 
@@ -27,13 +28,17 @@ _STYLE = {
 
 
 def draw(results: StudyResults) -> dict[str, str]:
-    """Data URLs, by the plot's name."""
-    images, drawn = {}, {"savings": _savings, "homes": _homes, "day": _mean_day, "days": _days}
+    """Draws each plot that the results have figures for. Returns SVG images as data URLs, by the plot's name."""
+    plots = {"savings": _savings, "homes": _homes, "day": _mean_day, "days": _days}
     if grid := results.grid.get(results.headline):
-        drawn |= {"balance": _balance} | ({"emissions": _emissions, "parts": _parts} if grid.carbon else {})
-        drawn |= {"voltages": _voltages} if grid.feeder else {}
+        plots["balance"] = _balance
+        if grid.carbon:
+            plots |= {"emissions": _emissions, "parts": _parts}
+        if grid.feeder:
+            plots["voltages"] = _voltages
+    images = {}
     with rc_context(_STYLE):  # type: ignore[arg-type]
-        for name, plot in drawn.items():
+        for name, plot in plots.items():
             figure, svg = Figure((8, 2.9), layout="constrained"), io.BytesIO()
             plot(figure.subplots(), results)
             figure.savefig(svg, format="svg", metadata={"Date": None})
@@ -82,7 +87,7 @@ def _days(axes: Axes, results: StudyResults) -> None:
     days, marker = np.array(results.dates, "datetime64[D]"), "." if len(results.dates) < 40 else ""
     for name, colour in shown.items():
         axes.plot(days, results.daily_bills[name], label=name, color=colour, linewidth=1, marker=marker)
-    axes.set_xticks(days[:: -(-len(days) // 8)])
+    axes.set_xticks(days[:: math.ceil(len(days) / 8)])
     axes.xaxis.set_major_formatter(dates.DateFormatter("%d %b"))  # type: ignore[no-untyped-call]
     axes.set_ylabel("All homes' bills")
     axes.figure.legend(loc="outside upper center", ncols=4)
@@ -98,7 +103,8 @@ def _emissions(axes: Axes, results: StudyResults) -> None:
 
 
 def _by_market(axes: Axes, mean_days: Mapping[str, Array], label: str) -> None:
-    alone, *markets = list(mean_days)[list(mean_days).index(cases.ALONE.name) : -1]
+    names, alone = list(mean_days), cases.ALONE.name
+    markets = names[names.index(alone) + 1 : names.index(cases.FORESIGHT)]
     styles = cycle([(_BLUE, "-"), (_AMBER, "--"), (_GREEN, ":"), (_RED, "-.")])
     lines, edges = [], np.linspace(0, 24, len(mean_days[alone]) + 1)
     for name, (colour, dashes) in [(alone, (_GREY, "-")), *zip(markets, styles, strict=False)]:

@@ -1,0 +1,1 @@
+"""Turns the files that a study is given into homes and series."""

@@ -1,0 +1,1 @@
+"""What a study hands over: a page, CSV files and JSON."""
