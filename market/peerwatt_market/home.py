@@ -209,7 +209,6 @@ class DeviceState(Struct, frozen=True, omit_defaults=True):
     due_wh: Wh | None = None  # What the shiftable load still needs, between its two times.
     # Since the heat pump started; if negative, since it stopped.
     pump_minutes: Annotated[int, Meta(ge=-DAY_MINUTES, le=DAY_MINUTES)] | None = None
-    )
 
 
 class Setpoints(Struct, frozen=True):
