@@ -1,6 +1,7 @@
 """Prices and signs a transaction, with nothing that a gateway cannot afford to load."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 from msgspec import Struct
@@ -11,33 +12,41 @@ from peerwatt_chain.rpc.jsonrpc import Refused, Request, Unavailable, checked, q
 from peerwatt_market.protocol.crypto import Key, keccak, tohex, unhex
 from peerwatt_runtime.errors import PeerwattError
 
-Ask = Callable[[Sequence[Request]], list[Any]]
-
-FEE_REQUESTS: tuple[Request, ...] = ("eth_getBlockByNumber", "latest", False), ("eth_gasPrice",)
+SendBatch = Callable[[Sequence[Request]], list[Any]]
 
 _OUT_OF_GAS = "out of gas", "outofgas", "gas required exceeds", "exceeds block gas limit", "due to an exception"
+_EIP_1559_TYPE = b"\x02"
 
 
 class TooLarge(PeerwattError):
     """The transaction needs more gas than a block holds."""
 
+    def __init__(self, block_gas: int) -> None:
+        super().__init__(f"the transaction needs more than the {block_gas:,} gas that a block of this chain holds")
+
 
 class Fees(Struct, frozen=True):
-    """In wei for each unit of gas. Without a tip, `most` is the price of a transaction from before EIP-1559."""
+    """What a transaction offers, in wei for each unit of gas.
+
+    Without a tip, `most` is the price of a transaction from before EIP-1559.
+    """
 
     most: int
     tip: int | None = None
 
     @classmethod
-    def quoted(cls, block: Any, gas_price: Any) -> Self:
-        base, price = _field(block, "baseFeePerGas", "0x0"), quantity(gas_price)
-        if base == 0:
-            return cls(price)
-        tip = max(price - base, 0)
-        return cls(2 * base + tip, tip)
+    def quoted(cls, base_fee: int, gas_price: int) -> Self:
+        """Returns an offer at a node's gas price that holds even if the latest block's base fee doubles."""
+        if base_fee == 0:
+            return cls(gas_price)
+        tip = max(gas_price - base_fee, 0)
+        return cls(2 * base_fee + tip, tip)
 
     def outbid(self, quote: "Fees") -> "Fees":
-        """Nodes take a replacement only if both figures rise by a tenth. Free gas stays free."""
+        """Returns an offer that is a quarter higher, and at least `quote`. Free gas stays free.
+
+        Nodes take a replacement only if both figures rise by a tenth.
+        """
         if self.most == quote.most == 0:
             return self
         tip = None if self.tip is None else max(self.tip * 5 // 4 + 1, quote.tip or 0)
@@ -45,6 +54,8 @@ class Fees(Struct, frozen=True):
 
 
 class Transaction(Struct, frozen=True):
+    """A call that carries no ether, ready to be signed. Journals store it, so its fields are a stored format."""
+
     chain_id: int
     nonce: int
     to: str | None
@@ -53,41 +64,61 @@ class Transaction(Struct, frozen=True):
     fees: Fees
 
     def priced(self, fees: Fees) -> Self:
+        """Returns the same transaction with another offer for its gas."""
         return replace(self, fees=fees)
 
     def signed(self, key: Key) -> bytes:
-        body: list[codec.Item] = [self.gas, unhex(self.to or ""), 0, self.data]
+        """Returns the bytes that a node takes: in the form of EIP-1559 if there is a tip, else of EIP-155."""
+        ether, access_list = 0, list[codec.Item]()
+        call: list[codec.Item] = [self.gas, unhex(self.to or ""), ether, self.data]
         if self.fees.tip is None:
-            fields: list[codec.Item] = [self.nonce, self.fees.most, *body]
+            fields: list[codec.Item] = [self.nonce, self.fees.most, *call]
             parity, r, s = _signature(key, codec.encode([*fields, self.chain_id, 0, 0]))
-            return codec.encode([*fields, parity + 35 + 2 * self.chain_id, r, s])  # EIP-155
-        typed: list[codec.Item] = [self.chain_id, self.nonce, self.fees.tip, self.fees.most, *body, []]
-        return b"\x02" + codec.encode([*typed, *_signature(key, b"\x02" + codec.encode(typed))])
+            return codec.encode([*fields, parity + 35 + 2 * self.chain_id, r, s])
+        fields = [self.chain_id, self.nonce, self.fees.tip, self.fees.most, *call, access_list]
+        signature = _signature(key, _EIP_1559_TYPE + codec.encode(fields))
+        return _EIP_1559_TYPE + codec.encode([*fields, *signature])
 
 
-def call_object(sender: str, to: str | None, data: bytes) -> dict[str, str]:
-    return {"from": sender, "data": tohex(data)} | ({"to": to} if to else {})
+def prepare(send_batch: SendBatch, chain_id: int, sender: str, to: str, data: bytes) -> Transaction:
+    """Makes a gateway's transaction, in one round trip and without web3. Raises Refused if the call would fail.
 
-
-def prepare(ask: Ask, chain_id: int, sender: str, to: str | None, data: bytes, gas_hint: int = 0) -> Transaction:
-    """Tries the call, and raises Refused if it would fail. One round trip, unless `gas_hint` is too low.
-
-    The nonce is the first that no block holds. If an earlier transaction is still waiting somewhere with that
-    nonce, at most one of the two can ever be executed.
+    The nonce is the first that no block holds, so a transaction and its repeat cannot both be executed.
     """
-    call = call_object(sender, to, data)
-    # Against the pending block, as on a quiet chain the latest one may be from before a gate or deadline.
-    estimate = "eth_estimateGas", call, "pending"
-    # To estimate, a node executes the call many times over. To try a limit, once.
-    trial = ("eth_call", call | {"gas": hex(gas_hint)}, "pending") if gas_hint else estimate
-    nonce, block, price, outcome = ask([("eth_getTransactionCount", sender, "latest"), *FEE_REQUESTS, trial])
-    limit = _field(block, "gasLimit")
-    if gas_hint and (isinstance(outcome, Refused) or gas_hint > limit):
-        gas_hint, (outcome,) = 0, ask([estimate])
-    out_of_gas = isinstance(outcome, Refused) and outcome.mentions(*_OUT_OF_GAS)
-    if out_of_gas or (gas := gas_hint or quantity(outcome)) > limit:
-        raise TooLarge(f"the transaction needs more than the {limit:,} gas that a block of this chain holds")
-    return Transaction(chain_id, quantity(nonce), to, data, min(gas + gas // 10, limit), Fees.quoted(block, price))
+    nonce, block, gas_price, estimate = send_batch(
+        [
+            ("eth_getTransactionCount", sender, "latest"),
+            ("eth_getBlockByNumber", "latest", False),
+            ("eth_gasPrice",),
+            # In the pending block, as on a quiet chain the latest may be from before a gate or a deadline.
+            ("eth_estimateGas", {"from": sender, "to": to, "data": tohex(data)}, "pending"),
+        ]
+    )
+    if not isinstance(checked(block), dict):
+        raise Unavailable("a chain node has no latest block")
+    block_gas = quantity(block.get("gasLimit"))
+    with refusing_too_large(block_gas):
+        gas = gas_with_margin(quantity(estimate), block_gas)
+    fees = Fees.quoted(quantity(block.get("baseFeePerGas") or "0x0"), quantity(gas_price))
+    return Transaction(chain_id, quantity(nonce), to, data, gas, fees)
+
+
+def gas_with_margin(needed: int, block_gas: int) -> int:
+    """Returns the gas to give a call: a tenth more than it needs, if a block holds that. Raises TooLarge."""
+    if needed > block_gas:
+        raise TooLarge(block_gas)
+    return min(needed + needed // 10, block_gas)
+
+
+@contextmanager
+def refusing_too_large(block_gas: int) -> Iterator[None]:
+    """Raises TooLarge in place of a node's word that an estimate ran out of gas."""
+    try:
+        yield
+    except Refused as refusal:
+        if refusal.mentions(*_OUT_OF_GAS):
+            raise TooLarge(block_gas) from None
+        raise
 
 
 def may_be_waiting(refusal: Refused) -> bool:
@@ -95,12 +126,7 @@ def may_be_waiting(refusal: Refused) -> bool:
     return refusal.mentions("known transaction", "already known", "already imported", "nonce too low", "replacement")
 
 
-def _field(block: Any, name: str, default: str | None = None) -> int:
-    if not isinstance(checked(block), dict):
-        raise Unavailable("a chain node has no latest block")
-    return quantity(block.get(name) or default)
-
-
 def _signature(key: Key, payload: bytes) -> tuple[int, int, int]:
+    """The parity, r and s."""
     signature = key.sign(keccak(payload))
     return signature[64], int.from_bytes(signature[:32]), int.from_bytes(signature[32:64])

@@ -1,16 +1,19 @@
 """The client against anvil behind faulty proxies. A counter contract shows how often a call was executed."""
 
+import json
 import socket
 import threading
 import time
 from contextlib import ExitStack, closing, suppress
 
 import pytest
+from eth_abi import encode
 
-from peerwatt_chain.client.connection import Connection, in_parts
+from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.contract import in_parts
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.client.reverts import Reverted
-from peerwatt_chain.rpc.jsonrpc import Node
+from peerwatt_chain.rpc.jsonrpc import Node, Refused, Unavailable
 from peerwatt_chain.transaction import TooLarge
 from peerwatt_market.protocol.crypto import Key, unhex
 from peerwatt_runtime.errors import PeerwattError
@@ -23,7 +26,9 @@ SEND = "eth_sendRawTransaction"
 COUNTER = unhex("6d" + "60005460010160005560006000a0" + "600052600e6012f3")
 
 
-class Rig:
+class CounterOnAnvil:
+    """A counter contract on anvil, and two proxies that play two nodes."""
+
     def __init__(self, stack, *options):
         self.stack, self.url, self.key = stack, stack.enter_context(servers.anvil(SET_UP, *options)), Key()
         self.anvil = stack.enter_context(closing(Node(self.url))).call
@@ -47,7 +52,7 @@ class Rig:
 @pytest.fixture
 def make_rig():
     with ExitStack() as stack:
-        yield lambda *options: Rig(stack, *options)
+        yield lambda *options: CounterOnAnvil(stack, *options)
 
 
 @pytest.fixture
@@ -132,6 +137,58 @@ def test_after_a_crash_another_call_is_held_back_if_it_was_chosen_before_the_fir
     with pytest.raises(PeerwattError, match="has now gone through; try again"):
         rig.add(connection, b"another call")
     assert rig.count() == 1
+
+
+def test_a_journal_of_version_1_is_taken_up(rig, tmp_path):
+    chain_id = rig.connect().chain_id
+    transaction = {"chain_id": chain_id, "nonce": 1, "to": rig.counter, "data": "AQI=", "gas": 99_000}
+    entry = {"transaction": transaction | {"fees": {"most": 0, "tip": None}}, "hashes": ["0x" + "11" * 32]}
+    journal = tmp_path / "journal"
+    journal.write_text(json.dumps({"version": 1, "value": {f"{chain_id}:{rig.key.address}": entry}}))
+    block = rig.add(rig.connect(journal=journal), b"\x01\x02").block
+    (sent,) = rig.anvil("eth_getBlockByNumber", hex(block), True)["transactions"]
+    assert (rig.count(), int(sent["gas"], 16)) == (1, 99_000)
+    assert json.loads(journal.read_text()) == {"version": 1, "value": {}}
+
+
+def test_an_answer_that_web3_cannot_read_is_reported_with_its_node(rig):
+    connection = rig.connect()
+    for method, ask in {
+        "eth_getCode": lambda: connection.code(rig.counter),
+        "eth_getLogs": lambda: rig.logs(connection),
+        "eth_getBlockByNumber": lambda: connection.blocks(0, 1),
+        "eth_gasPrice": lambda: rig.add(connection),
+        "eth_getTransactionReceipt": lambda: rig.add(connection),
+    }.items():
+        for nonsense in ("nonsense", [{"topics": 7}]):
+            rig.first.rules = {method: lambda *_, answer=nonsense: answer}
+            with pytest.raises(Unavailable, match=rig.first.url):
+                ask()
+
+
+def test_a_revert_that_names_a_url_is_only_a_revert(rig):
+    """Left to itself, web3 follows the error OffchainLookup (EIP-3668)."""
+    values = rig.counter, [rig.second.url], b"", bytes(4), b""
+    data = "0x556f1830" + encode(["address", "string[]", "bytes", "bytes4", "bytes"], values).hex()
+
+    def revert(*_):
+        raise Refused("", "", {"code": 3, "message": "execution reverted", "data": data})
+
+    connection = rig.connect()
+    rig.add(connection)
+    rig.first.rules = {"eth_call": revert, "eth_estimateGas": revert}
+    with pytest.raises(Reverted, match="Unknown"):
+        rig.add(connection)
+
+
+def test_blocks_come_in_one_round_trip_and_only_from_a_node_that_has_them(rig):
+    connection = rig.connect()
+    last = rig.add(connection).block
+    before = rig.first.round_trips
+    assert [len(block["transactions"]) for block in connection.blocks(0, last)] == [0, 1, 1]
+    assert rig.first.round_trips == before + 1
+    with pytest.raises(Unavailable, match=f"lags: it has block {last}, not {last + 1}"):
+        connection.blocks(0, last + 1)
 
 
 def test_without_a_journal_a_waiting_transaction_and_its_repeat_share_a_nonce(rig):

@@ -79,10 +79,10 @@ def test_a_transaction_is_signed_as_eth_account_signs_it(chain_id, nonce, create
 def test_a_call_is_encoded_as_eth_abi_encodes_it(energy_wh, word, blobs):
     signature, settlement = {"r": word, "vs": word[::-1]}, interface("Settlement")
     pair = word, word[::-1]
-    assert calls.call("Settlement", "correct", 1, 2, energy_wh, 1, signature) == settlement.call(
+    assert calls.call("Settlement", "correct", 1, 2, energy_wh, 1, signature) == settlement.encode_call(
         "correct", 1, 2, energy_wh, 1, pair
     )
-    assert calls.call("Settlement", "confirm", 1, 2, [{"metered": 9, "signature": signature}] * 2) == settlement.call(
-        "confirm", 1, 2, [(9, pair)] * 2
-    )
-    assert calls.call("Settlement", "multicall", blobs) == settlement.call("multicall", blobs)
+    assert calls.call(
+        "Settlement", "confirm", 1, 2, [{"metered": 9, "signature": signature}] * 2
+    ) == settlement.encode_call("confirm", 1, 2, [(9, pair)] * 2)
+    assert calls.call("Settlement", "multicall", blobs) == settlement.encode_call("multicall", blobs)

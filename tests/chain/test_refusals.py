@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 from msgspec.structs import replace
 
-from peerwatt_chain.client.abi import CONTRACTS, interface
+from peerwatt_chain import compiled
 from peerwatt_chain.client.reverts import SENTENCES, Reverted
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.protocol.signed import Domain
@@ -129,7 +129,8 @@ def test_a_second_payment(deployed, refused):
 
 
 def test_every_error_of_ours_has_a_sentence_that_fits_it():
-    errors = {entry["name"]: entry for name in CONTRACTS for entry in interface(name).errors.values()}
+    entries = [entry for name in compiled.names() for entry in compiled.abi(name)]
+    errors = {entry["name"]: entry for entry in entries if entry["type"] == "error"}
     from_libraries = ("Address", "Checkpoint", "ERC20", "Failed", "InvalidShortString", "Ownable", "Safe", "String")
     assert {name for name in errors if not name.startswith(from_libraries)} <= set(SENTENCES) <= set(errors)
     for name, sentence in SENTENCES.items():

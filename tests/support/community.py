@@ -1,14 +1,16 @@
 """A community on a real chain, driven by hand: tests sign as its gateways would."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import date
 from decimal import Decimal
 
 from eth_account import Account
 
+from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import SlotBooks
 from peerwatt_chain.deploying.deploy import deploy
 from peerwatt_chain.deploying.settings import CommunitySettings, MarketSettings, MemberSettings, RetailerSettings
+from peerwatt_chain.rpc.jsonrpc import Refused
 from peerwatt_market import auction
 from peerwatt_market.book import Order, Position, escrow
 from peerwatt_market.mechanisms import lots
@@ -160,13 +162,12 @@ def book_of(signed, slot):
 
 def anvil_clock(rpc_url):
     """A `set_time` for anvil. Blocks keep that time until it is set again, and it never goes back."""
-    from peerwatt_chain.client.connection import Connection
-
     provider = Connection(rpc_url).web3.provider
     provider.make_request("anvil_setBlockTimestampInterval", [0])
 
     def set_time(unix_time):
-        provider.make_request("evm_setNextBlockTimestamp", [unix_time])
+        with suppress(Refused):  # That time has passed.
+            provider.make_request("evm_setNextBlockTimestamp", [unix_time])
         provider.make_request("evm_mine", [])
 
     return set_time

@@ -1,151 +1,127 @@
-"""Calls, transactions and logs, over one or several nodes."""
+"""Blocks, calls, logs and transactions through web3, over one or several nodes."""
 
-import json
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypedDict, TypeVar, cast
+from typing import Any, cast
 
+from eth_typing import HexStr
 from web3 import Web3
-from web3.middleware import ExtraDataToPOAMiddleware
-from web3.providers import JSONBaseProvider
-from web3.types import RPCEndpoint, RPCResponse
+from web3.contract.contract import ContractFunction
+from web3.types import BlockData, FilterParams, LogReceipt
 
+from peerwatt_chain.client.provider import FailoverProvider, open_web3
 from peerwatt_chain.client.reverts import Reverted
 from peerwatt_chain.client.sender import Receipt, Sender
-from peerwatt_chain.rpc.failover import Failover
-from peerwatt_chain.rpc.jsonrpc import Node, Oversized, Refused, listed, quantity
-from peerwatt_chain.transaction import TooLarge
-from peerwatt_market.protocol.crypto import Key, keccak, tohex, unhex
+from peerwatt_chain.rpc.jsonrpc import Oversized, Refused, listed
+from peerwatt_market.protocol.crypto import Key, tohex
 
-__all__ = ["Connection", "Log", "Receipt", "in_parts"]
+__all__ = ["Connection", "Receipt", "journal_beside"]
 
 _MAX_LOG_BLOCKS = 5000
-# What a contract reverts with when a call that it makes runs out of gas.
-_INNER_OUT_OF_GAS = b"", keccak(b"FailedCall()")[:4]
-
-T = TypeVar("T")
 
 
-class Log(TypedDict):
-    address: str
-    topics: list[bytes]
-    data: bytes
-    blockNumber: int
-    transactionHash: bytes
+def journal_beside(path: Path) -> Path:
+    """Names the transaction journal that goes with a database, a key or a deployment file."""
+    return path.with_suffix(".sending.json")
 
 
 class Connection:
-    """With a `journal` file, a transaction that is under way is remembered across a crash.
+    """A chain as the aggregator and the commands use it. What goes wrong at a node is raised as a PeerwattError.
 
-    What it does often goes around `web3`, whose formatters take longer over a zone's batch than the node does.
+    With a `journal` file, a transaction that is under way is remembered across a crash.
     """
 
     def __init__(
         self, rpc_url: str | Sequence[str], journal: Path | None = None, *, patience_seconds: float = 60
     ) -> None:
-        nodes = [Node(url, seconds=patience_seconds) for url in listed(rpc_url)]
-        self._nodes = Failover(nodes, stall_seconds=patience_seconds / 2)
-        self._sender, self._sending = Sender(self._nodes, journal, patience_seconds), threading.Lock()
-        self._log_blocks = _MAX_LOG_BLOCKS
-        self.web3 = Web3(_Provider(self._nodes), middleware=[])
-        self.web3.middleware_onion.inject(ExtraDataToPOAMiddleware, layer=0)
+        self._provider = FailoverProvider(listed(rpc_url), patience_seconds)
+        self.web3 = open_web3(self._provider)
+        self._sender = Sender(self.web3, self._provider, journal, patience_seconds)
+        self._sending = threading.Lock()
+        self._log_blocks = _MAX_LOG_BLOCKS  # How many blocks' logs to ask for at once.
 
     @property
     def url(self) -> str:
-        return self._nodes.url
+        """Of the node in use, without any password."""
+        return self._provider.url
 
     @property
     def chain_id(self) -> int:
-        return self._nodes.chain_id()
+        return self.web3.eth.chain_id
+
+    def close(self) -> None:
+        """Closes the connections to the nodes."""
+        self._provider.close()
 
     def head(self) -> int:
-        return self._nodes.head()
+        """Returns the number of the latest block."""
+        return self.web3.eth.block_number
+
+    def blocks(self, first: int, last: int) -> list[BlockData]:
+        """Fetches blocks `first` to `last` in one round trip."""
+        with self._explaining(), self.web3.batch_requests() as batch:
+            for number in range(first, last + 1):
+                batch.add(self.web3.eth.get_block(number))
+            return cast(list[BlockData], batch.execute())
 
     def code(self, address: str) -> bytes:
-        return unhex(self._nodes.call("eth_getCode", address, "latest"))
+        """Returns the code of the contract at `address`; no bytes if there is none."""
+        with self._explaining():
+            return bytes(self.web3.eth.get_code(Web3.to_checksum_address(address)))
 
     def has_code(self, address: str) -> bool:
+        """Whether there is a contract at `address`."""
         return bool(self.code(address))
 
     def nonce(self, address: str) -> int:
-        return quantity(self._nodes.call("eth_getTransactionCount", address, "pending"))
+        """Counts the transactions that `address` has sent, with those that still wait for a block."""
+        with self._explaining():
+            return int(self.web3.eth.get_transaction_count(Web3.to_checksum_address(address), "pending"))
 
-    def call(self, to: str, data: bytes) -> bytes:
-        try:
-            return unhex(self._nodes.call("eth_call", {"to": to, "data": tohex(data)}, "latest"))
-        except Refused as refusal:
-            raise _explained(refusal) from None
+    def call(self, function: ContractFunction) -> Any:
+        """Runs a contract's function at the latest block and returns its result. Raises Reverted if it refuses."""
+        with self._explaining():
+            return function.call()
 
-    def logs(self, addresses: Sequence[str], topics: Sequence[bytes], first: int, last: int) -> list[Log]:
-        """The logs of blocks `first` to `last`; if `topics` are given, only of those events."""
-        query = {"address": list(addresses), "topics": [[tohex(topic) for topic in topics]] if topics else []}
-        found: list[Log] = []
+    def logs(self, addresses: Sequence[str], topics: Sequence[bytes], first: int, last: int) -> list[LogReceipt]:
+        """Fetches these contracts' logs of blocks `first` to `last`; if `topics` are given, only of those events."""
+        query: FilterParams = {
+            "address": [Web3.to_checksum_address(address) for address in addresses],
+            "topics": [[HexStr(tohex(topic)) for topic in topics]] if topics else [],
+        }
+        found: list[LogReceipt] = []
         span = self._log_blocks
         while first <= last:
             end = min(first + span - 1, last)
             try:
-                # A node that lacks some of the blocks would leave their logs out without a word.
-                logs = self._nodes.call(
-                    "eth_getLogs", query | {"fromBlock": hex(first), "toBlock": hex(end)}, block=end
-                )
+                with self._provider.checking_answers():
+                    found += self.web3.eth.get_logs({**query, "fromBlock": first, "toBlock": end})
             except (Refused, Oversized):
                 if end == first:
                     raise
                 span = (end - first + 1) // 2  # Nodes limit ranges and results, each in words of its own.
-                continue
-            found += map(_log, logs)
-            first = end + 1
-        self._log_blocks = min(span + span // 16 + 1, _MAX_LOG_BLOCKS)
+            else:
+                first = end + 1
+        self._log_blocks = min(span + span // 16 + 1, _MAX_LOG_BLOCKS)  # Grows back slowly after a refusal.
         return found
 
     def transact(self, key: Key, to: str | None, data: bytes) -> Receipt:
-        """Sends a transaction and waits for its block. One that would revert raises Reverted and is not sent."""
+        """Sends a transaction and waits for its block. One that would revert raises Reverted and is not sent.
+
+        Without `to`, it creates a contract.
+        """
+        with self._sending, self._explaining():
+            return self._sender.send(key, to and to.lower(), data)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Raises a contract's refusal as Reverted, and an answer that makes no sense as Unavailable."""
         try:
-            with self._sending:
-                return self._sender.send(key, to and to.lower(), data)
+            with self._provider.checking_answers():
+                yield
         except Refused as refusal:
-            raise _explained(refusal) from None
-
-
-def in_parts(items: Sequence[T], send: Callable[[Sequence[T]], Receipt]) -> Receipt:
-    """Sends `items` in one transaction, or halves them until they fit in a block. Returns the last receipt."""
-    try:
-        return send(items)
-    except (TooLarge, _OutOfGasPerhaps):
-        if len(items) < 2:
-            raise
-    in_parts(items[: len(items) // 2], send)
-    return in_parts(items[len(items) // 2 :], send)
-
-
-class _OutOfGasPerhaps(Reverted):
-    pass
-
-
-class _Provider(JSONBaseProvider):
-    def __init__(self, nodes: Failover) -> None:
-        super().__init__()
-        self._nodes = nodes
-
-    def make_request(self, method: RPCEndpoint, params: Any) -> RPCResponse:
-        request = json.loads(self.encode_rpc_request(method, params))
-        (answer,) = self._nodes.batch([(method, *request["params"])])
-        outcome = {"error": answer.error} if isinstance(answer, Refused) else {"result": answer}
-        return cast(RPCResponse, {"jsonrpc": "2.0", "id": request["id"], **outcome})
-
-
-def _explained(refusal: Refused) -> Exception:
-    if (data := refusal.revert_data) is None:
-        return refusal
-    return _OutOfGasPerhaps(data) if data in _INNER_OUT_OF_GAS else Reverted(data)
-
-
-def _log(raw: dict[str, Any]) -> Log:
-    return {
-        "address": raw["address"],
-        "topics": [unhex(topic) for topic in raw["topics"]],
-        "data": unhex(raw["data"]),
-        "blockNumber": quantity(raw["blockNumber"]),
-        "transactionHash": unhex(raw["transactionHash"]),
-    }
+            if refusal.revert_data is None:
+                raise
+            raise Reverted(refusal.revert_data) from None

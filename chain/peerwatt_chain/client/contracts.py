@@ -2,10 +2,15 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
-from peerwatt_chain.client.abi import Interface, interface
-from peerwatt_chain.client.connection import Connection, Receipt, in_parts
+from web3.types import LogReceipt
+
+from peerwatt_chain import deployment as deployments
+from peerwatt_chain.client.abi import interface
+from peerwatt_chain.client.connection import Connection, Receipt
+from peerwatt_chain.client.contract import Call, Contract, in_parts
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market import auction
 from peerwatt_market.book import Order, Position
@@ -15,39 +20,18 @@ from peerwatt_market.statement import Account
 from peerwatt_market.tariff import Tariff
 from peerwatt_runtime.errors import PeerwattError
 
-_BLOCKS_A_REQUEST = 5000
-_CALLS_A_TRANSACTION = 60
+_BLOCKS_A_STRETCH = 5000
+_MONEY_DECIMALS = 9
 
 
 @dataclass(frozen=True)
 class Event:
+    """What a contract logged, with the block and the hash of the transaction in which it did."""
+
     name: str
     values: dict[str, Any]
     block: int
     transaction: str
-
-
-@dataclass(frozen=True)
-class Contract:
-    connection: Connection
-    interface: Interface
-    address: str
-
-    def read(self, function: str, *args: object) -> Any:
-        data = self.connection.call(self.address, self.interface.call(function, *args))
-        return self.interface.result(function, data)
-
-    def send(self, key: Key, function: str, *args: object) -> Receipt:
-        return self.connection.transact(key, self.address, self.interface.call(function, *args))
-
-    def send_all(self, key: Key, calls: Sequence[tuple[Any, ...]]) -> Receipt:
-        """Several calls, each a function's name and its arguments, in one transaction: all or none."""
-        return self.send(key, "multicall", [self.interface.call(*call) for call in calls])
-
-    def send_batched(self, key: Key, calls: Sequence[tuple[Any, ...]]) -> None:
-        """As many transactions as it takes."""
-        for start in range(0, len(calls), _CALLS_A_TRANSACTION):
-            in_parts(calls[start : start + _CALLS_A_TRANSACTION], lambda part: self.send_all(key, part))
 
 
 class SlotBooks(NamedTuple):
@@ -59,35 +43,44 @@ class SlotBooks(NamedTuple):
 
 
 def present(contract: Contract | None) -> Contract:
+    """Returns an optional contract, or raises if the community was deployed without it."""
     if contract is None:
         raise PeerwattError("this community was deployed without the contract that this needs")
     return contract
 
 
 class Contracts:
-    """Each transaction is sent by the key that is passed to it; which keys may send what is the contracts' affair."""
+    """The contracts of one community. Those that its terms do not need are None.
+
+    Each transaction is sent by the key that is passed to it. The contracts decide which keys may send what.
+    """
 
     def __init__(self, connection: Connection, deployment: Deployment) -> None:
         self.connection = connection
         self.deployment = deployment
-        self._sources: dict[str, Contract] = {}
-        self.registry = self._open("Registry", deployment.registry)
-        self.tariffs = self._open("Tariffs", deployment.tariffs)
-        self.settlement = self._open("Settlement", deployment.settlement)
-        self.auction = self._open("CallAuction", deployment.auction) if deployment.auction else None
-        self.bilateral = self._open("Bilateral", deployment.bilateral) if deployment.bilateral else None
-        self.incentives = self._open("Incentives", deployment.incentives) if deployment.incentives else None
-        self.trader = self._open("Trader", deployment.trader) if deployment.trader else None
-        self.carbon = self._open("Carbon", deployment.carbon) if deployment.carbon else None
-        self.staking = self._open("Staking", deployment.staking) if deployment.staking else None
-        # Their events are not the market's.
-        self.credit = Contract(connection, interface("Credit"), deployment.credit) if deployment.credit else None
-        self.token = Contract(connection, interface("TrialToken"), deployment.token)  # For its ERC-20 part.
+        self._event_sources: dict[str, Contract] = {}  # By lower-case address.
+        self.registry = self._follow("Registry", deployment.registry)
+        self.tariffs = self._follow("Tariffs", deployment.tariffs)
+        self.settlement = self._follow("Settlement", deployment.settlement)
+        self.auction = self._follow("CallAuction", deployment.auction) if deployment.auction else None
+        self.bilateral = self._follow("Bilateral", deployment.bilateral) if deployment.bilateral else None
+        self.incentives = self._follow("Incentives", deployment.incentives) if deployment.incentives else None
+        self.trader = self._follow("Trader", deployment.trader) if deployment.trader else None
+        self.carbon = self._follow("Carbon", deployment.carbon) if deployment.carbon else None
+        self.staking = self._follow("Staking", deployment.staking) if deployment.staking else None
+        # The tokens' events are not the market's.
+        self.credit = self._at("Credit", deployment.credit) if deployment.credit else None
+        self.token = self._at("TrialToken", deployment.token)  # Whatever the token, only its ERC-20 part is used.
 
-    def _open(self, name: str, address: str) -> Contract:
-        return self._sources.setdefault(address.lower(), Contract(self.connection, interface(name), address.lower()))
+    @classmethod
+    def open(cls, rpc_url: str | Sequence[str], deployment_file: Path, journal: Path) -> Self:
+        """Connects to the community of a deployment file, and makes sure that the chain has it."""
+        contracts = cls(Connection(rpc_url, journal), deployments.load(deployment_file))
+        contracts.require_deployed()
+        return contracts
 
     def require_deployed(self) -> None:
+        """Raises unless the nodes are on the community's chain, and it has the settlement contract."""
         url, expected = self.connection.url, self.deployment.chain_id
         if self.connection.chain_id != expected:
             raise PeerwattError(f"{url} is chain {self.connection.chain_id}, but the community is on {expected}")
@@ -95,57 +88,71 @@ class Contracts:
             raise PeerwattError(f"the chain at {url} has no contract at {self.settlement.address}")
 
     def account(self, home: int) -> Account:
+        """Reads a home's balance and the digest of its statement, on the node's word."""
         return Account(*self.settlement.read("accounts", home))
 
     def history(
         self, first_block: int, only: Collection[str] = (), until: int | None = None
     ) -> Iterator[tuple[int, list[Event]]]:
-        """The events from a block up to the head, in stretches, each with the last block that it covers."""
-        sources = self._sources
-        topics = [topic for source in sources.values() for topic in source.interface.topics(only)]
-        head = self.connection.head() if until is None else until
-        for start in range(first_block, head + 1, _BLOCKS_A_REQUEST):
-            end = min(start + _BLOCKS_A_REQUEST - 1, head)
-            events = []
-            for log in self.connection.logs(list(sources), topics, start, end):
-                source = sources[log["address"].lower()].interface
-                name, values = source.event([bytes(topic) for topic in log["topics"]], bytes(log["data"]))
-                events.append(Event(name, values, log["blockNumber"], tohex(log["transactionHash"])))
-            yield end, events
+        """Yields the events from `first_block` to `until` or the head, in stretches, each with its last block.
+
+        `only` names the events that are wanted; left empty, all are.
+        """
+        topics = [topic for source in self._event_sources.values() for topic in source.interface.topics(only)]
+        last_block = self.connection.head() if until is None else until
+        for start in range(first_block, last_block + 1, _BLOCKS_A_STRETCH):
+            end = min(start + _BLOCKS_A_STRETCH - 1, last_block)
+            logs = self.connection.logs(list(self._event_sources), topics, start, end)
+            yield end, [self._event(log) for log in logs]
 
     def events(self, *names: str) -> list[Event]:
-        """All that there have been of these."""
+        """Returns every event with one of these names since the deployment, oldest first."""
         return [event for _, batch in self.history(self.deployment.first_block, names) for event in batch]
 
-    def pay_in(self, key: Key, calls: Sequence[tuple[Any, ...]]) -> None:
-        """Calls that each take tokens from the key's wallet, with their amount last."""
-        self.token.send(key, "approve", self.settlement.address, self.tokens(sum(call[-1] for call in calls)))
+    def pay_in(self, key: Key, calls: Sequence[Call]) -> None:
+        """Approves and makes settlement calls that take tokens from the key's wallet. Each has its amount last."""
+        total = sum(amount for *_, amount in calls)
+        self.token.send(key, "approve", self.settlement.address, self.tokens(total))
         self.settlement.send_batched(key, calls)
 
     def tokens(self, amount: int) -> int:
-        return int(amount * 10 ** self.token.read("decimals") // 10**9)
+        """Converts money, in billionths of the currency, to the token's smallest units, rounding down."""
+        return int(amount * 10 ** self.token.read("decimals") // 10**_MONEY_DECIMALS)
 
     def publish_day(self, key: Key, first_slot: int, tariffs: Sequence[Tariff]) -> Receipt:
-        return self.tariffs.send(key, "publish", first_slot, [(t.retail, t.export) for t in tariffs])
+        """Publishes the retailer's tariff for each slot of the day that starts at `first_slot`."""
+        return self.tariffs.send(key, "publish", first_slot, [(tariff.retail, tariff.export) for tariff in tariffs])
 
     def submit_orders(self, key: Key, zone: int, first_slot: int, batch: Sequence[Signed]) -> Receipt:
-        days = [(s.orders.home, s.orders.elasticity, s.orders.pack(), _compact(s.signature)) for s in batch]
+        """Submits the signed orders of a zone's homes for the day that starts at `first_slot`."""
+        days = [
+            (signed.orders.home, signed.orders.elasticity, signed.orders.pack(), _compact(signed.signature))
+            for signed in batch
+        ]
         return in_parts(days, lambda part: present(self.auction).send(key, "submit", zone, first_slot, part))
 
     def clear(self, key: Key, first_zone: int, slots: Sequence[SlotBooks]) -> Receipt:
+        """Has the auction clear these slots. Each book goes with hints, which spare the contract from sorting it."""
         calls = []
         for slot, tariff, books in slots:
-            hints = [auction.clear(self.deployment.terms, book, tariff, slot).hints if book else [] for book in books]
-            packed = [([order.pack() for order in book], its) for book, its in zip(books, hints, strict=True)]
-            calls.append(("clear", first_zone, slot, packed))
+            books_with_hints = []
+            for book in books:
+                hints = auction.clear(self.deployment.terms, book, tariff, slot).hints if book else []
+                books_with_hints.append(([order.pack() for order in book], hints))
+            calls.append(("clear", first_zone, slot, books_with_hints))
         return in_parts(calls, lambda part: present(self.auction).send_all(key, part))
 
     def move(self, key: Key, moves: Sequence[SignedMove]) -> Receipt:
-        calls = [("move", (*s.move[:2], s.move.lot.pack(), *s.move[3:]), _compact(s.signature)) for s in moves]
+        """Makes homes' signed moves in the bilateral auctions: all of them or none."""
+        calls = []
+        for signed in moves:
+            action, home, lot, amount, commitment = signed.move
+            calls.append(("move", (action, home, lot.pack(), amount, commitment), _compact(signed.signature)))
         return present(self.bilateral).send_all(key, calls)
 
     def confirm(self, key: Key, zone: int, slot: int, by_seat: Mapping[int, SignedReading]) -> Receipt:
-        return in_parts(_readings(by_seat), lambda part: self.settlement.send(key, "confirm", zone, slot, part))
+        """Puts readings on the chain ahead of their slot's settlement, which must then use them."""
+        return in_parts(_confirmations(by_seat), lambda part: self.settlement.send(key, "confirm", zone, slot, part))
 
     def settle(
         self,
@@ -155,25 +162,42 @@ class Contracts:
         positions: Sequence[Position],
         by_seat: Mapping[int, SignedReading],
     ) -> Receipt:
-        """`by_seat` has the readings that are not yet on chain."""
-        return self.settlement.send(key, "settle", zone, slot, [p.pack() for p in positions], _readings(by_seat))
+        """Bills a zone's homes for one slot. `by_seat` has the readings that are not yet on the chain."""
+        packed = [position.pack() for position in positions]
+        return self.settlement.send(key, "settle", zone, slot, packed, _confirmations(by_seat))
 
     def correct(self, key: Key, late: Sequence[SignedReading]) -> Receipt:
-        calls = [("correct", signed.reading.home, signed.reading.slot, *_metered(signed)) for signed in late]
+        """Bills the readings that came after their slots were settled without them."""
+        calls = []
+        for signed in late:
+            reading, signature = signed.reading, _compact(signed.signature)
+            calls.append(("correct", reading.home, reading.slot, reading.energy_wh, reading.quality, signature))
         return in_parts(calls, lambda part: self.settlement.send_all(key, part))
 
+    def _at(self, name: str, address: str) -> Contract:
+        return Contract(self.connection, interface(name), address)
 
-def _readings(by_seat: Mapping[int, SignedReading]) -> list[tuple[int, tuple[bytes, bytes]]]:
-    return [
-        (seat << 32 | signed.reading.energy_wh % 2**24 << 8 | signed.reading.quality, _compact(signed.signature))
-        for seat, signed in by_seat.items()
-    ]
+    def _follow(self, name: str, address: str) -> Contract:
+        """A contract whose events `history` includes."""
+        return self._event_sources.setdefault(address.lower(), self._at(name, address.lower()))
+
+    def _event(self, log: LogReceipt) -> Event:
+        source = self._event_sources[log["address"].lower()]
+        name, values = source.interface.decode_event([bytes(topic) for topic in log["topics"]], bytes(log["data"]))
+        return Event(name, values, log["blockNumber"], tohex(bytes(log["transactionHash"])))
 
 
-def _metered(signed: SignedReading) -> tuple[int, int, tuple[bytes, bytes]]:
-    return signed.reading.energy_wh, signed.reading.quality, _compact(signed.signature)
+def _confirmations(by_seat: Mapping[int, SignedReading]) -> list[tuple[int, tuple[bytes, bytes]]]:
+    """Each reading as one number and its signature. From the top, the number holds seat, energy and quality."""
+    confirmations = []
+    for seat, signed in by_seat.items():
+        energy_24_bits = signed.reading.energy_wh % 2**24  # Two's complement.
+        metered = (seat << 32) | (energy_24_bits << 8) | signed.reading.quality
+        confirmations.append((metered, _compact(signed.signature)))
+    return confirmations
 
 
 def _compact(signature: bytes) -> tuple[bytes, bytes]:
-    """EIP-2098: the parity goes into the top bit of s."""
-    return signature[:32], (int.from_bytes(signature[32:64]) | (signature[64] & 1) << 255).to_bytes(32)
+    """A signature in the two words of EIP-2098: the parity goes into the top bit of s."""
+    r, s, parity = signature[:32], int.from_bytes(signature[32:64]), signature[64] & 1
+    return r, (s | parity << 255).to_bytes(32)

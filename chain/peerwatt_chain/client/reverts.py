@@ -3,8 +3,9 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from peerwatt_chain.client.abi import CONTRACTS, interface, named
-from peerwatt_market.protocol.crypto import tohex
+from peerwatt_chain import compiled
+from peerwatt_chain.client.abi import SELECTOR_BYTES, interface
+from peerwatt_market.protocol.crypto import keccak, tohex
 from peerwatt_market.units import currency
 from peerwatt_runtime.errors import PeerwattError
 
@@ -92,26 +93,33 @@ SENTENCES = {
 
 _TIMES = {"closedAt", "closesAt", "deadline", "endsAt"}
 _MONEY = {"amount", "balance", "needed", "shortfall"}
+_FAILED_CALL = keccak(b"FailedCall()")[:SELECTOR_BYTES]  # OpenZeppelin's error for a call that gave no reason.
 
 
 class Reverted(PeerwattError):
-    """A contract refused a call, and nothing changed."""
+    """A contract refused a call, and nothing changed. `name` and `values` are those of its Solidity error."""
 
     def __init__(self, data: bytes) -> None:
-        self.name = "Unknown"
-        self.values: dict[str, Any] = {"data": tohex(data)}
-        for contract in CONTRACTS:
-            if entry := interface(contract).errors.get(data[:4]):
-                self.name, self.values = entry["name"], named(entry["inputs"], data[4:])
-                break
+        self.name, self.values = _decode(data)
+        # A contract has no reason to give when a call that it makes runs out of gas.
+        self.may_be_out_of_gas = data in (b"", _FAILED_CALL)
         shown = {key: _show(key, value) for key, value in self.values.items()}
         sentence = SENTENCES.get(self.name)
         super().__init__(sentence.format(**shown) if sentence else f"the contract refused: {self.name} {shown}")
 
 
+def _decode(data: bytes) -> tuple[str, dict[str, Any]]:
+    """An error may come from any contract, as they call each other."""
+    for contract in compiled.names():
+        if error := interface(contract).decode_error(data):
+            return error
+    return "Unknown", {"data": tohex(data)}
+
+
 def _show(key: str, value: Any) -> object:
     if key == "lot":
-        return f"the lot of home {value >> 144} for slot {value >> 112 & 0xFFFFFFFF}"
+        home, slot = value >> 144, (value >> 112) % 2**32  # Where `Lot.pack` puts them.
+        return f"the lot of home {home} for slot {slot}"
     if key in _TIMES:
         return f"{datetime.fromtimestamp(value, UTC):%Y-%m-%d %H:%M} UTC"
     return f"{currency(value):.9f}".rstrip("0").rstrip(".") if key in _MONEY else value

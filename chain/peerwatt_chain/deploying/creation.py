@@ -100,9 +100,9 @@ def create(
     code_hashes = {}
     for name in names:
         if name == "admit":
-            connection.transact(operator, at["Credit"], interface("Credit").call("admit", network_operator))
+            connection.transact(operator, at["Credit"], interface("Credit").encode_call("admit", network_operator))
             continue
-        if connection.transact(operator, None, interface(name).creation(*arguments[name])).created != at[name]:
+        if connection.transact(operator, None, interface(name).encode_creation(*arguments[name])).created != at[name]:
             raise PeerwattError("the operator's key sent something else during the deployment; deploy again")
         code_hashes[at[name]] = tohex(keccak(connection.code(at[name])))
     return msgspec.structs.replace(deployed, code_hashes=code_hashes)

@@ -1,17 +1,16 @@
 """Calls to the shipped contracts, encoded from their ABI. eth-abi would add 20 MB to a gateway."""
 
-import json
 from collections.abc import Mapping, Sequence
 from functools import cache
-from importlib.resources import files
 from typing import Any
 
+from peerwatt_chain import compiled
 from peerwatt_market.protocol.crypto import keccak
 
 
 def call(contract: str, function: str, *args: object) -> bytes:
     """A struct is given as a mapping, which may hold more than the struct's fields."""
-    entry = next(each for each in _abi(contract) if each["type"] == "function" and each["name"] == function)
+    entry = next(each for each in compiled.abi(contract) if each["type"] == "function" and each["name"] == function)
     return _selector(entry) + _sequence(entry["inputs"], args)
 
 
@@ -21,14 +20,9 @@ def error_name(data: bytes) -> str:
 
 
 @cache
-def _abi(contract: str) -> Any:
-    return json.loads((files("peerwatt_chain") / "artifacts" / f"{contract}.json").read_text())["abi"]
-
-
-@cache
 def _errors() -> dict[bytes, str]:
-    contracts = (file.name.removesuffix(".json") for file in (files("peerwatt_chain") / "artifacts").iterdir())
-    return {_selector(each): each["name"] for name in contracts for each in _abi(name) if each["type"] == "error"}
+    entries = (entry for contract in compiled.names() for entry in compiled.abi(contract))
+    return {_selector(entry): entry["name"] for entry in entries if entry["type"] == "error"}
 
 
 def _selector(entry: Mapping[str, Any]) -> bytes:

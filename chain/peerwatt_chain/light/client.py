@@ -60,7 +60,7 @@ class LightClient:
         self._deployment, self._allow_unsealed, self._clock = deployment, allow_unsealed, clock
         self._trust = Trust(deployment.validators, deployment.first_block, checkpoint, file)
         self._code_hashes = deployment.code_hashes
-        self._pinned = False
+        self._code_proven = False
         self._followed: Node | None = None
         self._witnesses_asked = 0
         self._watch_at = 0.0
@@ -147,17 +147,23 @@ class LightClient:
                 self._trust.compare(Header.from_rpc(checked(block)))
 
     def _prove(self, home: int, node: Node, header: Header, sealed: bool) -> Proven:
-        settlement, block = self._deployment.settlement.lower(), hex(header.number)
-        # A contract's code cannot change, so the others' is proven once.
-        others = [] if self._pinned else [address for address in self._code_hashes if address != settlement]
-        requests: list[Request] = [("eth_getProof", address, [], block) for address in others]
-        answers = node.batch([*requests, ("eth_getProof", settlement, [verify.account_key(home)], block)])
-        for address, answer in zip([*others, settlement], answers, strict=True):
-            proof = proof_nodes(checked(answer)["accountProof"])
-            root = verify.storage_root(header.state_root, address, self._code_hashes.get(address), proof)
-        self._pinned = True
-        account = verify.proven_account(root, home, proof_nodes(answers[-1]["storageProof"][0]["proof"]))
+        settlement = self._deployment.settlement.lower()
+        # A contract's code cannot change, so that of the other contracts is proven once.
+        others = [] if self._code_proven else [address for address in self._code_hashes if address != settlement]
+        requests = [proof_request(address, [], header.number) for address in others]
+        requests.append(proof_request(settlement, [verify.account_key(home)], header.number))
+        *other_answers, answer = node.batch(requests)
+        for address, other_answer in zip(others, other_answers, strict=True):
+            self._prove_contract(header, address, other_answer)
+        storage_root = self._prove_contract(header, settlement, answer)
+        self._code_proven = True
+        account = verify.proven_account(storage_root, home, proof_nodes(answer["storageProof"][0]["proof"]))
         return Proven(account, header.number, sealed)
+
+    def _prove_contract(self, header: Header, address: str, answer: Any) -> bytes:
+        """Checks that the contract has the code that was deployed. Returns the root of its storage."""
+        proof = proof_nodes(checked(answer)["accountProof"])
+        return verify.storage_root(header.state_root, address, self._code_hashes.get(address), proof)
 
 
 @contextmanager
@@ -168,12 +174,23 @@ def _malformed() -> Iterator[None]:
         raise Rejected(Reason.MALFORMED, str(error)[:200]) from None
 
 
+def block_at(node: Node, number: int | None = None) -> Any:
+    """Fetches a block as the node gives it, unverified; the latest if no number is given."""
+    return node.call("eth_getBlockByNumber", "latest" if number is None else hex(number), False)
+
+
 def header_at(node: Node, number: int | None = None) -> Header:
-    """Unverified; the latest if no number is given."""
-    block = node.call("eth_getBlockByNumber", "latest" if number is None else hex(number), False)
-    if block is None or number not in ((header := Header.from_rpc(block)).number, None):
+    """Fetches a block's header, unverified; the latest if no number is given. Raises ValueError if there is none."""
+    block = block_at(node, number)
+    header = None if block is None else Header.from_rpc(block)
+    if header is None or (number is not None and header.number != number):
         raise ValueError(f"it does not give block {number}")
     return header
+
+
+def proof_request(address: str, storage_keys: Sequence[str], block: int) -> Request:
+    """Builds the request for a proof of an account, and of words in its storage, at a block."""
+    return "eth_getProof", address, list(storage_keys), hex(block)
 
 
 def proof_nodes(proof: Any) -> list[bytes]:

@@ -4,20 +4,28 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from typing import Any, Literal, cast
 
-from peerwatt_chain.client.sender import Receipt, Sender
+from eth_typing import HexStr
+from web3 import Web3
+from web3.exceptions import TransactionNotFound, Web3Exception
+from web3.types import TxParams
+
+from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.sender import Receipt, quote
 from peerwatt_chain.light import patricia, verify
-from peerwatt_chain.light.client import STALE_SECONDS, header_at, proof_nodes
+from peerwatt_chain.light.client import STALE_SECONDS, block_at, header_at, proof_nodes, proof_request
 from peerwatt_chain.qbft import MIN_GAS_LIMIT, MIN_VALIDATORS, Header
-from peerwatt_chain.rpc.failover import Failover
-from peerwatt_chain.rpc.jsonrpc import Node, Refused, quantity
-from peerwatt_chain.transaction import FEE_REQUESTS, Fees, may_be_waiting, prepare
+from peerwatt_chain.rpc.jsonrpc import Node, Refused
+from peerwatt_chain.transaction import Transaction, may_be_waiting
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key, keccak, tohex, unhex
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
 
+_ANSWER_SECONDS = 20
+_MINING_SECONDS = 60
+_BATCH_SIZE = 20
+_TRANSFER_GAS = 21_000
 _LOG_BLOCKS = 1000
 _PROOF_BLOCKS_BACK = 8
 _MAX_CODE_BYTES = 24_576
@@ -45,10 +53,11 @@ class _NotRun(Exception):
 
 
 def check(url: str, key: Key | None, *, allow_unsealed: bool, clock: Clock = time.time) -> Iterator[Finding]:
-    """Without a key it only reads. With one, it also sends two small transactions."""
-    with closing(Node(url, seconds=20)) as node:
-        node.call("eth_chainId")
-        checks = _Checks(node, key, allow_unsealed, clock)
+    """Runs each check against a node, and yields its finding.
+
+    Without a key it only reads. With one, it also sends two small transactions.
+    """
+    with closing(_Checks(url, key, allow_unsealed, clock)) as checks:
         for name, run in checks.in_order().items():
             try:
                 yield Finding(name, "ok", run())
@@ -56,7 +65,7 @@ def check(url: str, key: Key | None, *, allow_unsealed: bool, clock: Clock = tim
                 yield Finding(name, "not run", str(reason))
             except PeerwattError as error:
                 yield Finding(name, "failed", str(error))
-            except (AttributeError, LookupError, TypeError, ValueError) as error:
+            except (Web3Exception, AttributeError, LookupError, TypeError, ValueError) as error:
                 yield Finding(name, "failed", f"the node's answer is malformed: {error!r:.120}")
 
 
@@ -66,9 +75,22 @@ def _require(holds: object, problem: str) -> None:
 
 
 class _Checks:
-    def __init__(self, node: Node, key: Key | None, allow_unsealed: bool, clock: Clock) -> None:
-        self._node, self._key, self._allow_unsealed, self._clock = node, key, allow_unsealed, clock
+    """Each check asks as the part that relies on it does: through web3, or for headers and proofs, as a gateway.
+
+    It returns what it found, or raises.
+    """
+
+    def __init__(self, url: str, key: Key | None, allow_unsealed: bool, clock: Clock) -> None:
+        self._url, self._key, self._allow_unsealed, self._clock = url, key, allow_unsealed, clock
+        self._node = Node(url, seconds=_ANSWER_SECONDS)
+        self._connection = Connection(url, patience_seconds=_ANSWER_SECONDS)
+        self._web3, self._eth = self._connection.web3, self._connection.web3.eth
         self._probe: Receipt | None = None
+        block_at(self._node)  # A node that does not answer at all is one error, and not one for each check.
+
+    def close(self) -> None:
+        self._node.close()
+        self._connection.close()
 
     def in_order(self) -> dict[str, Callable[[], str]]:
         return {
@@ -92,14 +114,13 @@ class _Checks:
             "validators": self._validators,
         }
 
-    @cached_property
-    def _chain_id(self) -> int:
-        return quantity(self._node.call("eth_chainId"))
-
     def _batches(self) -> str:
-        answers = self._node.batch([("eth_chainId",)] * 20)
-        _require(set(map(quantity, answers)) == {self._chain_id}, "the answers of a batch differ")
-        return "20 requests in one"
+        with self._web3.batch_requests() as batch:
+            for _ in range(_BATCH_SIZE):
+                batch.add(self._eth.chain_id)
+            answers = cast(list[Any], batch.execute())
+        _require(set(answers) == {self._eth.chain_id}, "the answers of a batch differ")
+        return f"{_BATCH_SIZE} requests in one"
 
     def _fresh(self) -> str:
         self._require_network()
@@ -113,12 +134,12 @@ class _Checks:
         return f"{limit:,}"
 
     def _fees(self) -> str:
-        fees = Fees.quoted(*self._node.batch(FEE_REQUESTS))
+        fees = quote(self._web3, NO_ADDRESS).fees
         return f"up to {fees.most:,} wei a gas: every key that sends needs ether" if fees.most else "gas is free"
 
     def _evm(self) -> str:
-        _require(int.from_bytes(self._run(_CHAIN_ID)) == self._chain_id, "contracts see another chain id")
-        return f"chain {self._chain_id}"
+        _require(int.from_bytes(self._run(_CHAIN_ID)) == self._eth.chain_id, "contracts see another chain id")
+        return f"chain {self._eth.chain_id}"
 
     def _signatures(self) -> str:
         key, digest = Key(), keccak(b"acceptance")
@@ -132,60 +153,79 @@ class _Checks:
         return f"{_MAX_CODE_BYTES:,} bytes"
 
     def _reverts(self) -> str:
-        for method in ("eth_call", "eth_estimateGas"):
-            (answer,) = self._node.batch([(method, {"data": "0x" + _REVERT_WITH_42}, "latest")])
-            data = answer.revert_data if isinstance(answer, Refused) else None
-            _require(data == (42).to_bytes(32), f"{method} does not say what a contract reverted with")
+        call: TxParams = {"data": unhex(_REVERT_WITH_42)}
+        for name, run in (("a call", self._eth.call), ("an estimate", self._eth.estimate_gas)):
+            data = None
+            try:
+                run(call, "latest")
+            except Refused as refusal:
+                data = refusal.revert_data
+            _require(data == (42).to_bytes(32), f"{name} does not say what a contract reverted with")
         return "from calls and estimates"
 
     def _pending(self) -> str:
         self._require_network()
-        self._node.call("eth_estimateGas", {"data": "0x" + _TIME_IS_PAST.format(self._header().timestamp)}, "pending")
+        self._eth.estimate_gas({"data": unhex(_TIME_IS_PAST.format(self._header().timestamp))}, "pending")
         return "estimates run at a time after the latest block"
 
     def _log_range(self) -> str:
         head = self._header().number
         first = max(head - _LOG_BLOCKS + 1, 0)
-        logs = self._node.call("eth_getLogs", {"address": [NO_ADDRESS], "fromBlock": hex(first), "toBlock": hex(head)})
+        logs = self._eth.get_logs(
+            {"address": [Web3.to_checksum_address(NO_ADDRESS)], "fromBlock": first, "toBlock": head}
+        )
         _require(logs == [], "the filter on addresses is ignored")
         return f"blocks {first} to {head} at once"
 
     def _transaction(self) -> str:
         start = time.monotonic()
-        self._probe = Sender(Failover([self._node]), None, 60).send(self._signer(), None, unhex(_PROBE))
+        with closing(Connection(self._url, patience_seconds=_MINING_SECONDS)) as connection:
+            self._probe = connection.transact(self._signer(), None, unhex(_PROBE))
         _require(self._probe.created, "the receipt names no contract")
         return f"in block {self._probe.block} after {time.monotonic() - start:.1f} s"
 
     def _repeat(self) -> str:
         self._deployed()
         key = self._signer()
-        transaction = prepare(self._node.batch, self._chain_id, key.address, key.address, b"")
-        raw, give_up = tohex(transaction.signed(key)), time.monotonic() + 60
-        sent = self._node.call("eth_sendRawTransaction", raw)
-        _require(sent == tohex(keccak(unhex(raw))), "the node gives the transaction another hash")
+        nonce, _, fees = quote(self._web3, key.address)
+        signed = Transaction(self._eth.chain_id, nonce, key.address, b"", _TRANSFER_GAS, fees).signed(key)
+        sent, give_up = self._eth.send_raw_transaction(signed), time.monotonic() + _MINING_SECONDS
+        _require(sent == keccak(signed), "the node gives the transaction another hash")
         while True:
-            mined = self._node.call("eth_getTransactionReceipt", sent)
-            (again,) = self._node.batch([("eth_sendRawTransaction", raw)])
-            if isinstance(again, Refused) and not may_be_waiting(again):
-                raise PeerwattError(f"a repeat is refused in words that Peerwatt does not know: {again.reason}")
+            mined = self._is_mined(sent)
+            self._send_again(signed)  # While it waits, and once more after its block.
             if mined:
                 break
-            _require(time.monotonic() < give_up, "the transaction is in no block after 60 s")
+            _require(time.monotonic() < give_up, f"the transaction is in no block after {_MINING_SECONDS} s")
             time.sleep(0.2)
-        count = quantity(self._node.call("eth_getTransactionCount", key.address, "latest"))
-        _require(count == transaction.nonce + 1, f"the key's nonce is {count}, not {transaction.nonce + 1}")
+        next_nonce = quote(self._web3, key.address).nonce
+        _require(next_nonce == nonce + 1, f"the key's nonce is {next_nonce}, not {nonce + 1}")
         return "executed once"
 
+    def _is_mined(self, transaction_hash: bytes) -> bool:
+        try:
+            self._eth.get_transaction_receipt(HexStr(tohex(transaction_hash)))
+        except TransactionNotFound:
+            return False
+        return True
+
+    def _send_again(self, signed: bytes) -> None:
+        try:
+            self._eth.send_raw_transaction(signed)
+        except Refused as refusal:
+            unknown_words = f"a repeat is refused in words that Peerwatt does not know: {refusal.reason}"
+            _require(may_be_waiting(refusal), unknown_words)
+
     def _logs(self) -> str:
-        probe, topic = self._deployed(), tohex((42).to_bytes(32))
-        query = {"address": [probe.created], "topics": [[topic]], "fromBlock": hex(probe.block), "toBlock": "latest"}
-        _require([log["topics"] for log in self._node.call("eth_getLogs", query)] == [[topic]], "a log is missing")
+        probe, topic = self._deployed(), (42).to_bytes(32)
+        logs = self._connection.logs([str(probe.created)], [topic], probe.block, self._connection.head())
+        _require([log["topics"] for log in logs] == [[topic]], "a log is missing")
         return "found by address and topic"
 
     def _storage(self) -> str:
         address, header = str(self._deployed().created), self._header()
         keys = [tohex(slot.to_bytes(32)) for slot in (0, 1)]
-        answer = self._node.call("eth_getProof", address, keys, hex(header.number))
+        answer = self._node.call(*proof_request(address, keys, header.number))
         root = verify.storage_root(
             header.state_root, address, tohex(keccak(b"\0")), proof_nodes(answer["accountProof"])
         )
@@ -198,7 +238,7 @@ class _Checks:
         """A gateway asks for a proof at the block whose header it has just checked, and the chain moves on."""
         header = self._header(max(self._header().number - _PROOF_BLOCKS_BACK, 0))
         address = self._key.address if self._key else tohex(header.fields["miner"])
-        answer = self._node.call("eth_getProof", address, [], hex(header.number))
+        answer = self._node.call(*proof_request(address, [], header.number))
         try:
             patricia.proven(header.state_root, keccak(unhex(address)), proof_nodes(answer["accountProof"]))
         except KeyError:
@@ -207,7 +247,7 @@ class _Checks:
 
     def _hashes(self) -> str:
         self._require_network()
-        block = self._node.call("eth_getBlockByNumber", "latest", False)
+        block = block_at(self._node)
         header = self._sealed(Header.from_rpc(block))
         _require(tohex(header.block_hash()) == block["hash"], "the header does not hash to the block's hash")
         _require(not verify.contradict(self._header(header.number - 1), header), "it does not follow its parent")
@@ -249,4 +289,4 @@ class _Checks:
         return header_at(self._node, number)
 
     def _run(self, code: str) -> bytes:
-        return unhex(self._node.call("eth_call", {"data": "0x" + code}, "latest"))
+        return bytes(self._eth.call({"data": unhex(code)}, "latest"))

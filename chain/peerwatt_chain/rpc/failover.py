@@ -87,6 +87,11 @@ class Failover:
                 answers += node.batch([(method, *params)])
         return answers
 
+    def close(self) -> None:
+        """Closes the connection to each node."""
+        for node in self._nodes:
+            node.close()
+
     def _admit(self, node: Node, block: int) -> None:
         needed = max([block, *(height for other, height in self._heights.items() if other is not node)])
         if node not in self._admitted or self._heights[node] < needed:

@@ -1,7 +1,6 @@
 """`peerwatt chain`."""
 
-import re
-from argparse import ArgumentTypeError, Namespace
+from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
@@ -41,7 +40,7 @@ def register(commands: arguments.Commands) -> None:
     summary = "have a validator vote another in or out; it takes more than half of them"
     vote = _about_node(group, "vote", summary, "add 0x" + "5a" * 20, _vote)
     vote.add_argument("choice", choices=("add", "remove", "withdraw"), help="withdraw ends this node's vote")
-    vote.add_argument("address", type=_address, metavar="ADDRESS", help="as `peerwatt chain key` prints it")
+    vote.add_argument("address", type=arguments.address, metavar="ADDRESS", help="as `peerwatt chain key` prints it")
 
 
 def _about_node(group: arguments.Commands, name: str, summary: str, rest: str, run: arguments.Run) -> arguments.Parser:
@@ -49,12 +48,6 @@ def _about_node(group: arguments.Commands, name: str, summary: str, rest: str, r
     parser.add_argument("url", metavar="URL", help="the node's JSON-RPC")
     arguments.add_json(parser)
     return parser
-
-
-def _address(text: str) -> str:
-    if not re.fullmatch("0x[0-9a-fA-F]{40}", text):
-        raise ArgumentTypeError(f"{text!r} is not an address: 0x and 40 hex digits")
-    return text.lower()
 
 
 def _node(given: Namespace) -> None:
@@ -131,30 +124,27 @@ def _check(given: Namespace) -> int:
 
 def _validators(given: Namespace) -> None:
     from peerwatt_chain.network import validators
-    from peerwatt_chain.rpc.jsonrpc import Node
 
-    standing = validators.standing(Node(given.url), given.block)
+    status = validators.status(given.url, given.block)
     if given.json:
-        output.print_json(asdict(standing))
+        output.print_json(asdict(status))
         return
-    print(f"{len(standing.validators)} validators at block {standing.block}:", *standing.validators, sep="\n  ")
-    for subject, add in (standing.votes or {}).items():
+    print(f"{len(status.validators)} validators at block {status.block}:", *status.validators, sep="\n  ")
+    for subject, add in (status.votes or {}).items():
         print(f"This node votes to {'add' if add else 'remove'} {subject}.")
-    print(f'checkpoint = {{ block = {standing.block}, hash = "{standing.hash}" }}')
+    print(f'checkpoint = {{ block = {status.block}, hash = "{status.hash}" }}')
 
 
 def _vote(given: Namespace) -> None:
     from peerwatt_chain.network import validators
-    from peerwatt_chain.rpc.jsonrpc import Node
 
-    node = Node(given.url)
-    validators.vote(node, given.address, {"add": True, "remove": False}.get(given.choice))
-    standing = validators.standing(node)
+    validators.vote(given.url, given.address, {"add": True, "remove": False}.get(given.choice))
+    status = validators.status(given.url)
     if given.json:
-        output.print_json(asdict(standing))
+        output.print_json(asdict(status))
     elif given.choice == "withdraw":
         print(f"This node no longer votes on {given.address}.")
     else:
-        count = len(standing.validators)
+        count = len(status.validators)
         print(f"This node votes to {given.choice} {given.address}; {count // 2 + 1} of {count} validators must.")
         print("Withdraw the vote once `peerwatt chain validators` shows the change, or it will undo the next one.")
