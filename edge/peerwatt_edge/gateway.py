@@ -11,9 +11,9 @@ from peerwatt_chain import deployment as deployments
 from peerwatt_chain.deployment import Deployment
 from peerwatt_chain.light.client import LightClient, Proven
 from peerwatt_edge import household, polling
-from peerwatt_edge.devices.drivers import Devices
+from peerwatt_edge.devices.drivers import HomeDrivers
 from peerwatt_edge.devices.override import Override
-from peerwatt_edge.home_assistant import HomeAssistant, Live
+from peerwatt_edge.home_assistant import HomeAssistant, LiveValues
 from peerwatt_edge.household import HomeHardware
 from peerwatt_edge.readings import counters, metering
 from peerwatt_edge.readings.outbox import Outbox
@@ -40,7 +40,10 @@ _SWITCH_OVERRIDE_SECONDS = 24 * 3600
 
 
 class GatewayService:
-    """Its timers run on uptime. The time of day, `now`, is None until the clock can be trusted."""
+    """A running gateway, which its caller steps.
+
+    Its timers run on uptime. The time of day, `now`, is None until the clock can be trusted.
+    """
 
     def __init__(
         self,
@@ -65,11 +68,12 @@ class GatewayService:
         )
         self._review = PlausibilityCheck(settings.equipment, calendar, deployment.max_slot_wh)
         self._metering = metering.Metering(db, rules, self._outbox, self._review, host.boot)
-        self._devices, self._override = Devices(home.drivers, self.problems), Override(settings.database)
+        self._devices = HomeDrivers(home.drivers, self.problems)
+        self._override = Override(settings.database)
         self._consent = Consent(db, settings, deployment, key)
-        self._dealer = MoveSigner(db, settings.home, settings.limits, deployment, key, self._consent)
+        self._move_signer = MoveSigner(db, settings.home, settings.limits, deployment, key, self._consent)
         chain = settings.chain
-        self._light = LightClient(
+        self._light_client = LightClient(
             chain.rpc_url,
             deployment,
             allow_unsealed=chain.allow_unsealed,
@@ -82,19 +86,20 @@ class GatewayService:
         )
         self._statement = StatementChecker(db, self._prove, self._outbox, self._consent)
         self._assistant = None
-        if home.broker and home.broker.names:
+        if home.broker and (topics := home.broker.assistant_topics):
             totals = EnergyTotals(db, netted=settings.meter.phases == "netted")
             self._assistant = HomeAssistant(
-                home.broker.session, home.broker.names, totals, solar=bool(home.solar_meter), devices=bool(home.drivers)
+                home.broker.session, topics, totals, solar=bool(home.solar_meter), devices=bool(home.drivers)
             )
         self._poll_at = self._check_at = self._heartbeat_at = -math.inf
         self._slot: int | None = None
-        self._polled = polling.Polled()
+        self._polled = polling.PollResult()
         self._balance: int | None = None
         self._verification = "waiting"
         self._status: messages.Status | None = None
 
     def step(self) -> None:
+        """Does whatever is due: polls, commands the devices, answers messages, publishes and checks the bill."""
         uptime, now = self._timekeeper.now()
         self.problems.set("clock", UNSYNCHRONISED if now is None else None)
         self._listen_at_home(now)
@@ -109,14 +114,15 @@ class GatewayService:
                 self._handle(message, now)
         self._publish(uptime)
         if uptime >= self._check_at:
-            self._check(uptime)
+            self._check_statement(uptime)
         if now is not None:
-            self.problems.set("chain progress", self._light.watch())
+            self.problems.set("chain progress", self._light_client.watch())
             self.problems.set("direct submission", self._direct.step(now))
         if self._assistant and (polls or self._assistant.is_due):
             self._assistant.show(self._live(now))
 
     def stop(self) -> None:
+        """Returns the devices to normal, and saves the counters' state."""
         self._devices.release()
         with self.problems.watch("disk"):
             self._metering.close()
@@ -161,7 +167,7 @@ class GatewayService:
             case messages.Replan() if now is not None:
                 self._consent.replan(message, now)
             case messages.Deals() if now is not None:
-                self._link.send(self._settings.home, self._dealer.answer(message, now))
+                self._link.send(self._settings.home, self._move_signer.answer(message, now))
             case messages.Statement():
                 self._statement.receive(message)
                 self._check_at = -math.inf
@@ -179,11 +185,11 @@ class GatewayService:
             self._link.send(self._settings.home, readings)
 
     def _prove(self) -> Proven:
-        proven = self._light.account(self._settings.home)
+        proven = self._light_client.account(self._settings.home)
         self._balance = proven.account.balance
         return proven
 
-    def _check(self, uptime: float) -> None:
+    def _check_statement(self, uptime: float) -> None:
         self._check_at = uptime + _RECHECK_SECONDS
         with self.problems.watch("chain"):
             pending = self._statement.check()
@@ -198,8 +204,7 @@ class GatewayService:
         counts, settings = self._statement.counts(), self._settings
         disputed = counts.get("disputed", 0)
         self.problems.set("statement", f"{disputed} lines are disputed" if disputed else None)
-        worst = [state for state in ("disputed", "pending", "unsealed", "verified") if counts.get(state)]
-        self._verification = worst[0] if worst and worst[0] != "pending" else "waiting"
+        self._verification = _worst_state(counts)
         status = messages.Status(
             settings.equipment,
             settings.limits,
@@ -214,9 +219,9 @@ class GatewayService:
             self._status = status
             self._link.send(settings.home, status)
 
-    def _live(self, now: float | None) -> Live:
+    def _live(self, now: float | None) -> LiveValues:
         sample = self._polled.sample
-        return Live(
+        return LiveValues(
             sample.power_w if sample else None,
             self._polled.solar_w,
             self._balance,
@@ -224,6 +229,14 @@ class GatewayService:
             self._override.is_on(now or self._host.clock()),
             self.problems.current(),
         )
+
+
+def _worst_state(line_counts: dict[str, int]) -> str:
+    """The statement's state as Home Assistant shows it: that of its least certain line."""
+    for state in ("disputed", "pending", "unsealed", "verified"):
+        if line_counts.get(state):
+            return "waiting" if state == "pending" else state
+    return "waiting"
 
 
 @contextmanager

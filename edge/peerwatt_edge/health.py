@@ -20,7 +20,7 @@ from peerwatt_chain import deployment as deployments
 from peerwatt_chain.deployment import Deployment
 from peerwatt_chain.light.client import LightClient
 from peerwatt_edge import household, polling
-from peerwatt_edge.devices.drivers import Devices
+from peerwatt_edge.devices.drivers import HomeDrivers
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_edge.timekeeper import UNSYNCHRONISED
 from peerwatt_runtime import keyfile
@@ -41,13 +41,15 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class Check:
+class PartCheck:
+    """Whether one part of a gateway works, with what was found or what to do."""
+
     part: str
     ok: bool
     detail: str
 
 
-def check(settings: GatewaySettings, progress: Callable[[str], None]) -> tuple[bool, list[Check]]:
+def check(settings: GatewaySettings, progress: Callable[[str], None]) -> tuple[bool, list[PartCheck]]:
     """Whether the gateway is running, and the checks.
 
     A running gateway is asked about its links, since a second connection could push its own off.
@@ -78,7 +80,7 @@ def check(settings: GatewaySettings, progress: Callable[[str], None]) -> tuple[b
     failed = (reported or {}) | problems.current()
     parts = dict.fromkeys(("meter", "clock", "disk", "broker", "chain", "key", *found, *failed))
     failed = {part: f"{cause}; {_REMEDIES[part]}" if part in _REMEDIES else cause for part, cause in failed.items()}
-    return reported is not None, [Check(part, part not in failed, (found | failed)[part]) for part in parts]
+    return reported is not None, [PartCheck(part, part not in failed, (found | failed)[part]) for part in parts]
 
 
 def _disk(database: Path) -> str:
@@ -94,7 +96,7 @@ def _disk(database: Path) -> str:
 def _try_household(settings: GatewaySettings, problems: Problems) -> dict[str, str]:
     wake = threading.Event()
     with household.connected(settings, None, time.monotonic, wake) as home:
-        devices, give_up = Devices(home.drivers, problems), time.monotonic() + _TOPIC_SECONDS
+        devices, give_up = HomeDrivers(home.drivers, problems), time.monotonic() + _TOPIC_SECONDS
         while True:
             if home.broker:
                 wake.wait(1)

@@ -24,7 +24,7 @@ _ENERGY = {"device_class": "energy", "state_class": "total_increasing", "unit_of
 
 
 @dataclass(frozen=True)
-class Names:
+class GatewayTopics:
     """The gateway's topics on the home's broker."""
 
     settings: HomeAssistantSettings
@@ -33,18 +33,23 @@ class Names:
 
     @property
     def device(self) -> str:
+        """The gateway's id in Home Assistant, with which each of its topics begins."""
         return f"peerwatt-{self.community}-{self.home}"
 
     @property
     def birth(self) -> str:
+        """The topic on which Home Assistant says that it has started."""
         return f"{self.settings.discovery_prefix}/status"
 
     def topic(self, leaf: str) -> str:
+        """The full name of one of the gateway's own topics."""
         return f"{self.device}/{leaf}"
 
 
 @dataclass(frozen=True)
-class Live:
+class LiveValues:
+    """What the gateway shows of this moment. The balance is in billionths of the currency."""
+
     power_w: int | None
     solar_w: int | None
     balance: int | None
@@ -54,32 +59,38 @@ class Live:
 
 
 class HomeAssistant:
-    def __init__(self, session: MqttSession, names: Names, totals: EnergyTotals, *, solar: bool, devices: bool) -> None:
-        self._session, self._names, self._totals = session, names, totals
+    """Announces the gateway's entities, publishes their state, and hears the override switch."""
+
+    def __init__(
+        self, session: MqttSession, topics: GatewayTopics, totals: EnergyTotals, *, solar: bool, devices: bool
+    ) -> None:
+        self._session, self._topics, self._totals = session, topics, totals
         self._solar, self._devices = solar, devices
         self._announced = 0  # In which connection.
 
     def hear(self, topic: str, payload: bytes, *, retained: bool) -> bool | None:
         """Returns the position of the override switch, if this message moves it."""
-        if topic == self._names.birth:
+        if topic == self._topics.birth:
             self._announced = 0
         # A retained command would come back with every connection.
-        if topic == self._names.topic("override") and not retained:
+        if topic == self._topics.topic("override") and not retained:
             return {b"ON": True, b"OFF": False}.get(payload)
         return None
 
     @property
     def is_due(self) -> bool:
+        """Whether the entities have yet to be announced on this connection."""
         return self._session.problem is None and self._announced != self._session.connections
 
-    def show(self, live: Live) -> None:
-        names, totals = self._names, self._totals
+    def show(self, live: LiveValues) -> None:
+        """Publishes the state, and first the entities if they are due."""
+        topics, totals = self._topics, self._totals
         if self.is_due:
             self._announced = self._session.connections
             for (kind, key), entity in self._entities().items():
-                topic = f"{names.settings.discovery_prefix}/{kind}/{names.device}/{key}/config"
+                topic = f"{topics.settings.discovery_prefix}/{kind}/{topics.device}/{key}/config"
                 self._session.publish(topic, msgspec.json.encode(self._common(key) | entity), retain=True)
-            self._session.publish(names.topic("availability"), "online", retain=True)
+            self._session.publish(topics.topic("availability"), "online", retain=True)
         # A sum that is still being added up would look like a meter that was reset. Null shows as unknown.
         ready = totals.catch_up()
         state = {
@@ -93,21 +104,21 @@ class HomeAssistant:
             "problem": "ON" if live.problems else "OFF",
             "problems": live.problems,
         }
-        self._session.publish(names.topic("state"), msgspec.json.encode(state))
+        self._session.publish(topics.topic("state"), msgspec.json.encode(state))
 
     def _common(self, key: str) -> dict[str, object]:
-        names = self._names
+        topics = self._topics
         return {
-            "unique_id": f"{names.device}-{key}",
-            "state_topic": names.topic("state"),
+            "unique_id": f"{topics.device}-{key}",
+            "state_topic": topics.topic("state"),
             "value_template": f"{{{{ value_json.{key} }}}}",
-            "availability_topic": names.topic("availability"),
-            "device": {"identifiers": [names.device], "name": f"Peerwatt home {names.home}", "model": "Gateway"},
+            "availability_topic": topics.topic("availability"),
+            "device": {"identifiers": [topics.device], "name": f"Peerwatt home {topics.home}", "model": "Gateway"},
             "origin": {"name": "Peerwatt"},
         }
 
     def _entities(self) -> dict[tuple[str, str], dict[str, object]]:
-        money, names = self._names.settings.currency, self._names
+        money, topics = self._topics.settings.currency, self._topics
         sensors: dict[str, dict[str, object]] = {
             "power": {"name": "Power", **_POWER},
             **{key: {"name": name, **_ENERGY} for key, name in _ENERGIES.items()},
@@ -128,9 +139,9 @@ class HomeAssistant:
             "name": "Problem",
             "device_class": "problem",
             "entity_category": "diagnostic",
-            "json_attributes_topic": names.topic("state"),
+            "json_attributes_topic": topics.topic("state"),
             "json_attributes_template": "{{ value_json.problems | tojson }}",
         }
         if self._devices:
-            entities["switch", "override"] = {"name": "Ignore the plan", "command_topic": names.topic("override")}
+            entities["switch", "override"] = {"name": "Ignore the plan", "command_topic": topics.topic("override")}
         return entities

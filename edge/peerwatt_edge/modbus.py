@@ -8,15 +8,19 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from msgspec import Meta
 from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
+from peerwatt_runtime.settings import Section
+
+UnitId = Annotated[int, Meta(ge=0, le=255)]
 
 # Every failure becomes a PeerwattError, so pymodbus's own log would only say it twice.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
@@ -44,6 +48,8 @@ class Absent(PeerwattError):
 
 @dataclass(frozen=True)
 class ModbusAddress:
+    """A link's URL, taken apart."""
+
     transport: Literal["tcp", "rtu-over-tcp", "serial"]
     place: str  # A host, or a serial port's path.
     port: int = 0
@@ -54,9 +60,11 @@ class ModbusAddress:
 
 
 def parse(url: str) -> ModbusAddress:
+    """Takes a link's URL apart. Raises ValueError, with examples, for anything else."""
     try:
         parts = urlsplit(url)
-        if parts.scheme in ("tcp", "rtu-over-tcp") and parts.hostname and not parts.path.strip("/") + parts.query:
+        has_extras = parts.path.strip("/") or parts.query
+        if parts.scheme in ("tcp", "rtu-over-tcp") and parts.hostname and not has_extras:
             return ModbusAddress("tcp" if parts.scheme == "tcp" else "rtu-over-tcp", parts.hostname, parts.port or 502)
         options = dict(parse_qsl(parts.query, keep_blank_values=True))
         baud, shape = int(options.pop("baud", 9600)), options.pop("format", "8N1").upper()
@@ -71,34 +79,52 @@ def parse(url: str) -> ModbusAddress:
     )
 
 
+class ModbusUnitSettings(Section, frozen=True, kw_only=True):
+    """The keys of a settings table that name one unit on a link."""
+
+    url: str
+    unit: UnitId = 1
+
+    def __post_init__(self) -> None:
+        parse(self.url)
+
+
 class ModbusBus:
+    """One link's connection. It connects when first asked, and backs off while the link is down.
+
+    A request that fails raises Unreachable, Silent, Absent or another PeerwattError.
+    """
+
     def __init__(self, url: str, uptime: Clock = time.monotonic, timeout_seconds: float = _TIMEOUT_SECONDS) -> None:
         try:
-            self.line = line = parse(url)
+            self.link = link = parse(url)
         except ValueError as error:
             raise PeerwattError(str(error)) from None
         self.url, self._uptime, self._timeout_seconds = url, uptime, timeout_seconds
         self._client: ModbusSerialClient | ModbusTcpClient
-        if line.transport == "serial":
+        if link.transport == "serial":
             self._client = ModbusSerialClient(
-                line.place,
-                baudrate=line.baud,
-                bytesize=line.data_bits,
-                parity=line.parity,
-                stopbits=line.stop_bits,
+                link.place,
+                baudrate=link.baud,
+                bytesize=link.data_bits,
+                parity=link.parity,
+                stopbits=link.stop_bits,
                 timeout=timeout_seconds,
                 retries=0,
             )
         else:
-            framer = FramerType.SOCKET if line.transport == "tcp" else FramerType.RTU
+            framer = FramerType.SOCKET if link.transport == "tcp" else FramerType.RTU
             self._client = ModbusTcpClient(
-                line.place, port=line.port, framer=framer, timeout=timeout_seconds, retries=0
+                link.place, port=link.port, framer=framer, timeout=timeout_seconds, retries=0
             )
-        self._quiet_at: float | None = None
+        self._quiet_at: float | None = None  # When a late answer can no longer come.
         self._has_answered = False
-        self._failures, self._retry_at, self._cause = 0, 0.0, ""
+        self._failures = 0  # Of the link, in a row.
+        self._retry_at = 0.0
+        self._cause = ""
 
     def read(self, unit: int, function: Literal[3, 4], address: int, count: int) -> bytes:
+        """The bytes of `count` holding registers (function 3) or input registers (4)."""
         read = self._client.read_input_registers if function == 4 else self._client.read_holding_registers
         answer = self._ask(unit, address, lambda: read(address, count=count, device_id=unit))
         if (answer.function_code, len(answer.registers)) != (function, count):
@@ -107,25 +133,29 @@ class ModbusBus:
         return b"".join(register.to_bytes(2) for register in answer.registers)
 
     def write(self, unit: int, address: int, data: bytes) -> None:
+        """Writes bytes to holding registers from an address on, in one request."""
         registers = [int.from_bytes(data[i : i + 2]) for i in range(0, len(data), 2)]
         self._ask(unit, address, lambda: self._client.write_registers(address, registers, device_id=unit))
 
     def read_coil(self, unit: int, address: int) -> bool:
+        """Whether a coil is on."""
         return any(self._ask(unit, address, lambda: self._client.read_coils(address, device_id=unit)).bits[:1])
 
     def write_coil(self, unit: int, address: int, closed: bool) -> None:
+        """Switches a coil on or off."""
         self._ask(unit, address, lambda: self._client.write_coil(address, closed, device_id=unit))
 
     def close(self) -> None:
+        """Drops the connection. The next request makes a new one."""
         self._client.close()  # type: ignore[no-untyped-call]
 
     def hint(self) -> str:
         """What to try when a unit is silent."""
-        if self.line.transport == "serial":
+        if self.link.transport == "serial":
             return "check the unit id, the baud rate and format, and that wires A and B are not swapped"
         if self._has_answered:
             return "check the unit id and the wires behind the bridge"
-        other = "rtu-over-tcp" if self.line.transport == "tcp" else "tcp"
+        other = "rtu-over-tcp" if self.link.transport == "tcp" else "tcp"
         return f"check the unit id, or try the other framing, {other}://"
 
     def _ask(self, unit: int, address: int, request: Callable[[], ModbusPDU]) -> ModbusPDU:
@@ -152,12 +182,13 @@ class ModbusBus:
 
     def _connect(self) -> None:
         """An RTU answer does not say which request it is for, so a late one must pass before the next request."""
-        late, self._quiet_at = self._quiet_at, None
-        if late is not None:
-            time.sleep(max(0, late - time.monotonic()))
+        quiet_at = self._quiet_at
+        self._quiet_at = None
+        if quiet_at is not None:
+            time.sleep(max(0, quiet_at - time.monotonic()))
         if not self._client.connect():
             raise ConnectionError
-        if late is not None and (channel := self._client.socket):
+        if quiet_at is not None and (channel := self._client.socket):
             give_up = time.monotonic() + self._timeout_seconds
             while time.monotonic() < give_up and select.select([channel], [], [], _SILENCE_SECONDS)[0]:
                 if not os.read(channel.fileno(), 4096):
@@ -165,7 +196,7 @@ class ModbusBus:
 
     def _abandon(self) -> None:
         self.close()
-        if self.line.transport != "tcp":
+        if self.link.transport != "tcp":
             self._quiet_at = time.monotonic() + self._timeout_seconds
 
     def _lost(self) -> Unreachable:
@@ -177,30 +208,32 @@ class ModbusBus:
         return Unreachable(self._cause)
 
     def _remedy(self) -> str:
-        if self.line.transport != "serial":
+        if self.link.transport != "serial":
             return f"check the address and that Modbus is switched on; {_ONE_CONNECTION}"
-        if not Path(self.line.place).exists():
+        if not Path(self.link.place).exists():
             return "there is no such port; name a USB adapter by its path under /dev/serial/by-id, which stays the same"
-        if not os.access(self.line.place, os.R_OK | os.W_OK):
+        if not os.access(self.link.place, os.R_OK | os.W_OK):
             return "permission denied; add this user to the group dialout"
         return "another program has the port open, or it does not take this baud rate and format"
 
 
 class ModbusBuses:
-    """Units at one address share its connection, as many devices take only one."""
+    """A gateway's open links. Units at one address share its connection, as many devices take only one."""
 
     def __init__(self, uptime: Clock = time.monotonic) -> None:
         self._uptime = uptime
         self._open: dict[tuple[str, int], ModbusBus] = {}
 
     def at(self, url: str) -> ModbusBus:
-        line = parse(url)
-        place = os.path.realpath(line.place) if line.transport == "serial" else line.place
-        bus = self._open.setdefault((place, line.port), ModbusBus(url, self._uptime))
-        if (bus.line.transport, bus.line.baud, bus.line.parity) != (line.transport, line.baud, line.parity):
+        """The bus for a URL. Two URLs of one link must agree on its settings."""
+        link = parse(url)
+        place = os.path.realpath(link.place) if link.transport == "serial" else link.place
+        bus = self._open.setdefault((place, link.port), ModbusBus(url, self._uptime))
+        if (bus.link.transport, bus.link.baud, bus.link.parity) != (link.transport, link.baud, link.parity):
             raise PeerwattError(f"{bus.url} and {url} are one link, so they need the same settings")
         return bus
 
     def close(self) -> None:
+        """Drops every connection."""
         for bus in self._open.values():
             bus.close()

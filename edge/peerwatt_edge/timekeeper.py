@@ -18,7 +18,10 @@ class Anchor(Struct, frozen=True):
 
 
 class Timekeeper:
-    """Once synchronised, it counts on from uptime, so neither a lost network nor a hand on the clock moves it."""
+    """The gateway's source of time.
+
+    Once synchronised, it counts on from uptime, so neither a lost network nor a hand on the clock moves it.
+    """
 
     def __init__(self, host: HostTime, anchor: Anchor | None) -> None:
         self._host = host

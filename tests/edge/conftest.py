@@ -6,11 +6,13 @@ from types import SimpleNamespace
 import msgspec
 import pytest
 
+from peerwatt_edge.devices.controller import ControllerSettings
 from peerwatt_edge.gateway import GatewayService
 from peerwatt_edge.household import HomeHardware
+from peerwatt_edge.meters.sources import GridMeterSettings
 from peerwatt_edge.meters.values import MeterValues
 from peerwatt_edge.schema import SCHEMA
-from peerwatt_edge.settings import ChainSettings, GatewaySettings, MeterSettings, ModbusUnitSettings
+from peerwatt_edge.settings import ChainSettings, GatewaySettings
 from peerwatt_edge.trading import statement
 from peerwatt_market.home import Battery, DeviceState, Equipment, Limits
 from peerwatt_market.protocol.messages import SignedReading
@@ -23,7 +25,7 @@ from tests.support.links import ListLink
 from tests.support.node import embedded
 
 
-class Rig:
+class ScriptedHome:
     """Home 1's gateway on a sealed chain. The test plays its meter, its devices and its aggregator."""
 
     def __init__(self, deployed, path):
@@ -40,8 +42,8 @@ class Rig:
             key=Path(),
             database=self.path,
             deployment=Path(),
-            meter=MeterSettings(url="tcp://127.0.0.1", profile="eastron-sdm630"),
-            devices=ModbusUnitSettings(url="tcp://127.0.0.1"),
+            meter=GridMeterSettings(url="tcp://127.0.0.1", profile="eastron-sdm630"),
+            devices=ControllerSettings(url="tcp://127.0.0.1"),
             broker=Broker(port=1),
             chain=ChainSettings(self.deployed.community.rpc_url),
             limits=Limits(Decimal("0.30"), Decimal("0.05"), Decimal(3), Decimal(5)),
@@ -85,8 +87,8 @@ class Rig:
 
 
 @pytest.fixture
-def rig(tmp_path):
+def scripted(tmp_path):
     with embedded(tmp_path) as deployed:
-        rig = Rig(deployed, tmp_path / "gateway.db")
-        with rig.files:
-            yield rig
+        scripted = ScriptedHome(deployed, tmp_path / "gateway.db")
+        with scripted.files:
+            yield scripted

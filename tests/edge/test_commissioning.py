@@ -183,10 +183,21 @@ def test_real_drivers_follow_the_plan_and_return_to_normal(tmp_path, end):
         ({"equipment": {"battery": {"capacity_wh": 1, "power_w": 1}}}, "[sunspec_battery] or [devices]"),
         ({"equipment": {"solar_wp": 1, "curtailable": True}}, "solar_limit_w from the plan, which needs a controller"),
         ({"sg_ready": {"indoor_c": {"mqtt": {"topic": "a"}}}}, "either coils or gpio"),
+        ({"sunspec_battery": {"url": "tcp://a"}}, "[sunspec_battery] has nothing to drive"),
+        (
+            {
+                "equipment": {"battery": {"capacity_wh": 1, "power_w": 1}},
+                "sunspec_battery": {"url": "tcp://a"},
+                "devices": {"url": "tcp://a"},
+            },
+            "[sunspec_battery] and [devices] would both drive battery_w",
+        ),
+        ({"devices": {"url": "a"}}, "is not a Modbus link"),
+        ({"devices": {"url": "tcp://a", "label": "b"}}, "unknown setting `label`"),
         ({"broker": {"port": 1, "tls": {"ca": "a", "key": "b"}}}, "certificate and key go together"),
     ],
 )
-def test_settings_that_do_not_fit_together_are_refused(rig, tmp_path, more, cause):
+def test_settings_that_do_not_fit_together_are_refused(scripted, tmp_path, more, cause):
     with pytest.raises(PeerwattError) as error:
-        settings.load(gateways.settings_file(tmp_path, rig.deployed, 1, **{"meter": "tcp://a"} | more))
+        settings.load(gateways.settings_file(tmp_path, scripted.deployed, 1, **{"meter": "tcp://a"} | more))
     assert cause in str(error.value)

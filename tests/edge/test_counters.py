@@ -19,11 +19,11 @@ MEASURED, ESTIMATED, HELD = Quality.MEASURED, Quality.ESTIMATED, Quality.HELD
 
 
 def count(samples, rules=RULES, **common):
-    tally, slots = None, []
+    state, slots = None, []
     for sample in samples:
-        tally, more = advance(tally, sample if isinstance(sample, Sample) else Sample(*sample, **common), rules)
+        state, more = advance(state, sample if isinstance(sample, Sample) else Sample(*sample, **common), rules)
         slots += more
-    return tally, slots
+    return state, slots
 
 
 def slots_of(*samples, rules=SPARSE, **common):
@@ -161,19 +161,19 @@ EPISODES = st.tuples(
 @given(st.lists(EPISODES, min_size=1, max_size=8), st.sampled_from([1, 10, 100]))
 def test_glitches_gaps_restarts_and_exchanges_never_invent_or_lose_energy(episodes, resolution_wh):
     time, true, serial, advance_wh = 0, [10**7, 10**7], 0, 0
-    tally, slots = None, []
+    state, slots = None, []
 
     def shown():
         return [int(wh // resolution_wh * resolution_wh) for wh in true]
 
     def poll(power_w, seconds=10, spoil=lambda counters: counters):
-        nonlocal time, advance_wh, tally
+        nonlocal time, advance_wh, state
         before = shown()
         time += seconds
         true[power_w < 0] += abs(power_w) * seconds / 3600
         advance_wh += (shown()[0] - before[0]) - (shown()[1] - before[1])
         sample = Sample(time, *spoil(shown()), power_w, resolution_wh=resolution_wh, serial=str(serial))
-        tally, more = advance(tally, sample, RULES)
+        state, more = advance(state, sample, RULES)
         slots.extend(more)
 
     poll(0)
@@ -181,7 +181,7 @@ def test_glitches_gaps_restarts_and_exchanges_never_invent_or_lose_energy(episod
         if kind == "gap":
             poll(power_w, seconds=polls * 1000)
         elif kind == "crash":
-            tally = json.decode(json.encode(tally), type=CounterState)
+            state = json.decode(json.encode(state), type=CounterState)
         elif kind == "exchange":
             true, serial = [10**7 + size, 10**7 + polls], serial + 1
             poll(0)
@@ -193,7 +193,20 @@ def test_glitches_gaps_restarts_and_exchanges_never_invent_or_lose_energy(episod
             poll(20_000 if index % 2 else -20_000, seconds=20)
 
     assert [slot for slot, _ in slots] == list(range(time // 900))
-    assert sum(energy.net_wh for _, energy in slots) + tally.gathered.net_wh == advance_wh
-    assert tally.doubted == ()
+    assert sum(energy.net_wh for _, energy in slots) + state.open_slot.net_wh == advance_wh
+    assert state.suspect_samples == ()
     for _, energy in slots:
-        assert energy.quality is HELD or 0 <= energy.import_wh <= RULES.most_wh(900, tally.last)
+        assert energy.quality is HELD or 0 <= energy.import_wh <= RULES.most_wh(900, state.last)
+
+
+def test_the_counters_state_is_stored_under_the_names_of_the_first_release():
+    sample = '{"time":1.0,"import_wh":2,"export_wh":3}'
+    stored = (
+        f'{{"last":{sample},"gathered":{{"import_wh":4,"export_wh":0,"devices_wh":0,"solar_wh":0,"quality":0}},'
+        f'"trail":[{sample}],"doubted":[{sample},{sample}],'
+        '"former":{"time":1.0,"unseen_seconds":5.0,"import_wh":-6,"export_wh":0}}'
+    )
+    state = json.decode(stored, type=CounterState)
+    assert (state.open_slot.import_wh, len(state.pending_samples), len(state.suspect_samples)) == (4, 1, 2)
+    assert state.last_jump.import_wh == -6
+    assert json.encode(state).decode() == stored

@@ -14,25 +14,26 @@ def lot(home, slot, quantity, price=100_000, commodity=Commodity.ENERGY):
 
 
 @pytest.fixture
-def ask(rig):
+def ask(scripted):
     """The gateway has agreed to buy 2 kWh for up to 0.25 in one slot, and to sell 1 kWh from 0.10 in the next."""
-    rig.step(Proposal(DayOrders(1, DAY.start, ((2000, 250_000), (-1000, 100_000), *[(0, 0)] * 46)), Plan()))
+    scripted.step(Proposal(DayOrders(1, DAY.start, ((2000, 250_000), (-1000, 100_000), *[(0, 0)] * 46)), Plan()))
 
     def ask(*deals):
-        rig.step(Deals(list(deals)))
-        return rig.link.take(Moves)[0]
+        scripted.step(Deals(list(deals)))
+        return scripted.link.take(Moves)[0]
 
     return ask
 
 
-def test_a_gateway_signs_its_quotation_and_a_sealed_bid_whose_deposit_does_not_give_it_away(rig, ask):
+def test_a_gateway_signs_its_quotation_and_a_sealed_bid_whose_deposit_does_not_give_it_away(scripted, ask):
     theirs = lot(2, BUYS, -5000)
     opened, committed = ask(Deal(lot(1, SELLS, -1000)), Deal(theirs, 2000, 200_000)).moves
     assert (opened.move.action, committed.move.action) == (Action.OPEN, Action.COMMIT)
     assert committed.move.commitment == Bid(1, 2000, 200_000).commitment(theirs, committed.salt)
     assert committed.move.amount == 2**29
     assert (
-        rig.deployed.deployment.moves_domain.signer(opened.move, opened.signature) == rig.deployed.gateways[1].address
+        scripted.deployed.deployment.moves_domain.signer(opened.move, opened.signature)
+        == scripted.deployed.gateways[1].address
     )
     assert ask(Deal(theirs, 2000, 200_000)).moves == [committed]
 
@@ -53,8 +54,8 @@ def test_a_move_past_the_agreed_orders_is_declined(ask, deal):
     assert ask(deal) == Moves([], [deal.lot])
 
 
-def test_moves_count_together_also_across_a_restart(rig, ask):
+def test_moves_count_together_also_across_a_restart(scripted, ask):
     assert ask(Deal(lot(2, BUYS, -5000), 1500, 200_000)).moves
-    rig.restart()
+    scripted.restart()
     assert not ask(Deal(lot(3, BUYS, -5000), 501, 200_000), Deal(lot(2, BUYS, -5000), 400, 250_000)).moves
     assert ask(Deal(lot(3, BUYS, -5000), 500, 200_000)).moves

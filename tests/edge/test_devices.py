@@ -6,12 +6,12 @@ from unittest.mock import Mock
 
 import pytest
 
-from peerwatt_edge.devices.relays import CoilRelays, GpioRelays, switch
-from peerwatt_edge.devices.sg_ready import SgReady
-from peerwatt_edge.devices.storage import REVERT_SECONDS, Storage
+from peerwatt_edge.devices.relays import CoilRelays, Coils, Gpio, GpioRelays, Watchdog, switch
+from peerwatt_edge.devices.sensors import Sensor
+from peerwatt_edge.devices.sg_ready import SgReady, SgReadySettings
+from peerwatt_edge.devices.sunspec_battery import REVERT_SECONDS, SunSpecBattery, SunSpecBatterySettings
 from peerwatt_edge.meters.topics import Topic
 from peerwatt_edge.modbus import ModbusBus
-from peerwatt_edge.settings import Coils, Gpio, Sensor, SgReadySettings, StorageSettings, Watchdog
 from peerwatt_market.home import Battery, Equipment, HeatPump, Setpoints
 from peerwatt_runtime.errors import PeerwattError
 from tests.support.meters import simulated
@@ -29,7 +29,7 @@ class Inverter:
         self.writes, self.deaf_to = [], None
 
     def driver(self, **options):
-        return Storage(self, StorageSettings(url=self.url, unit=4, **options), BATTERY, self.home.clock)
+        return SunSpecBattery(self, SunSpecBatterySettings(url=self.url, unit=4, **options), BATTERY, self.home.clock)
 
     def write(self, unit, address, data):
         self.writes.append(address - 40_070)

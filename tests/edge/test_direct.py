@@ -15,7 +15,7 @@ from tests.support.proxy import proxied, refusal
 SLOT = DAY.start
 
 
-class Rig:
+class LeftOutHome:
     def __init__(self, deployed, proxy):
         self.deployed, self.proxy, self.readings, self.orders = deployed, proxy, [], None
         self.gate, self.deadline = deployed.deployment.gate(SLOT), deployed.deployment.deadline(SLOT)
@@ -43,72 +43,82 @@ class Rig:
 
 
 @pytest.fixture
-def rig(tmp_path):
+def left_out(tmp_path):
     with embedded(tmp_path, (100, 1, 100)) as deployed, proxied(deployed.community.rpc_url) as proxy:
-        yield Rig(deployed, proxy)
+        yield LeftOutHome(deployed, proxy)
 
 
-def test_orders_that_were_left_out_are_submitted_before_the_gate_and_trade(rig):
-    seller, own = rig.deployed.orders(1, [(-500, 150_000)]), rig.deployed.orders(2, [(500, 250_000)])
-    rig.deployed.submit(seller)
-    rig.orders = own.orders
-    rig.run(rig.gate - 55 * 60, 39)
-    assert rig.proxy.round_trips == 0
-    assert (rig.run(rig.gate - 15 * 60, 15), rig.sent()) == (None, 1)
-    lines = rig.deployed.settle(SLOT, rig.deployed.clear(SLOT, book_of([seller, own], SLOT)), [-500, 500, 0])
+def test_orders_that_were_left_out_are_submitted_before_the_gate_and_trade(left_out):
+    seller, own = left_out.deployed.orders(1, [(-500, 150_000)]), left_out.deployed.orders(2, [(500, 250_000)])
+    left_out.deployed.submit(seller)
+    left_out.orders = own.orders
+    left_out.run(left_out.gate - 55 * 60, 39)
+    assert left_out.proxy.round_trips == 0
+    assert (left_out.run(left_out.gate - 15 * 60, 15), left_out.sent()) == (None, 1)
+    lines = left_out.deployed.settle(SLOT, left_out.deployed.clear(SLOT, book_of([seller, own], SLOT)), [-500, 500, 0])
     assert lines[1].position_wh == 500
 
 
-def test_orders_that_the_aggregator_submitted_are_checked_once_and_not_sent(rig):
-    own = rig.deployed.orders(2, [(500, 250_000)])
-    rig.deployed.submit(own)
-    rig.orders = own.orders
-    assert (rig.run(rig.gate - 20 * 60, 19), rig.sent(), rig.proxy.methods.count("eth_estimateGas")) == (None, 0, 1)
+def test_orders_that_the_aggregator_submitted_are_checked_once_and_not_sent(left_out):
+    own = left_out.deployed.orders(2, [(500, 250_000)])
+    left_out.deployed.submit(own)
+    left_out.orders = own.orders
+    assert (
+        left_out.run(left_out.gate - 20 * 60, 19),
+        left_out.sent(),
+        left_out.proxy.methods.count("eth_estimateGas"),
+    ) == (None, 0, 1)
 
 
-def test_orders_that_the_contract_refuses_are_reported(rig):
-    rig.orders = rig.deployed.orders(2, [(9000, 250_000)]).orders
-    assert rig.run(rig.gate - 20 * 60, 6).endswith("the contract refuses: insufficient funds")
-    assert rig.sent() == 0
+def test_orders_that_the_contract_refuses_are_reported(left_out):
+    left_out.orders = left_out.deployed.orders(2, [(9000, 250_000)]).orders
+    assert left_out.run(left_out.gate - 20 * 60, 6).endswith("the contract refuses: insufficient funds")
+    assert left_out.sent() == 0
 
 
-def test_readings_that_were_left_out_are_confirmed_so_that_settlement_must_use_them(rig):
-    rig.readings = [rig.deployed.reading(2, SLOT - 1, 7), rig.deployed.reading(2, SLOT, -1234, Quality.ESTIMATED)]
-    assert (rig.run(rig.deadline - 91 * 60, 10), rig.sent()) == (None, 1)
-    line = rig.deployed.settle(SLOT, [], [0, None, 0])[1]
+def test_readings_that_were_left_out_are_confirmed_so_that_settlement_must_use_them(left_out):
+    left_out.readings = [
+        left_out.deployed.reading(2, SLOT - 1, 7),
+        left_out.deployed.reading(2, SLOT, -1234, Quality.ESTIMATED),
+    ]
+    assert (left_out.run(left_out.deadline - 91 * 60, 10), left_out.sent()) == (None, 1)
+    line = left_out.deployed.settle(SLOT, [], [0, None, 0])[1]
     assert (line.metered_wh, line.quality) == (-1234, Quality.ESTIMATED)
 
 
-def test_a_reading_whose_slot_was_settled_without_it_is_sent_as_a_correction(rig):
-    rig.deployed.settle(SLOT, [], [0, None, 0])
-    rig.deployed.settle(SLOT + 1, [], [0, 300, 0])
-    rig.readings = [rig.deployed.reading(2, SLOT, 400), rig.deployed.reading(2, SLOT + 1, 300)]
-    before = rig.deployed.contracts.connection.head()
+def test_a_reading_whose_slot_was_settled_without_it_is_sent_as_a_correction(left_out):
+    left_out.deployed.settle(SLOT, [], [0, None, 0])
+    left_out.deployed.settle(SLOT + 1, [], [0, 300, 0])
+    left_out.readings = [left_out.deployed.reading(2, SLOT, 400), left_out.deployed.reading(2, SLOT + 1, 300)]
+    before = left_out.deployed.contracts.connection.head()
     for minutes in (60, 70):
-        assert (rig.run(rig.deadline + minutes * 60, 8), rig.sent()) == (None, 1)
-        rig.restart()
-    (line,) = rig.deployed.lines_of(Receipt(before + 1, 0, None))
+        assert (left_out.run(left_out.deadline + minutes * 60, 8), left_out.sent()) == (None, 1)
+        left_out.restart()
+    (line,) = left_out.deployed.lines_of(Receipt(before + 1, 0, None))
     assert (line.slot, line.kind, line.metered_wh) == (SLOT, Kind.CORRECTION, 400)
 
 
-def test_a_dropped_transaction_is_sent_again(rig):
-    rig.readings = [rig.deployed.reading(2, SLOT, 400)]
-    rig.proxy.rules["eth_sendRawTransaction"] = lambda *_: "0x"
-    rig.run(rig.deadline - 90 * 60, 7)
-    rig.proxy.rules.clear()
-    assert rig.sent() == 0
-    assert (rig.run(rig.deadline - 80 * 60, 3), rig.sent()) == (None, 1)
+def test_a_dropped_transaction_is_sent_again(left_out):
+    left_out.readings = [left_out.deployed.reading(2, SLOT, 400)]
+    left_out.proxy.rules["eth_sendRawTransaction"] = lambda *_: "0x"
+    left_out.run(left_out.deadline - 90 * 60, 7)
+    left_out.proxy.rules.clear()
+    assert left_out.sent() == 0
+    assert (left_out.run(left_out.deadline - 80 * 60, 3), left_out.sent()) == (None, 1)
 
 
-def test_a_node_that_refuses_is_reported_and_one_honest_node_is_enough(rig):
+def test_a_node_that_refuses_is_reported_and_one_honest_node_is_enough(left_out):
     def refuse(*_):
         raise refusal("Sender account not authorized to send transactions")
 
-    rig.readings, rig.proxy.rules["eth_sendRawTransaction"] = [rig.deployed.reading(2, SLOT, 400)], refuse
-    assert "not authorized" in rig.run(rig.deadline - 90 * 60, 6)
-    rig.proxy.rules["eth_call"] = lambda *_: "0x" + "ff" * 96  # The home's zone has not even opened, it says.
-    rig.restart(rig.deployed.community.rpc_url)
-    assert (rig.run(rig.deadline - 80 * 60, 7), rig.sent()) == (None, 1)
+    left_out.readings, left_out.proxy.rules["eth_sendRawTransaction"] = (
+        [left_out.deployed.reading(2, SLOT, 400)],
+        refuse,
+    )
+    assert "not authorized" in left_out.run(left_out.deadline - 90 * 60, 6)
+    left_out.proxy.rules["eth_call"] = lambda *_: "0x" + "ff" * 96  # The home's zone has not even opened, it says.
+    left_out.restart(left_out.deployed.community.rpc_url)
+    assert (left_out.run(left_out.deadline - 80 * 60, 7), left_out.sent()) == (None, 1)
 
 
 def test_it_and_the_light_client_load_no_ethereum_library():

@@ -6,7 +6,7 @@ import pytest
 
 from peerwatt_edge import gateway, settings
 from peerwatt_edge.devices.override import Override
-from peerwatt_edge.meters.topics import Topic, TopicCache, TopicMeter, Topics
+from peerwatt_edge.meters.topics import MeterTopics, Topic, TopicCache, TopicMeter
 from peerwatt_market.protocol.messages import Statement
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.errors import PeerwattError
@@ -36,15 +36,15 @@ def test_a_payload_is_a_number_or_nothing_and_never_a_zero_by_default(payload, k
 
 def test_topics_are_summed_and_believed_only_while_their_publisher_lives():
     uptime = [50]
-    board = TopicCache(lambda: uptime[0])
+    cache = TopicCache(lambda: uptime[0])
     day, night, power = (Topic(topic=name) for name in ("day", "night", "power"))
-    meter = TopicMeter(board, Topics(import_wh=(day, night), power_w=(power,)))
-    board.post("day", b"100", retained=True)
+    meter = TopicMeter(cache, MeterTopics(import_wh=(day, night), power_w=(power,)))
+    cache.store("day", b"100", retained=True)
     with pytest.raises(PeerwattError, match="nothing new on the topic day"):
         meter.read()
-    board.post("power", b"-7", retained=False)
+    cache.store("power", b"-7", retained=False)
     assert (meter.read().import_wh, meter.read().missing["import_wh"]) == (None, "the topic night holds no value")
-    board.post("night", b"20", retained=True)
+    cache.store("night", b"20", retained=True)
     uptime[0] += 600
     assert (meter.read().import_wh, meter.read().power_w, meter.read().uptime) == (120, -7, 50)
     uptime[0] += 1

@@ -1,1 +1,1 @@
-"""Drivers that make a home's devices follow the plan."""
+"""One file for each kind of driver. `interface` says what a kind implements, and `registry` finds them all."""

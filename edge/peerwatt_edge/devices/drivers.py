@@ -1,54 +1,17 @@
 """A home's drivers as one: each follows the plan, and returns to normal when there is none."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import msgspec
 
-from peerwatt_edge.devices.controller import Controller
-from peerwatt_edge.devices.relays import CoilRelays, GpioRelays
-from peerwatt_edge.devices.sg_ready import SgReady
-from peerwatt_edge.devices.storage import Storage
-from peerwatt_edge.meters.topics import TopicCache
-from peerwatt_edge.modbus import ModbusBuses
-from peerwatt_edge.settings import GatewaySettings, Sensor
+from peerwatt_edge.devices.interface import Driver
 from peerwatt_market.home import DeviceState, Setpoints
-from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import Problems
 
-_SENSOR_SECONDS = 3600  # Thermometers on batteries report seldom.
 
-
-class Driver(Protocol):
-    def read(self) -> tuple[int | None, DeviceState]:
-        """A counter of the device's net energy in Wh, if it has one, and its state."""
-
-    def command(self, setpoints: Setpoints, seconds: int) -> None:
-        """Called at every poll while there is a plan. With no seconds, the device returns to normal."""
-
-
-def open_drivers(settings: GatewaySettings, buses: ModbusBuses, board: TopicCache, uptime: Clock) -> dict[str, Driver]:
-    def sense(sensor: Sensor) -> float | None:
-        if sensor.mqtt:
-            board.heard([sensor.mqtt], _SENSOR_SECONDS)
-            return board.value(sensor.mqtt)
-        return sensor.modbus.read(buses.at(sensor.modbus.url), sensor.modbus.unit) if sensor.modbus else None
-
-    drivers: dict[str, Driver] = {}
-    if unit := settings.devices:
-        drivers["devices"] = Controller(buses.at(unit.url), unit.unit)
-    if (storage := settings.sunspec_battery) and (battery := settings.equipment.battery):
-        drivers["battery"] = Storage(buses.at(storage.url), storage, battery, uptime)
-    if (wiring := settings.sg_ready) and (pump := settings.equipment.heat_pump):
-        if wiring.gpio:
-            drivers["heat pump"] = SgReady(GpioRelays(wiring.gpio), sense, wiring, pump, uptime)
-        elif coils := wiring.coils:
-            drivers["heat pump"] = SgReady(CoilRelays(buses.at(coils.url), coils), sense, wiring, pump, uptime)
-    return drivers
-
-
-class Devices:
-    """One driver's failure does not stop the others."""
+class HomeDrivers:
+    """All of a home's drivers, by their labels. One driver's failure does not stop the others."""
 
     def __init__(self, drivers: Mapping[str, Driver], problems: Problems) -> None:
         self._drivers, self._problems = drivers, problems
@@ -66,12 +29,14 @@ class Devices:
         return total_wh, DeviceState(**known) if known else None
 
     def follow(self, setpoints: Setpoints, seconds: int) -> None:
+        """Gives every driver the setpoints, to hold for `seconds`."""
         self._commanded = set(self._drivers)
         for name, driver in self._drivers.items():
             with self._problems.watch(name):
                 driver.command(setpoints, seconds)
 
     def release(self) -> None:
+        """Returns to normal each device that may still be under a command. One that fails is tried next time."""
         for name in sorted(self._commanded):
             with self._problems.watch(name):
                 self._drivers[name].command(Setpoints(), 0)

@@ -13,13 +13,17 @@ class _File(settings.Section, frozen=True):
 
 
 class Override:
-    """A file beside the database, so that a command can set it while the gateway runs, and a restart keeps it."""
+    """The time until which the devices ignore the plan.
+
+    A file beside the database, so that a command can set it while the gateway runs, and a restart keeps it.
+    """
 
     def __init__(self, database: Path) -> None:
         self._path = database.with_name(database.name + ".override")
         self._unsaved_until = 0.0
 
     def is_on(self, now: float) -> bool:
+        """Whether the devices are to run by themselves at this Unix time."""
         if now < self._unsaved_until:
             return True
         try:
@@ -28,6 +32,10 @@ class Override:
             return True  # Someone wanted an override, and the household gets the benefit of the doubt.
 
     def set(self, until: float | None) -> None:
+        """Starts an override up to a Unix time, or with None ends it.
+
+        If the file cannot be written, this raises, and a new override still holds in this process.
+        """
         self._unsaved_until = until or 0
         draft = self._path.with_suffix(f".{os.getpid()}")
         try:

@@ -17,15 +17,21 @@ _SHIPPED = Path(__file__).parent / "profiles"
 
 
 class Quantity(Register, frozen=True, kw_only=True):
+    """The register of one thing that a meter measures."""
+
     times: tuple[str, ...] = ()  # The names of ratios to multiply by.
 
 
-class Expected(Label, frozen=True, kw_only=True):
+class ExpectedLabel(Label, frozen=True, kw_only=True):
+    """A label that must have one of some values, and the advice to give if it has another."""
+
     one_of: Annotated[tuple[str, ...], Meta(min_length=1)]
     otherwise: str = "the meter is another model, which may have other registers; `peerwatt meter scan` may find it"
 
 
 class Profile(settings.Section, frozen=True, kw_only=True):
+    """One model of meter: its registers, and where that knowledge comes from."""
+
     name: str
     source: str
     tried_on_device: bool
@@ -39,8 +45,8 @@ class Profile(settings.Section, frozen=True, kw_only=True):
     frequency_hz: Quantity | None = None
     ratios: dict[str, Register] = field(default_factory=dict)
     serial: Label | None = None
-    model: Expected | None = None
-    mode: Expected | None = None
+    model: ExpectedLabel | None = None
+    mode: ExpectedLabel | None = None
 
     def __post_init__(self) -> None:
         for name, quantity in self.quantities().items():
@@ -48,17 +54,24 @@ class Profile(settings.Section, frozen=True, kw_only=True):
                 raise ValueError(f"{name} is multiplied by `{min(unknown)}`, which is not under [ratios]")
 
     def quantities(self) -> dict[str, Quantity]:
+        """The quantities that this meter gives, by their names in `MeterValues`."""
         names = "import_wh", "export_wh", "power_w", "voltage_v", "frequency_hz"
         return {name: getattr(self, name) for name in names if getattr(self, name)}
 
 
 def shipped() -> list[str]:
+    """The names of the profiles that come with Peerwatt, in order."""
     return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
+
+
+def is_path(name: str) -> bool:
+    """Whether a profile is named by the path of a user's own file, and not by a shipped one's name."""
+    return name.lower().endswith(".toml")
 
 
 def load(name: str) -> Profile:
     """A shipped profile by its name, or a user's by the path of its .toml file."""
-    if name.lower().endswith(".toml"):
+    if is_path(name):
         return settings.load(Path(name), Profile)
     if name not in shipped():
         raise PeerwattError(f"there is no profile {name!r}; `peerwatt meter profiles` lists them")
@@ -66,17 +79,23 @@ def load(name: str) -> Profile:
 
 
 class ProfiledMeter:
-    """Each quantity is a request of its own, as meters differ in how many registers they send at once."""
+    """A Modbus meter that is read by a profile.
+
+    Each quantity is a request of its own, as meters differ in how many registers they send at once.
+    """
 
     def __init__(self, bus: ModbusBus, unit: int, profile: Profile) -> None:
         self._bus, self._unit, self._profile = bus, unit, profile
         self._labels: tuple[str | None, str | None] | None = None
 
     def read(self) -> MeterValues:
+        """The meter's values. It raises if the meter is silent, or is another model than the profile's."""
         # A meter that has been silent may be another one, so its labels are read again after any failure.
-        labels, self._labels = self._labels, None
+        labels = self._labels
+        self._labels = None
         found, missing = self._numbers()
-        model, serial = self._labels = labels or self._identify()
+        self._labels = labels or self._identify()
+        model, serial = self._labels
         return MeterValues(
             whole(found.get("import_wh")),
             whole(found.get("export_wh")),
@@ -112,7 +131,7 @@ class ProfiledMeter:
         self._checked("mode", profile.mode)
         return model, self._label(profile.serial)
 
-    def _checked(self, what: str, expected: Expected | None) -> str | None:
+    def _checked(self, what: str, expected: ExpectedLabel | None) -> str | None:
         found = self._label(expected)
         if expected and found is not None and found not in expected.one_of:
             raise PeerwattError(

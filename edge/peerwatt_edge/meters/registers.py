@@ -26,11 +26,15 @@ _LARGEST_FLOAT = 1e18  # Some meters send the largest float there is for "not av
 
 
 def swap_words(data: bytes) -> bytes:
+    """The same 16-bit words in the opposite order."""
     return b"".join(data[i : i + 2] for i in range(len(data) - 2, -1, -2))
 
 
 def decode(data: bytes, kind: Number) -> float | None:
-    """None for the values by which meters say "not available": the ends of a type's range, and NaN."""
+    """The number in some registers' bytes.
+
+    It is None for the values by which meters say "not available": the ends of a type's range, and NaN.
+    """
     value: float = FORMATS[kind].unpack(data)[0]
     if kind.startswith("float"):
         return value if abs(value) < _LARGEST_FLOAT else None
@@ -40,11 +44,12 @@ def decode(data: bytes, kind: Number) -> float | None:
 
 
 def text(data: bytes) -> str | None:
+    """The printable ASCII in some registers' bytes; None if there is none."""
     return "".join(chr(byte) for byte in data if 32 <= byte < 127).strip() or None
 
 
 class Register(Section, frozen=True, kw_only=True):
-    """A number. Its value is the raw one times `scale`."""
+    """Where a unit keeps a number, and in what form. Its value is the raw one times `scale`."""
 
     function: Literal[3, 4]
     address: Address
@@ -57,6 +62,7 @@ class Register(Section, frozen=True, kw_only=True):
             raise ValueError(f"the scale cannot be {self.scale}")
 
     def read(self, bus: ModbusBus, unit: int) -> float | None:
+        """Asks a unit for the value; None if it says "not available"."""
         data = bus.read(unit, self.function, self.address, FORMATS[self.type].size // 2)
         raw = decode(swap_words(data) if self.low_word_first else data, self.type)
         return None if raw is None else raw * self.scale
@@ -72,9 +78,11 @@ class Label(Section, frozen=True, kw_only=True):
 
     @property
     def count(self) -> int:
+        """How many registers it takes up."""
         return {"uint16": 1, "uint32": 2}.get(self.type, self.registers)
 
     def read(self, bus: ModbusBus, unit: int) -> str | None:
+        """Asks a unit for the label, as text; None if it is blank."""
         data = bus.read(unit, self.function, self.address, self.count)
         if self.type == "ascii-swapped":
             return text(swap_words(data)[::-1])

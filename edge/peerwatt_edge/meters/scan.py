@@ -13,18 +13,23 @@ from peerwatt_runtime.errors import PeerwattError
 
 
 @dataclass(frozen=True)
-class Match:
+class ProfileMatch:
+    """A profile under which a unit's values make sense, and those values."""
+
     profile: str
     values: MeterValues
 
     @property
     def evidence(self) -> tuple[bool, bool, int, bool]:
+        """A key that sorts the likelier match higher: by model code, completeness, values and serial number."""
         values = self.values
         measured = (values.import_wh, values.export_wh, values.voltage_v, values.frequency_hz, values.power_w)
         return values.model is not None, not values.missing, sum(map(bool, measured)), values.serial is not None
 
 
-def scan(bus: ModbusBus, units: Iterable[int], progress: Callable[[str], None]) -> Iterator[tuple[int, list[Match]]]:
+def scan(
+    bus: ModbusBus, units: Iterable[int], progress: Callable[[str], None]
+) -> Iterator[tuple[int, list[ProfileMatch]]]:
     """Each unit that answers, with its matches, the likeliest first."""
     profiles = {name: profile.load(name) for name in profile.shipped()}
     for unit in units:
@@ -37,7 +42,7 @@ def scan(bus: ModbusBus, units: Iterable[int], progress: Callable[[str], None]) 
             progress(f"Asking unit {unit}: {name}")
             with suppress(PeerwattError):
                 if _makes_sense(values := meter.read(), identified=name == SUNSPEC):
-                    matches.append(Match(name, values))
+                    matches.append(ProfileMatch(name, values))
         yield unit, sorted(matches, key=lambda match: match.evidence, reverse=True)
 
 

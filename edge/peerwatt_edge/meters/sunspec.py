@@ -17,7 +17,7 @@ _NEGATED_COUNTERS = "kostal", "tq-systems"
 
 @dataclass(frozen=True)
 class Point:
-    """Offsets count from the model's id."""
+    """One value of a SunSpec model, and its scale factor. Offsets count registers from the model's id."""
 
     offset: int
     type: Number
@@ -25,18 +25,23 @@ class Point:
 
     @property
     def end(self) -> int:
+        """How many registers of the model must be read to have both."""
         return max(self.offset + FORMATS[self.type].size // 2, (self.scale_offset or 0) + 1)
 
     def raw(self, block: bytes) -> bytes:
-        return block[self.offset * 2 :][: FORMATS[self.type].size]
+        """Its bytes in a block that was read from the model's start."""
+        start = self.offset * 2
+        return block[start : start + FORMATS[self.type].size]
 
     def scale(self, block: bytes) -> float | None:
+        """The power of ten to multiply it by; None if the scale factor is not implemented."""
         if self.scale_offset is None:
             return 1
         exponent = int.from_bytes(block[self.scale_offset * 2 :][:2], signed=True)
         return 10.0**exponent if abs(exponent) <= 10 else None
 
     def value(self, block: bytes, *, low_word_first: bool = False) -> float | None:
+        """Its scaled value; None if it or its scale factor is not implemented."""
         raw = decode(swap_words(self.raw(block)) if low_word_first else self.raw(block), self.type)
         scale = self.scale(block)
         return None if raw is None or scale is None else raw * scale
@@ -69,6 +74,8 @@ _METERS = dict.fromkeys((201, 202, 203, 204), _METER) | dict.fromkeys(
 
 @dataclass(frozen=True)
 class SunSpecModel:
+    """Where a device has one of its models, and which device that is."""
+
     id: int
     address: int
     makers: str = ""  # Of its device and of those before it, through which it speaks.
@@ -76,7 +83,10 @@ class SunSpecModel:
     serial: str | None = None
 
     def read(self, bus: ModbusBus, unit: int, count: int) -> bytes:
-        """One request, so that each value comes with the scale factor that goes with it."""
+        """The model's first `count` registers.
+
+        It is one request, so that each value comes with the scale factor that goes with it.
+        """
         block = bus.read(unit, 3, self.address, count)
         if int.from_bytes(block[:2]) != self.id:
             raise PeerwattError(f"unit {unit} at {bus.url} has moved its SunSpec model {self.id}")
@@ -138,9 +148,11 @@ class SunSpecMeter:
         self._model: SunSpecModel | None = None
 
     def read(self) -> MeterValues:
+        """The device's values, with the quirks of known makers put right."""
         # After any failure it is looked for again: new firmware moves models, and the device may be another.
-        model, self._model = self._model, None
-        model = model or find(self._bus, self._unit, self._wanted, "meter or inverter")
+        known = self._model
+        self._model = None
+        model = known or find(self._bus, self._unit, self._wanted, "meter or inverter")
         points = (_METERS | _INVERTERS)[model.id]
         block = model.read(self._bus, self._unit, max(point.end for point in points.values()))
         self._model = model

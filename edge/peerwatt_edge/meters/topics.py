@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from peerwatt_edge.meters.values import MeterValues, whole
+from peerwatt_edge.meters.values import MeterValues
 from peerwatt_market.protocol.nesting import shallow
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
@@ -28,7 +28,7 @@ class Topic(Section, frozen=True, kw_only=True):
             raise ValueError(f"{self.topic!r} must name one topic, without + or #")
 
     def value(self, payload: bytes) -> float | None:
-        """None for anything but a number, such as Home Assistant's "unavailable"."""
+        """The scaled number in a payload; None for anything else, such as Home Assistant's "unavailable"."""
         try:
             found: Any = payload if self.key is None else _field(msgspec.json.decode(shallow(payload)), self.key)
             number = math.nan if isinstance(found, bool) else float(found) * self.scale
@@ -44,8 +44,11 @@ def _field(table: Any, key: str) -> Any:
     return _field(table[first], rest)
 
 
-class Topics(Section, frozen=True, kw_only=True):
-    """Each quantity is the sum of its topics: a P1 port has a counter for each tariff."""
+class MeterTopics(Section, frozen=True, kw_only=True):
+    """Where a meter's values are published.
+
+    Each quantity is the sum of its topics: a P1 port has a counter for each tariff.
+    """
 
     import_wh: tuple[Topic, ...] = ()
     export_wh: tuple[Topic, ...] = ()
@@ -53,6 +56,7 @@ class Topics(Section, frozen=True, kw_only=True):
     resolution_wh: Annotated[int, Meta(ge=1, le=10_000)] = 1
 
     def all(self) -> tuple[Topic, ...]:
+        """The topics of import, export and power, in that order."""
         return *self.import_wh, *self.export_wh, *self.power_w
 
 
@@ -62,44 +66,57 @@ class TopicCache:
     def __init__(self, uptime: Clock) -> None:
         self._uptime = uptime
         self._payloads: dict[str, bytes] = {}
-        self._heard: dict[str, float] = {}
+        self._seen_at: dict[str, float] = {}
 
-    def post(self, topic: str, payload: bytes, *, retained: bool) -> None:
+    def store(self, topic: str, payload: bytes, *, retained: bool) -> None:
+        """Keeps a topic's payload. Only one that is not retained shows that its publisher is alive."""
         self._payloads[topic] = payload
         if not retained:  # A retained message may be years old.
-            self._heard[topic] = self._uptime()
+            self._seen_at[topic] = self._uptime()
 
     def clear(self) -> None:
+        """Forgets everything, as when the connection has been lost."""
         self._payloads.clear()
-        self._heard.clear()
+        self._seen_at.clear()
 
     def value(self, topic: Topic) -> float | None:
+        """The number in a topic's latest payload; None if there is none."""
         return topic.value(self._payloads.get(topic.topic, b""))
 
-    def heard(self, topics: Sequence[Topic], within_seconds: float) -> float:
-        """When any of them last came. Many publish a value only when it changes, so one vouches for the rest."""
-        heard = max(self._heard.get(topic.topic, -math.inf) for topic in topics)
-        if self._uptime() - heard > within_seconds:
+    def last_seen(self, topics: Sequence[Topic], within_seconds: float) -> float:
+        """The uptime at which any of the topics last came. It raises if that is over `within_seconds` ago.
+
+        Many publish a value only when it changes, so one topic vouches for the rest.
+        """
+        seen_at = max(self._seen_at.get(topic.topic, -math.inf) for topic in topics)
+        if self._uptime() - seen_at > within_seconds:
             raise PeerwattError(f"nothing new on the topic {topics[0].topic}; is its publisher running?")
-        return heard
+        return seen_at
 
 
 class TopicMeter:
-    def __init__(self, board: TopicCache, topics: Topics) -> None:
-        self._board, self._topics = board, topics
+    """A meter that is read from the latest messages on its topics."""
+
+    def __init__(self, cache: TopicCache, topics: MeterTopics) -> None:
+        self._cache, self._topics = cache, topics
 
     def read(self) -> MeterValues:
-        topics, missing = self._topics, {}
-        heard = self._board.heard(topics.all(), _SILENT_SECONDS)
+        """The sums of the topics, timed by the latest message. It raises after ten silent minutes."""
+        topics = self._topics
+        missing: dict[str, str] = {}
+        seen_at = self._cache.last_seen(topics.all(), _SILENT_SECONDS)
 
         def total(name: str, parts: Sequence[Topic]) -> int | None:
-            values = {part: self._board.value(part) for part in parts}
-            unknown = [part.topic for part, value in values.items() if value is None]
-            result = None if unknown or not parts else whole(sum(value or 0 for value in values.values()))
-            if result is not None and (result >= 0 or name == "power_w"):
-                return result
-            missing[name] = f"the topic {(unknown or [parts[0].topic])[0]} holds no value" if parts else "no topic"
-            return None
+            if not parts:
+                missing[name] = "no topic"
+                return None
+            values = {part: self._cache.value(part) for part in parts}
+            unknown = [part for part, value in values.items() if value is None]
+            result = round(sum(value or 0 for value in values.values()))
+            if unknown or (result < 0 and name != "power_w"):
+                missing[name] = f"the topic {(unknown or parts)[0].topic} holds no value"
+                return None
+            return result
 
         return MeterValues(
             total("import_wh", topics.import_wh),
@@ -107,5 +124,5 @@ class TopicMeter:
             total("power_w", topics.power_w),
             resolution_wh=topics.resolution_wh,
             missing=missing,
-            uptime=heard,
+            uptime=seen_at,
         )

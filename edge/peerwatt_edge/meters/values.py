@@ -6,7 +6,10 @@ from typing import Protocol, Self
 
 @dataclass(frozen=True)
 class MeterValues:
-    """None is a value that the meter did not give, and `missing` says why. Power is positive for import."""
+    """What a meter gave when it was read once.
+
+    None is a value that the meter did not give, and `missing` says why. Power is positive for import.
+    """
 
     import_wh: int | None = None
     export_wh: int | None = None
@@ -26,14 +29,18 @@ class MeterValues:
             self,
             import_wh=self.export_wh,
             export_wh=self.import_wh,
-            power_w=self.power_w and -self.power_w,
+            power_w=None if self.power_w is None else -self.power_w,
             missing={other.get(name, name): cause for name, cause in self.missing.items()},
         )
 
 
 class Meter(Protocol):
-    def read(self) -> MeterValues: ...
+    """Anything that gives energy counters."""
+
+    def read(self) -> MeterValues:
+        """Its values now. Raises PeerwattError, with advice, if it cannot be read."""
 
 
 def whole(value: float | None) -> int | None:
+    """A value rounded to a whole number; None stays None."""
     return None if value is None else round(value)

@@ -16,6 +16,8 @@ _MOST_SIDE_W = 100_000
 
 
 class Sample(Struct, frozen=True, omit_defaults=True):
+    """A home's counters at one moment. It is stored as JSON, so its fields keep their names."""
+
     time: float
     import_wh: int
     export_wh: int
@@ -29,13 +31,16 @@ class Sample(Struct, frozen=True, omit_defaults=True):
 
     @property
     def counters(self) -> tuple[int, int]:
+        """The two counters that move money: import and export."""
         return self.import_wh, self.export_wh
 
     @property
     def coarse(self) -> bool:
+        """Whether the counters move in steps too large to measure a slot by."""
         return self.resolution_wh >= _COARSE_WH
 
     def is_same_meter(self, other: "Sample") -> bool:
+        """Whether the two samples' counters can be compared. An unknown serial number matches any."""
         return self.setup == other.setup and (self.serial == other.serial or None in (self.serial, other.serial))
 
 
@@ -50,9 +55,11 @@ class PartialSlot(Struct, frozen=True):
 
     @property
     def net_wh(self) -> int:
+        """Import minus export."""
         return self.import_wh - self.export_wh
 
     def plus(self, more: "PartialSlot") -> "PartialSlot":
+        """The sum of two stretches, with the worse of their qualities. An unknown part leaves its sum unknown."""
         return PartialSlot(
             self.import_wh + more.import_wh,
             self.export_wh + more.export_wh,
@@ -63,14 +70,18 @@ class PartialSlot(Struct, frozen=True):
 
 
 class SlotEnergy(NamedTuple):
+    """A completed slot, and its energy."""
+
     slot: int
     energy: PartialSlot
 
 
 def share(
-    gathered: PartialSlot, samples: Sequence[Sample], calendar: Calendar, at_best: Quality = Quality.MEASURED
+    open_slot: PartialSlot, samples: Sequence[Sample], calendar: Calendar, at_best: Quality = Quality.MEASURED
 ) -> tuple[PartialSlot, list[SlotEnergy]]:
-    """Returns the open slot and the completed ones. A slot's rounding goes to the next.
+    """Adds the advance from the first sample to the last to the slots that it spans.
+
+    Returns the open slot and the completed ones. A slot's rounding goes to the next.
 
     A fine counter's advance is shared by time, and a coarse one's by the power that was measured meanwhile.
     """
@@ -79,8 +90,8 @@ def share(
     cuts = [first.time, *map(calendar.end, slots), last.time]
     imports = _split(last.import_wh - first.import_wh, _weights(samples, cuts, 1))
     exports = _split(last.export_wh - first.export_wh, _weights(samples, cuts, -1))
-    devices = _side(first.devices_wh, last.devices_wh, cuts, signed=True)
-    solar = _side(first.solar_wh, last.solar_wh, cuts, signed=False)
+    devices = _split_side_counter(first.devices_wh, last.devices_wh, cuts, signed=True)
+    solar = _split_side_counter(first.solar_wh, last.solar_wh, cuts, signed=False)
 
     def is_guessed(cut: float) -> bool:
         return first.stale or last.stale or min(cut - first.time, last.time - cut) > NEAR_SECONDS
@@ -90,11 +101,11 @@ def share(
         quality = at_best if end > start else Quality.MEASURED
         if last.coarse or (index > 0 and is_guessed(start)) or (index < len(slots) and is_guessed(end)):
             quality = max(quality, Quality.ESTIMATED)
-        gathered = gathered.plus(PartialSlot(imports[index], exports[index], devices[index], solar[index], quality))
+        open_slot = open_slot.plus(PartialSlot(imports[index], exports[index], devices[index], solar[index], quality))
         if index < len(slots):
-            completed.append(SlotEnergy(slots[index], gathered))
-            gathered = PartialSlot()
-    return gathered, completed
+            completed.append(SlotEnergy(slots[index], open_slot))
+            open_slot = PartialSlot()
+    return open_slot, completed
 
 
 def _durations(cuts: Sequence[float]) -> list[float]:
@@ -122,7 +133,9 @@ def _split(amount: int, weights: Sequence[float]) -> list[int]:
     return [after - before for before, after in pairwise([*marks, amount])]
 
 
-def _side(first: int | None, last: int | None, cuts: Sequence[float], *, signed: bool) -> Sequence[int | None]:
+def _split_side_counter(
+    first: int | None, last: int | None, cuts: Sequence[float], *, signed: bool
+) -> Sequence[int | None]:
     """A side counter that is missing or jumps leaves its slots unknown."""
     durations = _durations(cuts)
     most_wh = _MOST_SIDE_W * (sum(durations) + NEAR_SECONDS) / 3600

@@ -18,9 +18,15 @@ from peerwatt_market.units import MAX_WH
 RESEND_SECONDS = 60
 BACKLOG_SECONDS = 1  # Between full batches, in real time even in a rehearsal: it is the broker that is spared.
 
+# The first half lets SQLite use the partial index `unsettled`.
+_QUEUED = "state != 'settled' AND state = 'queued'"
+
 
 class Outbox:
-    """Except for `mark_stored`, its methods write within the caller's transaction."""
+    """The gateway's readings, each of them queued, stored by the aggregator, or settled on the chain.
+
+    Except for `mark_stored`, its methods write within the caller's transaction.
+    """
 
     def __init__(self, db: sqlite3.Connection, home: int, key: Key, domain: Domain) -> None:
         self._db, self._home, self._key, self._domain = db, home, key, domain
@@ -29,13 +35,18 @@ class Outbox:
         self._sign_again()
 
     def add(self, metered: SlotEnergy, state: DeviceState | None) -> None:
+        """Signs a completed slot's reading, and queues it."""
         slot, energy = metered
         # Only a held reading can be past what the contract's type holds.
         reading = Reading(self._home, slot, max(-MAX_WH, min(energy.net_wh, MAX_WH)), energy.quality)
         devices_wh, solar_wh = (wh if abs(wh or 0) <= MAX_WH else None for wh in (energy.devices_wh, energy.solar_wh))
         signed = msgspec.json.encode(SignedReading(reading, self._sign(reading), devices_wh, state, solar_wh))
         row = slot, reading.energy_wh, energy.import_wh, energy.export_wh, signed, self._key.address
-        self._db.execute("INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, 'queued')", row)
+        self._db.execute(
+            "INSERT INTO readings (slot, energy_wh, import_wh, export_wh, signed, signer, state) "
+            "VALUES (?, ?, ?, ?, ?, ?, 'queued')",
+            row,
+        )
         if not self._in_flight:
             self.hurry()
 
@@ -43,7 +54,7 @@ class Outbox:
         """The oldest queued readings. One batch is under way at a time, so a backlog cannot flood."""
         if uptime < self._send_at or time.monotonic() < self._rested_at:
             return None
-        query = "SELECT signed FROM readings WHERE state != 'settled' AND state = 'queued' ORDER BY slot LIMIT ?"
+        query = f"SELECT signed FROM readings WHERE {_QUEUED} ORDER BY slot LIMIT ?"
         batch = [_decode(signed) for (signed,) in self._db.execute(query, (messages.MAX_READINGS,))]
         self._in_flight = {signed.reading.slot for signed in batch}
         self._send_at = uptime + RESEND_SECONDS if batch else math.inf
@@ -52,13 +63,16 @@ class Outbox:
         return messages.Readings(batch) if batch else None
 
     def hurry(self) -> None:
+        """Makes the next batch due at once, without waiting for an answer to the last."""
         self._send_at = -math.inf
 
     def queued(self) -> int:
-        query = "SELECT count(*) FROM readings WHERE state != 'settled' AND state = 'queued'"
+        """How many readings the aggregator has yet to confirm."""
+        query = f"SELECT count(*) FROM readings WHERE {_QUEUED}"
         return int(self._db.execute(query).fetchone()[0])
 
     def mark_stored(self, slots: Iterable[int]) -> None:
+        """Notes that the aggregator has these slots on disk, and commits that."""
         # Only what was sent can have been stored.
         stored = self._in_flight.intersection(slots)
         with self._db:  # First, or on a full disk the same batch would go round without a pause.
@@ -69,17 +83,21 @@ class Outbox:
             self.hurry()
 
     def mark_settled(self, slot: int) -> None:
+        """Notes that a statement line on the chain covers the slot."""
         self._db.execute("UPDATE readings SET state = 'settled' WHERE slot = ?", (slot,))
 
     def mark_left_out(self, slot: int) -> None:
+        """Queues a stored reading again, as its slot was settled without it."""
         self._db.execute("UPDATE readings SET state = 'queued' WHERE slot = ? AND state = 'stored'", (slot,))
         self.hurry()
 
     def unsettled(self, first_slot: int, limit: int) -> list[SignedReading]:
+        """The oldest readings that no line on the chain covers, from a slot on."""
         query = "SELECT signed FROM readings WHERE state != 'settled' AND slot >= ? ORDER BY slot LIMIT ?"
         return [_decode(signed) for (signed,) in self._db.execute(query, (first_slot, limit))]
 
     def energy_wh(self, slot: int) -> int | None:
+        """The net energy that this gateway signed for a slot; None if it has no such reading."""
         row = self._db.execute("SELECT energy_wh FROM readings WHERE slot = ?", (slot,)).fetchone()
         return row[0] if row else None
 

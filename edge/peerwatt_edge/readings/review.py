@@ -12,11 +12,14 @@ _NOISE_W = 20
 
 
 class PlausibilityCheck:
+    """Compares each completed slot with what the home's equipment could have done."""
+
     def __init__(self, equipment: Equipment, calendar: Calendar, max_slot_wh: int) -> None:
         self._equipment, self._calendar, self._max_slot_wh = equipment, calendar, max_slot_wh
         self.problem: str | None = None  # With the latest slot.
 
     def __call__(self, metered: SlotEnergy) -> SlotEnergy:
+        """The slot as it came, or marked as held, with the cause in `problem`."""
         cause = self._cause(metered)
         self.problem = cause and f"held for review: {cause}"
         return metered._replace(energy=replace(metered.energy, quality=Quality.HELD)) if cause else metered
@@ -38,5 +41,4 @@ class PlausibilityCheck:
     def _can_export(self, slot: int, quality: Quality) -> bool:
         # Across a gap, the day's export is shared out over the night too.
         dark = quality is Quality.MEASURED and self._calendar.local(slot).hour in _DARK_HOURS
-        equipment = self._equipment
-        return bool(equipment.battery or equipment.generator or (equipment.solar_wp and not dark))
+        return self._equipment.can_export_in_the_dark or (self._equipment.solar_wp > 0 and not dark)

@@ -12,23 +12,28 @@ _ROWS_A_CALL = 5000  # Years of records must not hold up the meter.
 
 
 class EnergyTotals:
-    """Every sum only grows. Held slots count for nothing, as a dashboard cannot take a leap back."""
+    """A home's energy so far, by where it came from and went.
+
+    Every sum only grows. Held slots count for nothing, as a dashboard cannot take a leap back.
+    """
 
     def __init__(self, db: sqlite3.Connection, *, netted: bool) -> None:
         self._db, self._netted = db, netted
-        self._slot = self._line = -1
+        self._last_slot = self._last_line = -1
         self.energy_wh: Counter[str] = Counter()
         self.local_price: int | None = None  # Of the latest slot that shows one.
 
     def catch_up(self) -> bool:
-        """Returns whether the sums are up to date."""
+        """Adds a batch of the new readings and lines, and returns whether the sums are up to date."""
         query = "SELECT slot, import_wh, export_wh, signed FROM readings WHERE slot > ? ORDER BY slot LIMIT ?"
-        readings = self._db.execute(query, (self._slot, _ROWS_A_CALL)).fetchall()
-        for self._slot, import_wh, export_wh, signed in readings:
+        readings = self._db.execute(query, (self._last_slot, _ROWS_A_CALL)).fetchall()
+        for slot, import_wh, export_wh, signed in readings:
+            self._last_slot = slot
             self._add_reading(import_wh, export_wh, msgspec.json.decode(signed, type=SignedReading))
         query = "SELECT number, word FROM lines WHERE number > ? AND digest IS NOT NULL ORDER BY number LIMIT ?"
-        lines = self._db.execute(query, (self._line, _ROWS_A_CALL)).fetchall()
-        for self._line, word in lines:
+        lines = self._db.execute(query, (self._last_line, _ROWS_A_CALL)).fetchall()
+        for number, word in lines:
+            self._last_line = number
             self._add_line(Line.unpack(word))
         return max(len(readings), len(lines)) < _ROWS_A_CALL
 

@@ -14,11 +14,16 @@ from peerwatt_runtime.errors import PeerwattError
 
 
 class Consent:
+    """The days that the household has agreed to, each with its orders and its plan."""
+
     def __init__(self, db: sqlite3.Connection, settings: GatewaySettings, deployment: Deployment, key: Key) -> None:
         self._db, self._settings, self._deployment, self._key = db, settings, deployment, key
 
     def answer(self, proposal: Proposal, now: float) -> Signed | Declined:
-        """Signs one set of orders for a day, so that nobody can collect several and pick among them."""
+        """Signs a proposal's orders, or says why not.
+
+        It signs one set of orders for a day, so that nobody can collect several and pick among them.
+        """
         orders = proposal.orders
         agreed = self._agreed(orders.first_slot)
         if agreed and agreed.orders != orders:
@@ -27,7 +32,8 @@ class Consent:
             return Declined(orders.first_slot, reason)
         if agreed is None:
             with self._db:
-                self._db.execute("INSERT INTO days VALUES (?, ?)", (orders.first_slot, msgspec.json.encode(proposal)))
+                query = "INSERT INTO days (first_slot, proposal) VALUES (?, ?)"
+                self._db.execute(query, (orders.first_slot, msgspec.json.encode(proposal)))
         return Signed(orders, self._key.sign(self._deployment.orders_domain.digest(orders)))
 
     def replan(self, message: Replan, now: float) -> None:
@@ -48,11 +54,13 @@ class Consent:
             self._db.execute(query, (msgspec.json.encode(revised), day.start))
 
     def setpoints(self, slot: int) -> Setpoints | None:
+        """The agreed plan's setpoints for a slot; None if its day is not agreed."""
         first_slot = self._deployment.calendar.day_of(slot).start
         agreed = self._agreed(first_slot)
         return agreed.plan.at(slot - first_slot) if agreed else None
 
     def orders_for(self, slot: int) -> DayOrders | None:
+        """The signed orders of the day in which a slot lies; None if there are none."""
         agreed = self._agreed(self._deployment.calendar.day_of(slot).start)
         return agreed.orders if agreed else None
 

@@ -20,7 +20,7 @@ from peerwatt_chain.rpc.jsonrpc import Node, Refused, quantity
 from peerwatt_chain.transaction import may_be_waiting, prepare
 from peerwatt_market.protocol.crypto import Key, tohex
 from peerwatt_market.protocol.messages import SignedReading
-from peerwatt_market.protocol.signed import DayOrders
+from peerwatt_market.protocol.signed import DayOrders, Reading
 from peerwatt_runtime.errors import PeerwattError
 
 _BEFORE_GATE_SECONDS = 15 * 60
@@ -42,7 +42,10 @@ class _Seat:
 
 
 class DirectSubmitter:
-    """`unsettled(first_slot, limit)` gives the oldest readings that no verified line covers, from a slot on."""
+    """Sends to the chain what the aggregator should have sent.
+
+    `unsettled(first_slot, limit)` gives the oldest readings that no verified line covers, from a slot on.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,8 @@ class DirectSubmitter:
         self._log = logging.getLogger(f"gateway {home}")
         self._seats: dict[Node, _Seat] = {}
         self._next_slot = self._next_day = 0  # What comes before these is known to be on the chain.
-        self._orders_seen: tuple[int, float] | None = None
+        self._orders_seen_for: int | None = None  # The first slot of their day.
+        self._orders_seen_at = 0.0
         self._overdue_since: float | None = None
         self._step_at = 0.0
         self._problem: str | None = None
@@ -83,10 +87,10 @@ class DirectSubmitter:
         auction, first_slot = self._deployment.auction, self._deployment.next_open_day(now).start
         if auction is None or first_slot < self._next_day or (day := self._orders_for(first_slot)) is None:
             return False
-        if self._orders_seen is None or self._orders_seen[0] != first_slot:
-            self._orders_seen = first_slot, now
+        if self._orders_seen_for != first_slot:
+            self._orders_seen_for, self._orders_seen_at = first_slot, now
         gate = self._deployment.gate(first_slot)
-        waited = max(gate - _BEFORE_GATE_SECONDS, self._orders_seen[1] + _PATIENCE_SECONDS)
+        waited = max(gate - _BEFORE_GATE_SECONDS, self._orders_seen_at + _PATIENCE_SECONDS)
         if now < min(waited, gate - _LAST_CALL_SECONDS):
             return False
         if self._on_every_node(f"the orders from slot {first_slot}", partial(self._submit, auction, day)):
@@ -133,8 +137,7 @@ class DirectSubmitter:
         reading, signature, seat = signed.reading, _compact(signed.signature), self._seat(node)
         if reading.slot < seat.first_slot:
             return False
-        metered = seat.index << 32 | reading.energy_wh % 2**24 << 8 | reading.quality
-        in_time = "confirm", seat.zone, reading.slot, [{"metered": metered, "signature": signature}]
+        in_time = "confirm", seat.zone, reading.slot, [{"metered": _packed(seat, reading), "signature": signature}]
         late = "correct", self._home, reading.slot, reading.energy_wh, reading.quality, signature
         for call in (in_time, late):
             refusal = self._send(node, self._deployment.settlement, calls.call("Settlement", *call), unless=_FINAL)
@@ -154,7 +157,8 @@ class DirectSubmitter:
                 raise
             name = calls.error_name(refusal.revert_data)
             if name not in unless:
-                raise PeerwattError(f"the contract refuses:{re.sub('(?=[A-Z])', ' ', name).lower()}") from None
+                in_words = re.sub("(?=[A-Z])", " ", name).lower()  # A space goes before each capital.
+                raise PeerwattError(f"the contract refuses:{in_words}") from None
             return name
         return None
 
@@ -170,6 +174,11 @@ class DirectSubmitter:
             zone, index = read("seatOf", self._home, 2)
             self._seats[node] = _Seat(zone, index, *read("firstSlotOf", zone, 1))
         return self._seats[node]
+
+
+def _packed(seat: _Seat, reading: Reading) -> int:
+    """A reading as `Settlement.confirm` takes it: the seat's index, 24 bits of signed energy, and 8 of quality."""
+    return (seat.index << 32) | ((reading.energy_wh % 2**24) << 8) | reading.quality
 
 
 def _compact(signature: bytes) -> dict[str, bytes]:

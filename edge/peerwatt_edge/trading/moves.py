@@ -15,6 +15,8 @@ from peerwatt_market.units import to_money, to_price
 
 
 class MoveSigner:
+    """Agrees to deals in the bilateral auctions, on one set of terms for each lot."""
+
     def __init__(
         self, db: sqlite3.Connection, home: int, limits: Limits, deployment: Deployment, key: Key, consent: Consent
     ) -> None:
@@ -22,34 +24,54 @@ class MoveSigner:
         self._deployment, self._key, self._consent = deployment, key, consent
 
     def answer(self, message: Deals, now: float) -> Moves:
+        """A signed move for each deal that the household's limits allow, and the lots of the rest."""
+        signed, declined = [], []
         with self._db:
-            moves = [(deal, self._agree(deal, now)) for deal in message.deals]
-        return Moves([move for _, move in moves if move], [deal.lot for deal, move in moves if not move])
+            for deal in message.deals:
+                if move := self._sign(deal, now):
+                    signed.append(move)
+                else:
+                    declined.append(deal.lot)
+        return Moves(signed, declined)
 
-    def _agree(self, deal: Deal, now: float) -> SignedMove | None:
-        """Every signed move counts against the limits, as any of them may reach the chain."""
-        lot, key = deal.lot, deal.lot.pack().to_bytes(32)
+    def _sign(self, deal: Deal, now: float) -> SignedMove | None:
+        lot = deal.lot
         if lot.home == self._home:
             quantity, price = lot.quantity, lot.limit_price
         else:
             size = deal.quantity if lot.sealed else abs(lot.quantity)
-            quantity, price = size if lot.quantity < 0 else -size, deal.price
+            quantity = size if lot.quantity < 0 else -size  # A bidder takes the other side.
+            price = deal.price
         if now >= lot.ends_at or not quantity or deal.quantity < 0:
             return None
-        known = self._db.execute("SELECT quantity, price, salt FROM deals WHERE lot = ?", (key,)).fetchone()
-        if known is None and self._allows(lot.commodity, lot.slot, quantity, price, now):
-            known = quantity, price, secrets.token_bytes(32)
-            self._db.execute("INSERT INTO deals VALUES (?, ?, ?, ?, ?, ?)", (key, lot.commodity, lot.slot, *known))
-        if known is None or known[:2] != (quantity, price):
+        salt = self._record(deal, quantity, price, now)
+        if salt is None:
             return None
         if lot.home == self._home:
             move = Move(Action.OPEN, self._home, lot)
         elif lot.sealed:
-            commitment = Bid(self._home, abs(quantity), price).commitment(lot, known[2])
+            commitment = Bid(self._home, abs(quantity), price).commitment(lot, salt)
             move = Move(Action.COMMIT, self._home, lot, _deposit(quantity, price), commitment)
         else:
             move = Move(Action.BID, self._home, lot, price)
-        return SignedMove(move, self._key.sign(self._deployment.moves_domain.digest(move)), known[2])
+        return SignedMove(move, self._key.sign(self._deployment.moves_domain.digest(move)), salt)
+
+    def _record(self, deal: Deal, quantity: int, price: int, now: float) -> bytes | None:
+        """Stores the home's terms for a lot, and returns their salt; None if it has other terms, or may not agree.
+
+        Every signed move counts against the limits, as any of them may reach the chain.
+        """
+        lot = deal.lot
+        key = lot.pack().to_bytes(32)
+        if row := self._db.execute("SELECT quantity, price, salt FROM deals WHERE lot = ?", (key,)).fetchone():
+            agreed_quantity, agreed_price, agreed_salt = row
+            return bytes(agreed_salt) if (agreed_quantity, agreed_price) == (quantity, price) else None
+        if not self._allows(lot.commodity, lot.slot, quantity, price, now):
+            return None
+        salt = secrets.token_bytes(32)
+        query = "INSERT INTO deals (lot, commodity, slot, quantity, price, salt) VALUES (?, ?, ?, ?, ?, ?)"
+        self._db.execute(query, (key, lot.commodity, lot.slot, quantity, price, salt))
+        return salt
 
     def _allows(self, commodity: Commodity, slot: int, quantity: int, price: int, now: float) -> bool:
         query = "SELECT quantity, price FROM deals WHERE commodity = ? AND slot = ?"

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from peerwatt_chain.light.client import Proven
 from peerwatt_edge.readings.outbox import Outbox
@@ -16,7 +17,10 @@ _MAX_UNPROVEN = 100_000
 
 @dataclass(frozen=True)
 class Entry:
-    """`state` is pending, verified, disputed, or unsealed: it matches a node whose word nobody vouches for."""
+    """A line of the statement, and what the gateway has found out about it.
+
+    `state` is pending, verified, disputed, or unsealed: it matches a node whose word nobody vouches for.
+    """
 
     line: Line
     state: str
@@ -24,11 +28,24 @@ class Entry:
 
 
 def entries(db: sqlite3.Connection) -> list[Entry]:
+    """The whole statement, oldest line first."""
     rows = db.execute("SELECT word, state, problem FROM lines ORDER BY number")
     return [Entry(Line.unpack(word), state, problem) for word, state, problem in rows]
 
 
+class _Matched(NamedTuple):
+    """The start of the statement that has been shown to be the chain's."""
+
+    lines: int
+    digest: bytes
+
+
 class StatementChecker:
+    """Keeps the lines that the aggregator reports, and proves or refutes them.
+
+    `prove` gives the home's account on the chain.
+    """
+
     def __init__(self, db: sqlite3.Connection, prove: Callable[[], Proven], outbox: Outbox, consent: Consent) -> None:
         self._db, self._prove, self._outbox, self._consent = db, prove, outbox, consent
         # A proof is kept until the lines reach it. Asking anew each time could chase the chain for ever.
@@ -36,20 +53,23 @@ class StatementChecker:
         self._claimed_block = 0
 
     def counts(self) -> dict[str, int]:
+        """The number of lines in each state."""
         return dict(self._db.execute("SELECT state, count(*) FROM lines GROUP BY state"))
 
     def disputed(self) -> list[int]:
+        """The numbers of the latest disputed lines, as many as a status message holds."""
         query = "SELECT number FROM lines WHERE state = 'disputed' ORDER BY number DESC LIMIT ?"
         return [number for (number,) in self._db.execute(query, (messages.MAX_DISPUTED,))]
 
     def next_line(self) -> int:
         """The first line that is neither proven nor waiting to be. A refuted one is asked for again."""
-        return self._settled()[0] + len(self._pending())
+        return self._matched().lines + len(self._pending())
 
     def receive(self, message: messages.Statement) -> None:
+        """Stores a message's new lines as pending. Lines that would leave a gap are ignored."""
         known = self.next_line()
         new = message.lines[known - message.first_line :] if message.first_line <= known else []
-        if not new or known - self._settled()[0] >= _MAX_UNPROVEN:
+        if not new or known - self._matched().lines >= _MAX_UNPROVEN:
             return
         try:
             for word in new:
@@ -66,7 +86,7 @@ class StatementChecker:
     def check(self) -> bool:
         """Proves or refutes as many pending lines as it can. Returns whether any are left."""
         while pending := self._pending():
-            count, digest = self._settled()
+            count, digest = self._matched()
             proven = self._proven = self._proven or self._prove()
             covered = proven.account.lines - count
             if covered > len(pending):
@@ -83,18 +103,19 @@ class StatementChecker:
                     self._db.execute(query, (problem, count))
         return bool(pending)
 
-    def _settled(self) -> tuple[int, bytes]:
+    def _matched(self) -> _Matched:
         query = "SELECT number + 1, digest FROM lines WHERE digest IS NOT NULL ORDER BY number DESC LIMIT 1"
-        return self._db.execute(query).fetchone() or (0, EMPTY_DIGEST)
+        row = self._db.execute(query).fetchone()
+        return _Matched(*row) if row else _Matched(0, EMPTY_DIGEST)
 
     def _pending(self) -> list[bytes]:
         query = "SELECT word FROM lines WHERE number >= ? AND state = 'pending' ORDER BY number"
-        return [word for (word,) in self._db.execute(query, (self._settled()[0],))]
+        return [word for (word,) in self._db.execute(query, (self._matched().lines,))]
 
     def _accept(self, first: int, digest: bytes, words: list[bytes], state: str) -> None:
         for number, word in enumerate(words, first):
             line, digest = Line.unpack(word), extend(digest, [word])
-            problem = self._not_ours(line)
+            problem = self._disagreement(line)
             query = "UPDATE lines SET state = ?, problem = ?, digest = ? WHERE number = ?"
             self._db.execute(query, ("disputed" if problem else state, problem, digest, number))
             if line.quality is Quality.MISSING:
@@ -102,8 +123,11 @@ class StatementChecker:
             elif line.kind.is_reading:
                 self._outbox.mark_settled(line.slot)
 
-    def _not_ours(self, line: Line) -> str | None:
-        """The chain takes whatever the home's registered key signs, and the operator can replace that key."""
+    def _disagreement(self, line: Line) -> str | None:
+        """How a line differs from what this gateway signed, in words; None if it does not.
+
+        The chain takes whatever the home's registered key signs, and the operator can replace that key.
+        """
         if not line.kind.is_reading and line.kind is not Kind.RELEASE:
             return None
         own_wh = self._outbox.energy_wh(line.slot)

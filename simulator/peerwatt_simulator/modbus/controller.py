@@ -1,6 +1,6 @@
 """The registers of a simulated home's device controller."""
 
-from peerwatt_edge.devices.controller import COMMAND, NONE, TELEMETRY
+from peerwatt_edge.devices.controller import COMMAND, NONE, SETPOINTS, TELEMETRY
 from peerwatt_market.home import Setpoints
 from peerwatt_simulator.homes.home import SimulatedHome
 
@@ -23,4 +23,5 @@ def telemetry(home: SimulatedHome) -> bytes:
 def command(home: SimulatedHome, data: bytes) -> None:
     """Passes the bytes that were written to the holding registers on to the home."""
     *powers_w, seconds = COMMAND.unpack(data)
-    home.command(Setpoints(*(None if w == NONE else w for w in powers_w)), seconds)
+    given = {name: w for name, w in zip(SETPOINTS, powers_w, strict=True) if w != NONE}
+    home.command(Setpoints(**given), seconds)

@@ -1,11 +1,15 @@
 """Makes a battery follow the plan through SunSpec's storage model, 124."""
 
 import math
+from typing import Annotated
 
+from msgspec import Meta
+
+from peerwatt_edge.devices.interface import DriverContext, DriverSettings
+from peerwatt_edge.devices.registry import register
 from peerwatt_edge.meters import sunspec
 from peerwatt_edge.meters.sunspec import Point, SunSpecModel
-from peerwatt_edge.modbus import ModbusBus
-from peerwatt_edge.settings import StorageSettings
+from peerwatt_edge.modbus import ModbusBus, ModbusUnitSettings
 from peerwatt_market.home import Battery, DeviceState, Setpoints
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
@@ -23,8 +27,27 @@ _FROM_GRID = Point(17, "uint16")  # ChaGriSet
 _LIMIT_IN, _LIMIT_OUT = 1, 2
 
 
-class Storage:
-    def __init__(self, bus: ModbusBus, settings: StorageSettings, battery: Battery, uptime: Clock) -> None:
+@register
+class SunSpecBatterySettings(ModbusUnitSettings, DriverSettings, frozen=True, kw_only=True):
+    """`[sunspec_battery]`: the battery's inverter, and what the household lets the plan do with it."""
+
+    table = "sunspec_battery"
+    label = "battery"
+    setpoints = ("battery_w",)
+
+    reserve_percent: Annotated[int, Meta(ge=0, le=100)] = 5
+    grid_charging: bool = True
+
+    def open(self, context: DriverContext) -> "SunSpecBattery":
+        """The driver, for the battery under `[equipment]`."""
+        assert context.equipment.battery
+        return SunSpecBattery(context.buses.at(self.url), self, context.equipment.battery, context.uptime)
+
+
+class SunSpecBattery:
+    """The driver of a SunSpec battery. A planned charge is forced, and a planned discharge is only a limit."""
+
+    def __init__(self, bus: ModbusBus, settings: SunSpecBatterySettings, battery: Battery, uptime: Clock) -> None:
         self._bus, self._unit, self._settings, self._battery = bus, settings.unit, settings, battery
         self._uptime = uptime
         self._model: SunSpecModel | None = None
@@ -33,18 +56,23 @@ class Storage:
         self._grid_was_off = False
 
     def read(self) -> tuple[int | None, DeviceState]:
-        """The model has no energy counter, so the charge stands in for one. That leaves the losses out."""
+        """The battery's charge in Wh, as its counter and as its state.
+
+        The model has no energy counter, so the charge stands in for one. That leaves the losses out.
+        """
         percent = _percent(self._block()[1])
         stored_wh = None if percent is None else round(self._battery.capacity_wh * percent / 100)
         return stored_wh, DeviceState(stored_wh=stored_wh)
 
     def command(self, setpoints: Setpoints, seconds: int) -> None:
+        """Writes the rates for the planned power, if they differ or are halfway to reverting."""
         power_w = setpoints.battery_w if seconds > 0 else None
         if power_w is None and self._is_normal:
             return  # Whatever the household sets in the maker's app is its own affair.
         self._is_normal = False
         model, block = self._block()
-        refresh_at, self._refresh_at = self._refresh_at, -math.inf
+        refresh_at = self._refresh_at
+        self._refresh_at = -math.inf  # If this command fails, the next one writes everything again.
         wanted = self._normal() if power_w is None else self._planned(power_w, block)
         raw = {point: self._raw(point, value, block) for point, value in wanted.items()}
         if self._uptime() >= refresh_at or _differing(raw, block):
@@ -53,7 +81,10 @@ class Storage:
         self._refresh_at, self._is_normal = refresh_at, power_w is None
 
     def _normal(self) -> dict[Point, float]:
-        return {_MODE: 0, _OUT_RATE: 100, _IN_RATE: 100, **({_FROM_GRID: 0} if self._grid_was_off else {})}
+        values: dict[Point, float] = {_MODE: 0, _OUT_RATE: 100, _IN_RATE: 100}
+        if self._grid_was_off:
+            values[_FROM_GRID] = 0
+        return values
 
     def _planned(self, power_w: int, block: bytes) -> dict[Point, float]:
         most_w = _MOST_W.value(block) or self._battery.power_w
@@ -83,7 +114,8 @@ class Storage:
             )
 
     def _block(self) -> tuple[SunSpecModel, bytes]:
-        model, self._model = self._model, None
+        model = self._model
+        self._model = None  # If the read fails, the model is looked for again.
         if model is None:
             self._refresh_at = -math.inf  # It may have restarted, and lost its timer with the connection.
             model = sunspec.find(self._bus, self._unit, [_MODEL], "battery control (model 124)")
