@@ -24,6 +24,7 @@ print(f"Loading a gateway: {time.process_time() - start:.2f} s and {int(peak_kb)
 
 
 def main() -> None:
+    """Prints both figures beside their targets."""
     subprocess.run([sys.executable, "-c", LOAD], check=True)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

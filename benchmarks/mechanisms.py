@@ -23,6 +23,7 @@ SLOTS_ON_CHAIN = 8
 
 
 def book(homes: int, slot: int) -> list[Order]:
+    """Draws a slot's orders, one for each home, the same in every run."""
     draw = random.Random(f"{homes}/{slot}")
     return [
         Order(seat, draw.choice((-1, 1)) * draw.randint(300, 11_300), draw.randint(TARIFF.export, TARIFF.retail))
@@ -31,10 +32,12 @@ def book(homes: int, slot: int) -> list[Order]:
 
 
 def clear(mechanism: Mechanism, orders: list[Order], slot: int) -> list[Position]:
+    """Returns the positions that a mechanism gives for a book."""
     return auction.clear(Terms(mechanism=mechanism), orders, TARIFF, slot, range(1, len(orders) + 1)).positions
 
 
 def economics(mechanism: Mechanism, homes: int) -> tuple[int, int]:
+    """Returns the welfare and the auction's surplus over all the books, in billionths."""
     welfare = surplus = 0
     for slot in range(BOOKS):
         orders = book(homes, slot)
@@ -44,7 +47,7 @@ def economics(mechanism: Mechanism, homes: int) -> tuple[int, int]:
 
 
 def gas(mechanism: Mechanism, homes: int, slots: int = SLOTS_ON_CHAIN) -> int:
-    """For each home and slot: a day's tariff and orders, and `slots` of its clearing and settlement."""
+    """Returns the gas for each home and slot: a day's tariff and orders, and `slots` of clearing and settlement."""
     with servers.anvil(SET_UP) as url, tempfile.TemporaryDirectory() as folder:
         deployed = DeployedCommunity(Path(folder), url, anvil_clock(url), [10_000] * homes, mechanism=mechanism)
         eth, books = deployed.contracts.connection.web3.eth, {slot: book(homes, slot) for slot in DAY}
@@ -86,6 +89,7 @@ def gas(mechanism: Mechanism, homes: int, slots: int = SLOTS_ON_CHAIN) -> int:
 
 
 def main() -> None:
+    """Prints the table."""
     print("Welfare and surplus in % of the best welfare, and gas for each home and slot")
     print("| Mechanism | " + " | ".join(f"{homes} homes" for homes in (7, 20, 100)) + " |")
     best = {homes: economics(Mechanism.VCG, homes)[0] for homes in (7, 20, 100)}

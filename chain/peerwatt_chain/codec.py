@@ -11,10 +11,12 @@ _MAX_DEPTH = 16
 
 
 def integer(value: int) -> bytes:
+    """Returns a non-negative integer as RLP holds it: big-endian, with no leading zeros."""
     return value.to_bytes((value.bit_length() + 7) // 8)
 
 
 def encode(item: Item) -> bytes:
+    """Encodes bytes, an integer, or nested lists of them."""
     if isinstance(item, int):
         item = integer(item)
     if isinstance(item, bytes):
@@ -24,7 +26,7 @@ def encode(item: Item) -> bytes:
 
 
 def decode(data: bytes) -> Any:
-    """Bytes, or nested lists of them. Raises ValueError for all but the one canonical encoding."""
+    """Decodes RLP into bytes, or nested lists of them. Raises ValueError for all but the one canonical encoding."""
     item, end = _decode(data, 0, len(data), 0)
     if end != len(data):
         raise ValueError("bytes follow the RLP item")

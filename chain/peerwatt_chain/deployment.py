@@ -17,6 +17,8 @@ Count = Annotated[int, Meta(ge=0, lt=2**32)]
 
 
 class Deployment(settings.Section, frozen=True, kw_only=True):
+    """Where a community's contracts are, and the terms that were fixed with them: `deployment.toml`."""
+
     chain_id: Annotated[int, Meta(gt=0)]
     first_block: Count
     registry: Address
@@ -45,46 +47,56 @@ class Deployment(settings.Section, frozen=True, kw_only=True):
 
     @property
     def calendar(self) -> Calendar:
+        """The community's slots and market days."""
         return Calendar(self.slot_minutes, self.timezone)
 
     @property
     def name(self) -> str:
-        """Tells this community from others in MQTT topics and databases."""
+        """A short name that tells this community from others in MQTT topics and databases."""
         return f"{self.chain_id}-{self.settlement[2:14].lower()}"
 
     @property
     def readings_domain(self) -> Domain:
+        """The EIP-712 domain in which gateways sign readings."""
         return Domain(self.chain_id, self.settlement)
 
     @property
     def orders_domain(self) -> Domain:
+        """The EIP-712 domain in which gateways sign a day's orders."""
         return Domain(self.chain_id, self.auction or self.settlement)  # Without an auction, no contract takes them.
 
     @property
     def moves_domain(self) -> Domain:
+        """The EIP-712 domain in which gateways sign moves in bilateral auctions."""
         return Domain(self.chain_id, self.bilateral or self.settlement)
 
     def carbon_period(self, slot: int) -> range:
-        """Periods are a fixed number of hours from the community's first slot, whatever the clocks do."""
-        length = (self.terms.carbon.period_days if self.terms.carbon else 1) * 24 * 60 // self.slot_minutes
+        """Returns the slots of the carbon period that holds `slot`.
+
+        Periods are a fixed number of hours from the community's first slot, whatever the clocks do.
+        """
+        days = self.terms.carbon.period_days if self.terms.carbon else 1
+        length = days * 24 * 60 // self.slot_minutes
         start = slot - (slot - self.first_slot) % length
         return range(start, start + length)
 
     def gate(self, first_slot: int) -> int:
-        """When the day that starts at `first_slot` stops taking orders."""
+        """Returns the Unix time at which the day that starts at `first_slot` stops taking orders."""
         return self.calendar.start(first_slot) - self.gate_minutes * 60
 
     def deadline(self, slot: int) -> int:
-        """When `slot` stops waiting for silent gateways."""
+        """Returns the Unix time at which `slot` stops waiting for silent gateways."""
         return self.calendar.end(slot) + self.deadline_minutes * 60
 
     def next_open_day(self, now: float) -> range:
-        """The earliest market day whose gate has not closed."""
+        """Returns the slots of the earliest market day whose gate has not closed."""
         calendar = self.calendar
-        return calendar.day_of(calendar.day_of(calendar.slot_at(now + self.gate_minutes * 60)).stop)
+        last_closed_day = calendar.day_of(calendar.slot_at(now + self.gate_minutes * 60))
+        return calendar.day_of(last_closed_day.stop)
 
 
 def load(path: Path) -> Deployment:
+    """Reads a deployment file."""
     if not path.exists():
         raise PeerwattError(f"{path} does not exist; `peerwatt chain deploy` writes it")
     return settings.load(path, Deployment)

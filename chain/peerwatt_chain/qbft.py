@@ -54,10 +54,12 @@ class Extra:
     seals: list[bytes]
 
     def encode(self) -> bytes:
+        """Returns the bytes of `extraData`."""
         return codec.encode([self.vanity, self.validators, self.vote, self.round, self.seals])
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
+        """Parses `extraData`. Raises ValueError if it is not QBFT's."""
         try:
             items = codec.decode(data)
         except ValueError:
@@ -72,12 +74,13 @@ class Extra:
 
 @dataclass(frozen=True)
 class Header:
-    """Fields by their JSON-RPC names, each as the bytes that are encoded."""
+    """A block header: its fields by their JSON-RPC names, each as the bytes that are encoded."""
 
     fields: Mapping[str, bytes]
 
     @classmethod
     def from_rpc(cls, block: Mapping[str, Any]) -> Self:
+        """Takes the header from a block as a node gives it. Raises ValueError for a missing or overlong field."""
         fields = {}
         for position, (name, is_integer) in enumerate(_FIELDS.items()):
             value = block.get(name)
@@ -92,52 +95,61 @@ class Header:
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
+        """Parses what `encode` returns."""
         return cls(dict(zip(_FIELDS, codec.decode(data), strict=False)))
 
     def to_rpc(self) -> dict[str, str]:
+        """Returns the fields as a node gives them, in hex."""
         return {
             name: hex(int.from_bytes(value)) if _FIELDS[name] else tohex(value) for name, value in self.fields.items()
         }
 
     def encode(self) -> bytes:
+        """Returns the header's RLP, seals included."""
         return codec.encode(list(self.fields.values()))
 
     @property
     def number(self) -> int:
+        """The block's height; genesis is 0."""
         return int.from_bytes(self.fields["number"])
 
     @property
     def timestamp(self) -> int:
+        """The block's time, in Unix seconds."""
         return int.from_bytes(self.fields["timestamp"])
 
     @property
     def state_root(self) -> bytes:
+        """The root of the trie of accounts after the block, where proofs start."""
         return self.fields["stateRoot"]
 
     @cached_property
     def extra(self) -> Extra:
+        """The consensus data. Raises ValueError if the header is not QBFT's."""
         return Extra.decode(self.fields["extraData"])
 
     @property
     def validators(self) -> frozenset[str]:
-        """Those that the header names as in force after its parent."""
+        """The validators that the header names as in force after its parent."""
         return frozenset(map(tohex, self.extra.validators))
 
     def with_extra(self, extra: Extra) -> Self:
+        """Returns a copy with other consensus data."""
         return type(self)({**self.fields, "extraData": extra.encode()})
 
     def seal_hash(self) -> bytes:
-        """What validators sign: the header without seals, but with its round."""
+        """Returns what validators sign: the hash of the header without seals, but with its round."""
         return keccak(self.with_extra(replace(self.extra, seals=[])).encode())
 
     def block_hash(self) -> bytes:
-        """The same for every round and set of seals. Genesis is hashed as it is."""
+        """Returns the block's hash, which is the same for every round and set of seals. Genesis is hashed as it is."""
         bare = self if self.number == 0 else self.with_extra(replace(self.extra, round=b"", seals=[]))
         return keccak(bare.encode())
 
 
 def quorum(validator_count: int) -> int:
-    return -(-2 * validator_count // 3)
+    """Returns how many validators must seal a block: two thirds, rounded up."""
+    return (2 * validator_count + 2) // 3
 
 
 def _unsigned(quantity: str) -> int:

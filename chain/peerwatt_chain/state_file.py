@@ -1,11 +1,11 @@
 """Small files that are replaced whole, so that a crash leaves the old one or the new."""
 
-import os
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import msgspec
 
+from peerwatt_runtime import files
 from peerwatt_runtime.errors import PeerwattError
 
 VERSION = 1
@@ -20,6 +20,7 @@ class StateFile(Generic[T]):
         self._path, self._kind = path, kind
 
     def load(self) -> T | None:
+        """Returns the value that was last saved; None if there is none. A file of another version is refused."""
         if self._path is None or not self._path.exists():
             return None
         try:
@@ -31,18 +32,6 @@ class StateFile(Generic[T]):
             raise PeerwattError(f"cannot read {self._path}: {getattr(error, 'strerror', None) or error}") from None
 
     def save(self, value: T) -> None:
+        """Replaces the value on disk."""
         if self._path is not None:
-            overwrite(self._path, msgspec.json.encode({"version": VERSION, "value": value}))
-
-
-def overwrite(path: Path, data: bytes) -> None:
-    draft = path.with_name(path.name + ".new")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise PeerwattError(f"cannot write {path}: {error.strerror}") from None
+            files.overwrite(self._path, msgspec.json.encode({"version": VERSION, "value": value}))

@@ -12,19 +12,24 @@ Run = Callable[[argparse.Namespace], int | None]
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations, and reports a bad command line in one line."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later release adds a similar flag.
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
+        """Prints the mistake and exits with 2."""
         self.exit(2, f"{self.prog}: {message} (see `{self.prog} --help`)\n")
 
 
 def example(line: str) -> str:
+    """Formats a command line as the example that ends a `--help`."""
     return f"example:\n  {line}"
 
 
 def command(commands: Commands, name: str, summary: str, usage: str, run: Run | None = None) -> Parser:
+    """Adds a command that `run` carries out. `usage` is its example."""
     description = f"{summary[0].upper()}{summary[1:]}."
     parser = commands.add_parser(name, help=summary, description=description, epilog=example(usage))
     parser.set_defaults(run=run)
@@ -32,11 +37,12 @@ def command(commands: Commands, name: str, summary: str, usage: str, run: Run | 
 
 
 def group(commands: Commands, name: str, summary: str, usage: str) -> Commands:
+    """Adds a command that only holds others, and returns the place to add them."""
     return command(commands, name, summary, usage).add_subparsers(metavar="COMMAND", required=True)
 
 
 def service(commands: Commands, name: str, summary: str, usage: str, run: Run) -> Parser:
-    """A command that runs from a settings file until it is stopped."""
+    """Adds a command that runs from a settings file until it is stopped."""
     parser = command(commands, name, summary, usage, run)
     parser.set_defaults(service=True)
     add_settings(parser)
@@ -44,14 +50,18 @@ def service(commands: Commands, name: str, summary: str, usage: str, run: Run) -
 
 
 def add_settings(parser: Parser) -> None:
+    """Adds the settings file as a positional argument."""
     parser.add_argument("settings", type=Path, metavar="SETTINGS.toml", help="the settings file")
 
 
 def add_json(parser: Parser) -> None:
+    """Adds the flag `--json`."""
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def whole_number(least: int, most: int) -> Callable[[str], int]:
+    """Returns an argument type for whole numbers from `least` to `most`."""
+
     def parse(text: str) -> int:
         if not (text.isascii() and text.isdigit() and least <= int(text) <= most):
             raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
@@ -61,6 +71,7 @@ def whole_number(least: int, most: int) -> Callable[[str], int]:
 
 
 def money(text: str) -> int:
+    """Parses an amount above zero, in whole currency, into billionths."""
     from peerwatt_market.units import to_money
 
     if (amount := _exact(text, to_money)) <= 0:
@@ -69,12 +80,14 @@ def money(text: str) -> int:
 
 
 def energy(text: str) -> int:
+    """Parses kWh into Wh."""
     from peerwatt_market.units import to_wh
 
     return _exact(text, to_wh)
 
 
 def address(text: str) -> str:
+    """Parses an address on the chain into lower case."""
     if not re.fullmatch("0x[0-9a-fA-F]{40}", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not an address: 0x and 40 hex digits")
     return text.lower()

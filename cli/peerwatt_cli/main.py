@@ -23,6 +23,7 @@ class _Version(argparse.Action):
 
 
 def build_parser() -> Parser:
+    """Builds the parser of `peerwatt`, with every module of `commands`."""
     parser = Parser(
         prog="peerwatt",
         description="A local electricity market, from the meter to a bill that each home verifies.",
@@ -36,6 +37,7 @@ def build_parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Runs a command line, and returns its exit code."""
     arguments = build_parser().parse_args(argv)
     logging.basicConfig(format="%(asctime)s %(name)s: %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     for stop in (signal.SIGINT, signal.SIGTERM):

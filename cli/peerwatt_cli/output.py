@@ -13,11 +13,12 @@ _LOG_SECONDS = 3
 
 
 def print_json(result: object) -> None:
+    """Prints a command's result as one JSON object. Paths and dates become text."""
     print(json.dumps(result, indent=2, default=str))
 
 
 def print_table(rows: Sequence[Sequence[object]], left: Sequence[int] = ()) -> None:
-    """Columns are aligned right, but for those in `left`."""
+    """Prints rows as a table. Columns are aligned right, but for those whose indexes are in `left`."""
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -27,7 +28,10 @@ def print_table(rows: Sequence[Sequence[object]], left: Sequence[int] = ()) -> N
 
 @contextmanager
 def progress() -> Iterator[Callable[[str], None]]:
-    """One changing line on a terminal. In a log, a line for each new stage and one every few seconds."""
+    """Yields a function that shows progress on stderr.
+
+    On a terminal that is one changing line. In a log, it is a line for each new stage and one every few seconds.
+    """
     terminal = sys.stderr.isatty()
     last_stage, last_time = "", 0.0
 
@@ -55,4 +59,5 @@ def started(name: str, message: str) -> None:
 
 
 def wait_for_signal() -> None:
+    """Blocks until the process is told to stop, which raises KeyboardInterrupt."""
     threading.Event().wait()

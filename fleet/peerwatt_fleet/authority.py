@@ -14,7 +14,6 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from peerwatt_chain.state_file import overwrite
 from peerwatt_runtime import files
 from peerwatt_runtime.errors import PeerwattError
 
@@ -25,6 +24,7 @@ _BACKDATING = timedelta(days=1)  # For a host whose clock is behind.
 
 
 def create(folder: Path, now: datetime) -> None:
+    """Makes a new authority in `folder`: its key, its certificate and an empty revocation list."""
     key = ec.generate_private_key(ec.SECP256R1())
     name = _name("Peerwatt community authority")
     certificate = (
@@ -40,7 +40,7 @@ def create(folder: Path, now: datetime) -> None:
 
 
 def read_request(path: Path) -> ec.EllipticCurvePublicKey:
-    """Only the key is taken from a request: a host has no say in its own name."""
+    """Returns the key in a certificate request. Nothing else is taken: a host has no say in its own name."""
     try:
         request = x509.load_pem_x509_csr(files.read_text(path).encode())
         key, signed = request.public_key(), request.is_signature_valid
@@ -54,6 +54,7 @@ def read_request(path: Path) -> ec.EllipticCurvePublicKey:
 
 
 def alternative_name(host: str) -> x509.GeneralName:
+    """Returns a host name or IP address as a certificate holds it, or raises if it is neither."""
     try:
         return x509.IPAddress(ipaddress.ip_address(host))
     except ValueError:
@@ -63,7 +64,10 @@ def alternative_name(host: str) -> x509.GeneralName:
 
 
 class Authority:
-    """Every certificate is kept, as issued/NAME/SERIAL.pem, so that it can be revoked."""
+    """Issues and revokes the community's certificates.
+
+    Every certificate is kept, as issued/NAME/SERIAL.pem, so that it can be revoked.
+    """
 
     def __init__(self, folder: Path, now: datetime) -> None:
         self._folder, self._now = folder, now
@@ -72,13 +76,13 @@ class Authority:
             self._revoked = list(x509.load_pem_x509_crl(data))
 
     def expiry(self, name: str) -> datetime | None:
-        """Of the newest certificate in force."""
+        """Returns when a name's newest unrevoked certificate ends; None if it has none."""
         return max((each.not_valid_after_utc for each in self._issued(name, revoked=False)), default=None)
 
     def certify(
         self, name: str, key: ec.EllipticCurvePublicKey, hosts: Sequence[str] = (), *, renew: bool = False
     ) -> tuple[Path, bool]:
-        """A certificate for a client, or with `hosts` for a server, and whether it is new.
+        """Returns the file of a certificate for a client, or with `hosts` for a server, and whether it is new.
 
         One that fits and is not near its end is used again. Those for the name's other keys are revoked.
         """
@@ -91,12 +95,14 @@ class Authority:
         if fitting and not renew and fitting[-1].not_valid_after_utc > self._now + _RENEWAL:
             return self._path(name, fitting[-1]), False
         certificate = self._sign(name, key, names)
-        overwrite(path := self._path(name, certificate), certificate.public_bytes(Encoding.PEM))
+        path = self._path(name, certificate)
+        files.overwrite(path, certificate.public_bytes(Encoding.PEM))
         return path, True
 
     def revoke(self, name: str) -> bool:
         """Revokes all of a name's certificates. Returns whether it had any."""
-        self._revoke(live := self._issued(name, revoked=False))
+        live = self._issued(name, revoked=False)
+        self._revoke(live)
         return bool(live)
 
     def _sign(self, name: str, key: ec.EllipticCurvePublicKey, hosts: set[x509.GeneralName]) -> x509.Certificate:
@@ -121,7 +127,7 @@ class Authority:
             entry = x509.RevokedCertificateBuilder().revocation_date(self._now)
             self._revoked += [entry.serial_number(each.serial_number).build() for each in certificates]
             text = _revocation_list(self._key(), self._certificate, self._revoked, self._now)
-            overwrite(self._folder / "crl.pem", text.encode())
+            files.overwrite(self._folder / "crl.pem", text.encode())
 
     def _issued(self, name: str, *, revoked: bool) -> list[x509.Certificate]:
         """Oldest first."""
@@ -159,8 +165,10 @@ def _name(text: str) -> x509.Name:
 
 
 def _alternative_names(certificate: x509.Certificate) -> set[x509.GeneralName]:
-    lists = (each.value for each in certificate.extensions if isinstance(each.value, x509.SubjectAlternativeName))
-    return set(next(lists, ()))
+    try:
+        return set(certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value)
+    except x509.ExtensionNotFound:
+        return set()
 
 
 def _draft(

@@ -4,8 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from peerwatt_chain import deployment
-from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.connection import Connection, journal_beside
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.deploying.deploy import deploy
 from peerwatt_fleet.folder import CommunityFolder, vacancy
@@ -16,6 +15,8 @@ from peerwatt_runtime.clock import open_clock
 
 @dataclass
 class EnrolmentResult:
+    """Whether anything was sent to the chain, and for each home whose gateway was refused, why."""
+
     changed: bool = False
     refused: dict[int, str] = field(default_factory=dict)
 
@@ -26,7 +27,7 @@ def enrol(folder: CommunityFolder, gateways: Mapping[int, str], progress: Callab
     A home without one gets its seat all the same, revoked, so that its zone does not wait for it.
     """
     for home in gateways:
-        folder.gateway(home)
+        folder.gateway(home)  # Raises for a home that does not exist, before anything is changed.
     if not folder.community.deployment.exists():
         # Seated with its key at once, a home takes one transaction and not two.
         uses = Counter(gateways.values())
@@ -34,12 +35,12 @@ def enrol(folder: CommunityFolder, gateways: Mapping[int, str], progress: Callab
     community = folder.community
     operator = keyfile.read(community.operator_key)
     connection = Connection(community.rpc_url)
-    sent = connection.nonce(operator.address)
+    nonce_before = connection.nonce(operator.address)
     contracts = deploy(community, open_clock(community.clock_file)(), progress)
     outcome, registered = EnrolmentResult(), dict[int, str]()
     try:
         for home in range(1, len(community.homes) + 1):
-            current, wanted = _gateway(contracts, home), gateways.get(home)
+            current, wanted = _registered_gateway(contracts, home), gateways.get(home)
             if wanted is None:
                 if current == vacancy(home):
                     contracts.registry.send(operator, "revokeGateway", home)
@@ -50,7 +51,7 @@ def enrol(folder: CommunityFolder, gateways: Mapping[int, str], progress: Callab
                 registered[home] = wanted
     finally:
         folder.set_gateways(registered)
-    outcome.changed = connection.nonce(operator.address) != sent
+    outcome.changed = connection.nonce(operator.address) != nonce_before
     return outcome
 
 
@@ -63,17 +64,15 @@ def revoke(folder: CommunityFolder, home: int) -> bool:
     community = folder.community
     if not community.deployment.exists():
         return changed
-    connection = Connection(community.rpc_url, community.deployment.with_suffix(".sending.json"))
-    contracts = Contracts(connection, deployment.load(community.deployment))
-    contracts.require_deployed()
-    if home > contracts.registry.read("homeCount") or _gateway(contracts, home) == NO_ADDRESS:
+    contracts = Contracts.open(community.rpc_url, community.deployment, journal_beside(community.deployment))
+    if home > contracts.registry.read("homeCount") or _registered_gateway(contracts, home) == NO_ADDRESS:
         return changed
     contracts.registry.send(keyfile.read(community.operator_key), "revokeGateway", home)
     return True
 
 
 def _register(contracts: Contracts, operator: Key, home: int, current: str, wanted: str) -> str | None:
-    """Why it cannot be done, if so."""
+    """Registers a home's gateway. Returns why that cannot be done, if so."""
     if wanted == current:
         return None
     if current not in (NO_ADDRESS, vacancy(home)):
@@ -84,6 +83,6 @@ def _register(contracts: Contracts, operator: Key, home: int, current: str, want
     return None
 
 
-def _gateway(contracts: Contracts, home: int) -> str:
+def _registered_gateway(contracts: Contracts, home: int) -> str:
     *_, seat = contracts.registry.read("seatOf", home)
-    return f"0x{seat % 2**160:040x}"
+    return f"0x{seat % 2**160:040x}"  # The gateway's address is the low 160 bits of a seat.

@@ -13,30 +13,44 @@ from peerwatt_fleet.authority import Authority
 from peerwatt_runtime import files, settings
 from peerwatt_runtime.errors import PeerwattError
 
+_GATEWAY_SETTING = re.compile(r"""(?P<key>\bgateway["']?\s*=\s*["'])(?P<address>0x\w{40})""")
+
 
 def vacancy(home: int) -> str:
-    """Stands in for the gateway of a home that has none. Nobody has the key to it."""
+    """Returns the address that stands in for the gateway of a home that has none. Nobody has the key to it."""
     return f"0x{home:040x}"
 
 
 class CommunityFolder:
+    """A community's settings and its certificate authority, as its operator keeps them."""
+
     def __init__(self, path: Path) -> None:
         self.path, self.settings = path, path / "community.toml"
         self.community = settings.load(self.settings, CommunitySettings)
         self.authority = Authority(path / "authority", datetime.now(UTC))
 
     def gateway(self, home: int) -> str | None:
+        """Returns the address of a home's gateway, or None. Raises if there is no such home."""
         if not 1 <= home <= len(self.community.homes):
             raise PeerwattError(f"there is no home {home}; {self.settings} has {len(self.community.homes)}")
         address = self.community.homes[home - 1].gateway.lower()
         return None if address == vacancy(home) else address
 
     def set_gateways(self, addresses: Mapping[int, str | None]) -> None:
-        """Changes nothing else in the file, so that the operator's comments stay."""
-        new = {self.gateway(home) or vacancy(home): address or vacancy(home) for home, address in addresses.items()}
-        if any(old != address for old, address in new.items()):
-            pattern, text = r"""(\bgateway["']?\s*=\s*["'])(0x\w{40})""", files.read_text(self.settings)
-            self.rewrite(re.sub(pattern, lambda found: found[1] + new.get(found[2].lower(), found[2]), text))
+        """Writes these homes' gateways into the settings; None leaves a home without one.
+
+        Nothing else in the file changes, so the operator's comments stay.
+        """
+        new_by_old = {}
+        for home, address in addresses.items():
+            new_by_old[self.gateway(home) or vacancy(home)] = address or vacancy(home)
+        if all(old == new for old, new in new_by_old.items()):
+            return
+
+        def replace(setting: re.Match[str]) -> str:
+            return setting["key"] + new_by_old.get(setting["address"].lower(), setting["address"])
+
+        self.rewrite(_GATEWAY_SETTING.sub(replace, files.read_text(self.settings)))
 
     def rewrite(self, text: str) -> None:
         """Replaces the settings, if the new ones are valid."""
@@ -57,7 +71,7 @@ class CommunityFolder:
 
 @contextmanager
 def opened(path: Path) -> Iterator[CommunityFolder]:
-    """One command at a time, as Ansible starts one for each of many hosts."""
+    """Opens a community's folder for one command at a time, as Ansible starts one for each of many hosts."""
     try:
         lock = (path / "authority" / ".lock").open("w")
     except FileNotFoundError:

@@ -28,7 +28,7 @@ _RPC_PORT = 8546
 
 @dataclass(frozen=True)
 class ServerPlan:
-    """Without `validators`, the chain is the embedded node on the server."""
+    """Where and how a new community runs. Without `validators`, the chain is the embedded node on the server."""
 
     server: str
     timezone: str
@@ -36,17 +36,17 @@ class ServerPlan:
     validators: Sequence[str] = ()
 
 
-def create(path: Path, members: Sequence[ListedMember], site: ServerPlan) -> list[int]:
-    """Makes the whole folder or nothing. Returns the homes' numbers."""
+def create(path: Path, members: Sequence[ListedMember], plan: ServerPlan) -> list[int]:
+    """Makes a community's folder, whole or not at all. Returns the homes' numbers."""
     if path.exists() and (not path.is_dir() or any(path.iterdir())):
         raise PeerwattError(f"{path} is not an empty folder; `peerwatt community add` adds members to a community")
-    authority.alternative_name(site.server)
+    authority.alternative_name(plan.server)  # Refuses a name that no certificate could hold.
     path = path.resolve()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(prefix=f".{path.name}-", dir=path.parent))
         try:
-            homes = _fill(draft, members, site)
+            homes = _write_community(draft, members, plan)
             draft.replace(path)
         except PeerwattError as error:
             raise PeerwattError(str(error).replace(f"{draft}/community.toml: ", "")) from None
@@ -64,39 +64,39 @@ def add(folder: CommunityFolder, members: Sequence[ListedMember]) -> list[int]:
     homes = dict(enumerate(new, len(folder.community.homes) + 1))
     entries, keys = inventory.entries(folder.path, homes), _member_keys(homes)
     if homes:
-        folder.rewrite(files.read_text(folder.settings) + _tables(homes, keys))
-        _save(folder.path, entries, keys)
+        folder.rewrite(files.read_text(folder.settings) + _homes_as_toml(homes, keys))
+        _write_home_files(folder.path, entries, keys)
     return list(homes)
 
 
-def _fill(path: Path, members: Sequence[ListedMember], site: ServerPlan) -> list[int]:
-    def key(name: str) -> str:
+def _write_community(path: Path, members: Sequence[ListedMember], plan: ServerPlan) -> list[int]:
+    def new_key(name: str) -> str:
         return keyfile.create(path / "keys" / f"{name}.key").address
 
     homes = dict(enumerate(members, 1))
     entries, keys = inventory.entries(path, homes), _member_keys(homes)
     rpc_secret = secrets.token_hex(32)
     password = hashlib.sha256(f"{rpc_secret}:operator".encode()).hexdigest()  # As the proxy role derives it.
-    server = f"[{site.server}]" if ":" in site.server else site.server
+    server = f"[{plan.server}]" if ":" in plan.server else plan.server
     for name in ("operator", "aggregator"):
-        key(name)
+        new_key(name)
     table = {
         "version": settings.VERSION,
         "rpc_url": f"https://operator:{password}@{server}:{_RPC_PORT}",
         "operator_key": "keys/operator.key",
         "deployment": "deployment.toml",
-        "validators": list(site.validators) or [key(f"validator-{number}") for number in range(1, 5)],
-        "market": {"timezone": site.timezone, "slot_minutes": 30, "mechanism": "uniform", "adjustment": "pooled"},
+        "validators": list(plan.validators) or [new_key(f"validator-{number}") for number in range(1, 5)],
+        "market": {"timezone": plan.timezone, "slot_minutes": 30, "mechanism": "uniform", "adjustment": "pooled"},
         "retailer": {
-            "account": key("retailer"),
-            "tariff_publisher": key("tariff"),
+            "account": new_key("retailer"),
+            "tariff_publisher": new_key("tariff"),
             "deposit": _RETAILER_FLOAT_A_HOME * len(homes),
         },
     }
-    files.create(path / "community.toml", _NOTICE + tomli_w.dumps(table) + _tables(homes, keys), private=True)
+    files.create(path / "community.toml", _NOTICE + tomli_w.dumps(table) + _homes_as_toml(homes, keys), private=True)
     authority.create(path / "authority", datetime.now(UTC))
-    inventory.create(path, site.server, site.currency, rpc_secret, besu=bool(site.validators))
-    _save(path, entries, keys)
+    inventory.create(path, plan.server, plan.currency, rpc_secret, besu=bool(plan.validators))
+    _write_home_files(path, entries, keys)
     CommunityFolder(path)  # Refuses what `peerwatt chain deploy` would.
     return list(homes)
 
@@ -105,7 +105,7 @@ def _member_keys(homes: dict[int, ListedMember]) -> dict[int, Key]:
     return {home: Key() for home, member in homes.items() if member.address is None}
 
 
-def _tables(homes: dict[int, ListedMember], keys: dict[int, Key]) -> str:
+def _homes_as_toml(homes: dict[int, ListedMember], keys: dict[int, Key]) -> str:
     text = ""
     for home, member in homes.items():
         table = {
@@ -118,7 +118,7 @@ def _tables(homes: dict[int, ListedMember], keys: dict[int, Key]) -> str:
     return text
 
 
-def _save(path: Path, entries: dict[Path, str], keys: dict[int, Key]) -> None:
+def _write_home_files(path: Path, entries: dict[Path, str], keys: dict[int, Key]) -> None:
     for home, key in keys.items():
         files.create(path / "keys" / f"member-{home}.key", key.secret.hex() + "\n", private=True)
     for file, text in entries.items():

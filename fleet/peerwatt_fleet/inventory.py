@@ -14,9 +14,9 @@ from peerwatt_files.members import ListedMember
 from peerwatt_runtime import files
 from peerwatt_runtime.errors import PeerwattError
 
-_METER = "serial:///dev/ttyUSB0?baud=9600&format=8N1"
-_PROFILE = "eastron-sdm630"
-_SHARED = """\
+_DEFAULT_METER = "serial:///dev/ttyUSB0?baud=9600&format=8N1"
+_DEFAULT_PROFILE = "eastron-sdm630"
+_SHARED_SETTINGS = """\
 ---
 # Gateways and browsers reach the server by this name.
 peerwatt_server: "{server}"
@@ -42,7 +42,7 @@ gateway_limits:
 """
 
 
-class _Text(str):
+class _UntrustedText(str):
     """What a member wrote. Ansible must never take it for a template."""
 
 
@@ -54,11 +54,12 @@ class _Loader(yaml.SafeLoader):
     pass
 
 
-_Dumper.add_representer(_Text, lambda dumper, text: dumper.represent_scalar("!unsafe", str(text), style='"'))
+_Dumper.add_representer(_UntrustedText, lambda dumper, text: dumper.represent_scalar("!unsafe", str(text), style='"'))
 _Loader.add_multi_constructor("!", lambda _loader, _tag, node: node.value)
 
 
 def create(folder: Path, server: str, currency: str, rpc_secret: str, *, besu: bool) -> None:
+    """Writes the groups, shared settings and passwords of an inventory that has no homes yet."""
     groups = {
         "server": {"hosts": {"main": {"ansible_host": server}}},
         "embedded_node": {"hosts": {} if besu else {"main": None}},
@@ -70,19 +71,20 @@ def create(folder: Path, server: str, currency: str, rpc_secret: str, *, besu: b
     passwords = {f"vault_{name}_password": secrets.token_hex(16) for name in ("operator", "grafana", "influxdb")}
     inventory = folder / "inventory"
     files.create(inventory / "groups.yml", _dump(groups))
-    files.create(inventory / "group_vars/all/settings.yml", _SHARED.format(server=server, currency=currency))
+    files.create(inventory / "group_vars/all/settings.yml", _SHARED_SETTINGS.format(server=server, currency=currency))
     vault = _dump({"vault_rpc_secret": rpc_secret, **passwords})
     files.create(inventory / "group_vars/all/vault.yml", vault, private=True)
 
 
 def entries(folder: Path, homes: Mapping[int, ListedMember]) -> dict[Path, str]:
-    """The files that new homes need, not yet written."""
+    """Returns the text of the file that each new home needs, by path. Nothing is written yet."""
     taken = {str(host.get("ansible_host")).lower(): name for name, host in _hosts(folder / "inventory/homes")}
     found = {}
     for home, member in homes.items():
         name = f"home-{home}"
         address = member.host or name
-        if (other := taken.setdefault(address.lower(), name)) != name:
+        other = taken.setdefault(address.lower(), name)
+        if other != name:
             raise PeerwattError(f"{member.name}: the host {address} is that of {other}")
         host = {
             "ansible_host": address,
@@ -95,27 +97,27 @@ def entries(folder: Path, homes: Mapping[int, ListedMember]) -> dict[Path, str]:
 
 
 def names(folder: Path) -> list[str]:
-    """Of the members, past and present."""
+    """Returns the names of the members, past and present."""
     hosts = (*_hosts(folder / "inventory/homes"), *_hosts(folder / "removed"))
     return [str(host["gateway_member"]) for _, host in hosts if "gateway_member" in host]
 
 
 def _name(member: ListedMember) -> str:
     try:
-        return _Text(checked_name(member.name))
+        return _UntrustedText(checked_name(member.name))
     except PeerwattError as error:
         raise PeerwattError(f"{member.name!r}: {error}") from None
 
 
 def _meter(member: ListedMember) -> dict[str, object]:
-    url, model = member.meter or _METER, member.profile or _PROFILE
+    url, model = member.meter or _DEFAULT_METER, member.profile or _DEFAULT_PROFILE
     try:
         modbus.parse(url)
     except ValueError as error:
         raise PeerwattError(f"{member.name}: {error}") from None
     if model != "sunspec" and model not in profile.shipped():
         raise PeerwattError(f"{member.name}: there is no profile {model!r}; `peerwatt meter profiles` lists them")
-    return {"url": _Text(url), "profile": model, "unit": 1 if member.unit is None else member.unit}
+    return {"url": _UntrustedText(url), "profile": model, "unit": 1 if member.unit is None else member.unit}
 
 
 def _hosts(folder: Path) -> Iterator[tuple[str, dict[str, Any]]]:

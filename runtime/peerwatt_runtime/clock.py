@@ -22,18 +22,21 @@ class FileClock:
         self._path = path
 
     def __call__(self) -> float:
+        """Returns the time in the file, in Unix seconds."""
         try:
             return int(self._path.read_bytes())
         except (OSError, ValueError):
             raise PeerwattError(f"the clock file {self._path} must hold the time in Unix seconds") from None
 
     def set(self, unix_time: int) -> None:
+        """Moves the clock, for every process that reads its file."""
         draft = self._path.with_suffix(".new")
         draft.write_text(str(unix_time))
         draft.replace(self._path)
 
 
 def open_clock(file: Path | None) -> Clock:
+    """Returns the clock in `file`, or without one the machine's."""
     return time.time if file is None else FileClock(file)
 
 
@@ -53,10 +56,15 @@ class HostTime:
 
 
 def rehearsed(clock: Clock) -> HostTime:
+    """Returns the time of a host that knows only `clock`, and takes it for right."""
     return HostTime(clock, clock, lambda: True, "rehearsal")
 
 
 def open_host_time(file: Path | None, *, trusted: bool = False) -> HostTime:
+    """Returns this machine's time, or a rehearsal's if there is a clock `file`.
+
+    A `trusted` clock counts as synchronised even if no time service says so.
+    """
     if file is not None:
         return rehearsed(FileClock(file))
     try:

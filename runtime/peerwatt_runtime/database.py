@@ -12,7 +12,10 @@ from peerwatt_runtime.errors import PeerwattError
 
 @dataclass(frozen=True)
 class Schema:
-    """`migrations[n]` takes a file from version n to n + 1. Released ones never change."""
+    """A kind of database: the name of the process that writes it, and its tables.
+
+    `migrations[n]` takes a file from version n to n + 1. Released ones never change.
+    """
 
     name: str
     migrations: Sequence[str]
@@ -40,7 +43,7 @@ def writing(path: Path, schema: Schema, owner: str) -> Iterator[sqlite3.Connecti
 
 @contextmanager
 def reading(path: Path, schema: Schema) -> Iterator[sqlite3.Connection]:
-    """One consistent view of a database that its process may be writing."""
+    """Opens one consistent, read-only view of a database that its process may be writing."""
     if not path.is_file():
         raise PeerwattError(f"{path} does not exist; has the {schema.name} run yet?")
     with ExitStack() as stack:
@@ -69,9 +72,11 @@ def _prepare(db: sqlite3.Connection, path: Path, schema: Schema, owner: str) -> 
 
 def _version(db: sqlite3.Connection, path: Path, schema: Schema) -> int:
     tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master")}
-    if tables and (
-        "identity" not in tables or db.execute("SELECT 1 FROM identity WHERE kind != ?", (schema.name,)).fetchone()
-    ):
+    if "identity" in tables:
+        is_foreign = db.execute("SELECT 1 FROM identity WHERE kind != ?", (schema.name,)).fetchone() is not None
+    else:
+        is_foreign = bool(tables)
+    if is_foreign:
         raise PeerwattError(f"{path} is not the database of a Peerwatt {schema.name}")
     version: int = db.execute("PRAGMA user_version").fetchone()[0]
     if version > len(schema.migrations):

@@ -8,11 +8,16 @@ from contextlib import contextmanager
 
 _LINES_AN_HOUR = 20  # For each subject.
 _SUBJECTS_AN_HOUR = 1000
+_OTHER_SUBJECTS = ""  # Those past that number have one share between them.
 _LINE_CHARACTERS = 1000
+_DISK_ERRORS = "SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANT"
 
 
 class PeerwattError(Exception):
-    """Its text is the whole message: the cause and, where there is one, the remedy."""
+    """A failure that a person can act on.
+
+    Its text is the whole message: the cause and, where there is one, the remedy.
+    """
 
 
 class SparingLog:
@@ -23,13 +28,19 @@ class SparingLog:
         self._lines: dict[str, int] = {}
 
     def tell(self, subject: str, text: str, level: int = logging.WARNING) -> None:
-        if (hour := int(time.monotonic() // 3600)) != self._hour:
+        """Logs one line about `subject`, unless that has had its share of lines this hour."""
+        hour = int(time.monotonic() // 3600)
+        if hour != self._hour:
             self._hour, self._lines = hour, {}
-        counted = subject if subject in self._lines or len(self._lines) < _SUBJECTS_AN_HOUR else ""
-        lines = self._lines[counted] = self._lines.get(counted, 0) + 1
-        if lines <= _LINES_AN_HOUR:
-            last = "; it changes too often to log more this hour" * (lines == _LINES_AN_HOUR)
-            self._log.log(level, "%s: %s%s", subject, " ".join(text[:_LINE_CHARACTERS].splitlines()), last)
+        has_own_share = subject in self._lines or len(self._lines) < _SUBJECTS_AN_HOUR
+        share = subject if has_own_share else _OTHER_SUBJECTS
+        self._lines[share] = self._lines.get(share, 0) + 1
+        if self._lines[share] > _LINES_AN_HOUR:
+            return
+        line = " ".join(text[:_LINE_CHARACTERS].splitlines())
+        if self._lines[share] == _LINES_AN_HOUR:
+            line += "; it changes too often to log more this hour"
+        self._log.log(level, "%s: %s", subject, line)
 
 
 class Problems:
@@ -40,9 +51,11 @@ class Problems:
         self._current: dict[str, str] = {}
 
     def current(self) -> dict[str, str]:
+        """Returns a copy of the problems, by part."""
         return dict(self._current)
 
     def set(self, part: str, problem: str | None) -> None:
+        """Records what is wrong with a part; with None, that it works."""
         if problem is None:
             if self._current.pop(part, None) is not None:
                 self._log.tell(part, "working again", logging.INFO)
@@ -58,7 +71,7 @@ class Problems:
         except PeerwattError as error:
             self.set(part, str(error))
         except sqlite3.OperationalError as error:
-            if not error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_READONLY", "SQLITE_CANT")):
+            if not error.sqlite_errorname.startswith(_DISK_ERRORS):
                 raise
             self.set(part, f"cannot write to the disk: {error}")
         else:

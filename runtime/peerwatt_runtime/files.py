@@ -1,4 +1,4 @@
-"""The one place where users' files are read and decoded, and where new ones are made."""
+"""The one place where users' files are read and decoded, and where files are written."""
 
 import codecs
 import os
@@ -10,6 +10,7 @@ MAX_BYTES = 100 * 10**6
 
 
 def read_bytes(path: Path) -> bytes:
+    """Returns a user's file whole, or raises if it is missing, unreadable or larger than MAX_BYTES."""
     try:
         with path.open("rb") as file:
             # A pipe or a device has no size to ask for, so the read is bounded too.
@@ -25,7 +26,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, *, fallback_encoding: str | None = None) -> str:
-    """A file as editors and spreadsheets save it: UTF-8, -16 or -32, with any line ending.
+    """Reads a file as editors and spreadsheets save it: UTF-8, -16 or -32, with any line ending.
 
     Only a caller that uses nothing but the ASCII in a file should name a fallback: code pages differ.
     """
@@ -40,7 +41,7 @@ def read_text(path: Path, *, fallback_encoding: str | None = None) -> str:
 
 
 def decode(data: bytes, encoding: str | None = None, errors: str = "strict") -> str:
-    """Text with plain line ends and no marks. Without an encoding, the bytes must be some form of Unicode."""
+    """Returns text with plain line ends and no marks. Without an encoding, the bytes must be some form of Unicode."""
     text = data.decode(encoding or _encoding(data), errors)
     return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -54,6 +55,20 @@ def create(path: Path, text: str, *, private: bool = False) -> None:
             file.write(text)
     except OSError as error:
         raise PeerwattError(f"cannot create {path}: {error.strerror}") from None
+
+
+def overwrite(path: Path, data: bytes) -> None:
+    """Writes a file whole, so that a crash leaves the old one or the new."""
+    draft = path.with_name(path.name + ".new")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise PeerwattError(f"cannot write {path}: {error.strerror}") from None
 
 
 def _encoding(data: bytes) -> str:

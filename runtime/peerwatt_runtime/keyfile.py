@@ -10,12 +10,14 @@ from peerwatt_runtime.errors import PeerwattError
 
 
 def create(path: Path) -> Key:
+    """Makes a key in a new file that only its owner can read."""
     key = Key()
     files.create(path, key.secret.hex() + "\n", private=True)
     return key
 
 
 def read(path: Path) -> Key:
+    """Reads a key, whoever else can read its file."""
     text = files.read_text(path).strip()
     try:
         secret = unhex(text)
@@ -27,7 +29,7 @@ def read(path: Path) -> Key:
 
 
 def read_private(path: Path) -> Key:
-    """Refuses a key that other users of the machine can read."""
+    """Reads a key, but refuses one that other users of the machine can reach."""
     key = read(path)
     if path.stat().st_mode & (stat.S_IRWXG | stat.S_IRWXO):
         raise PeerwattError(f"other users can reach the key in {path}; run `chmod 600 {path}`")
@@ -35,7 +37,7 @@ def read_private(path: Path) -> Key:
 
 
 def ensure(path: Path) -> Key:
-    """The key at `path`, made if there is none. It is on disk before anyone can register its address."""
+    """Returns the key at `path`, made if there is none. It is on disk before anyone can register its address."""
     if not path.exists():
         create(path)
         for made in (path, path.parent):

@@ -15,9 +15,10 @@ def run(
     rehearsal: bool,
     until: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Steps when a message arrives, when `step` returns true, and once a second; far more often if the clock jumps.
+    """Calls `step` until `until` is true.
 
-    systemd's watchdog is fed between steps, so it judges the process by its progress.
+    It steps when `wake` is set, at once when `step` returns true, and otherwise each second; in a rehearsal, far more
+    often. systemd's watchdog is fed between steps, so it judges the process by its progress.
     """
     _notify(b"READY=1")
     feed_at = 0.0
@@ -35,4 +36,6 @@ def _notify(state: bytes) -> None:
     """The protocol of sd_notify(3)."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
-            sender.sendto(state, socket.MSG_DONTWAIT, "\0" + address[1:] if address[0] == "@" else address)
+            if address.startswith("@"):  # In the abstract namespace.
+                address = "\0" + address[1:]
+            sender.sendto(state, socket.MSG_DONTWAIT, address)

@@ -32,6 +32,8 @@ _MAX_WAITING_BYTES = 64 * 2**20
 _TOPICS_A_PACKET = 1000
 _HOME = re.compile("[1-9][0-9]{0,8}")
 _STRANGERS = "unknown homes"
+_EVERY_HOME = "+"  # MQTT's wildcard.
+_NO_HOME = "0"  # There is no home 0, but a subscription needs some topic.
 
 
 class Tls(Section, frozen=True):
@@ -46,6 +48,7 @@ class Tls(Section, frozen=True):
             raise ValueError("certificate and key go together")
 
     def context(self) -> ssl.SSLContext:
+        """Loads the files into a context that verifies the broker."""
         reading = str(self.ca)
         try:
             context = ssl.create_default_context(cafile=self.ca)
@@ -58,6 +61,8 @@ class Tls(Section, frozen=True):
 
 
 class Broker(Endpoint, frozen=True, kw_only=True):
+    """Where an MQTT broker is, and how to sign in to it."""
+
     tls: Tls | None = None
     username: str | None = None
     password_file: Path | None = None
@@ -105,10 +110,12 @@ class MqttSession:
 
     @property
     def connecting(self) -> bool:
+        """Whether the first attempt to connect is still under way, which is no fault."""
         return (self.problem or "").startswith("connecting")
 
     @contextmanager
     def running(self) -> Iterator[None]:
+        """Keeps the connection up, from a thread, until the block ends."""
         self._client.connect_async(self._broker.host, self._broker.port)
         self._client.loop_start()
         try:
@@ -120,11 +127,13 @@ class MqttSession:
             self._client.loop_stop()
 
     def publish(self, topic: str, payload: bytes | str, *, retain: bool = False) -> None:
+        """Sends a message if the session is connected, and otherwise drops it."""
         # Offline, paho would pile messages up in memory and flood the broker with them later.
         if self.problem is None:
             self._client.publish(topic, payload, qos=1, retain=retain)
 
     def packets(self) -> Iterator[MQTTMessage]:
+        """Takes the packets that have arrived since the last call, oldest first."""
         with self._lock:
             arrived, self._inbox, self._waiting_bytes = self._inbox, deque(), 0
         return iter(arrived)
@@ -133,7 +142,8 @@ class MqttSession:
         """Offline it does nothing, as connecting subscribes to all."""
         for start in range(0, len(topics), _TOPICS_A_PACKET):
             some = topics[start : start + _TOPICS_A_PACKET]
-            self._asked[self._client.subscribe([(topic, 1) for topic in some])[1]] = some
+            _, packet = self._client.subscribe([(topic, 1) for topic in some])
+            self._asked[packet] = some
 
     def _on_connect(self, _client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
@@ -176,6 +186,8 @@ class MqttSession:
 
 
 class Link(Protocol):
+    """What carries messages between gateways and their aggregator. It may lose any of them."""
+
     @property
     def problem(self) -> str | None:
         """Why nothing can be sent at the moment; None while connected."""
@@ -187,10 +199,11 @@ class Link(Protocol):
     def listen_to(self, homes: Sequence[int]) -> None:
         """Names an aggregator's homes."""
 
-    def send(self, home: int, message: messages.Message) -> None: ...
+    def send(self, home: int, message: messages.Message) -> None:
+        """Sends a message on a home's topic: to that home from an aggregator, or from it at a gateway."""
 
     def receive(self) -> Iterator[tuple[int, messages.Up | messages.Down]]:
-        """The messages that have arrived, each with the home of its topic."""
+        """Yields the messages that have arrived, each with the home of its topic."""
 
 
 class MqttLink(MqttSession):
@@ -208,24 +221,33 @@ class MqttLink(MqttSession):
         self._shares = SenderRateLimits() if home is None else None
         self._homes: set[str] = set()
         self._hears_all = not zones
+        if home:
+            client, first_topic = str(home), str(home)
+        elif zones:
+            client, first_topic = f"zone-{min(zones)}", _NO_HOME
+        else:
+            client, first_topic = "all", _EVERY_HOME
         super().__init__(
             broker,
-            f"peerwatt-{community}-{home or (f'zone-{min(zones)}' if zones else 'all')}",
-            [f"{self._inward}/{home or (0 if zones else '+')}"],
+            f"peerwatt-{community}-{client}",
+            [f"{self._inward}/{first_topic}"],
             wake,
             most_waiting=_MAX_WAITING if home is None else _MAX_WAITING_AT_HOME,
         )
 
     def listen_to(self, homes: Sequence[int]) -> None:
+        """Names an aggregator's homes, each of which then has a share of its own."""
         with self._lock:
             if (named := set(map(str, homes))) != self._homes:
                 self._homes = named
                 self._subscribe_anew()
 
     def send(self, home: int, message: messages.Message) -> None:
+        """Publishes a message on a home's topic, if the session is connected."""
         self.publish(f"{self._outward}/{home}", messages.encode(message))
 
     def receive(self) -> Iterator[tuple[int, messages.Up | messages.Down]]:
+        """Yields the valid messages that have arrived, each with its home, and logs the others."""
         if self._shares:
             with self._lock:
                 muted = len(self._shares.muted)
@@ -261,8 +283,7 @@ class MqttLink(MqttSession):
     def _subscribe_anew(self) -> None:
         muted = self._shares.muted.keys() if self._shares else set()
         wildcard = self._hears_all and not (muted and self._homes)
-        # There is no home 0, but a subscription needs some topic.
-        names = {"+"} if wildcard else {"0"} | self._homes - muted
+        names = {_EVERY_HOME} if wildcard else {_NO_HOME} | (self._homes - muted)
         old, self._topics = set(self._topics), sorted(f"{self._inward}/{name}" for name in names)
         self._subscribe([topic for topic in self._topics if topic not in old])
         gone = sorted(old.difference(self._topics))

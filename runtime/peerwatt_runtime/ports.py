@@ -10,6 +10,7 @@ from peerwatt_runtime.settings import Endpoint
 
 
 def listen(endpoint: Endpoint, purpose: str) -> socket.socket:
+    """Opens a listening socket. `purpose` names what it is for, in the error if that fails."""
     family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
     try:
         return socket.create_server((endpoint.host, endpoint.port), family=family, backlog=1024)
@@ -19,10 +20,10 @@ def listen(endpoint: Endpoint, purpose: str) -> socket.socket:
 
 
 def free_ports(count: int) -> list[int]:
-    """Ports that are free on loopback now.
+    """Finds ports that are free on loopback now.
 
-    They lie below the range from which the kernel serves outgoing connections, so that none is taken by a
-    client before its server starts.
+    They lie below the range from which the kernel serves outgoing connections, so that none is taken by a client before
+    its server starts.
     """
     candidates = list(range(20_000, 32_000))
     random.SystemRandom().shuffle(candidates)

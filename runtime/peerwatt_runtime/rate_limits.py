@@ -10,7 +10,10 @@ MUTE_SECONDS = 60
 
 
 class SenderRateLimits:
-    """It runs on real time even in a rehearsal. Not thread-safe."""
+    """Counts each sender's bytes, and mutes one who passes its share.
+
+    It runs on real time even in a rehearsal. Not thread-safe.
+    """
 
     def __init__(self, uptime: Clock = time.monotonic) -> None:
         self._uptime, self._renewed_at = uptime, uptime()
@@ -18,7 +21,7 @@ class SenderRateLimits:
         self.muted: dict[str, float] = {}  # Until when.
 
     def admit(self, sender: str, size: int) -> bool:
-        """Whether a message is within its sender's share. One that is not mutes the sender."""
+        """Counts a message, and returns whether it is within its sender's share. If not, the sender is muted."""
         if sender in self.muted:
             return False
         self._used[sender] = self._used.get(sender, 0) + size + MESSAGE_BYTES
@@ -27,7 +30,10 @@ class SenderRateLimits:
         return sender not in self.muted
 
     def renew(self) -> None:
-        """Call it when the inbox is emptied. Nobody can then have more than two shares waiting, however long for."""
+        """Starts new shares if a second has passed, and ends the mutes that are over.
+
+        Call it when the inbox is emptied. Nobody can then have more than two shares waiting, however long for.
+        """
         if (now := self._uptime()) >= self._renewed_at + 1:
             self._renewed_at, self._used = now, {}
             self.muted = {sender: until for sender, until in self.muted.items() if until > now}

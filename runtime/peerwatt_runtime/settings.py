@@ -23,6 +23,8 @@ class Section(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Endpoint(Section, frozen=True, kw_only=True):
+    """A host and a TCP port."""
+
     port: Port
     host: Host = "127.0.0.1"
 
@@ -59,7 +61,7 @@ def load(path: Path, kind: type[S]) -> S:
 
 
 def without_none(value: Any) -> Any:
-    """For writing: TOML has no null, so a setting that is None is left out."""
+    """Returns nested tables without the keys whose value is None, as TOML has no null."""
     if isinstance(value, dict):
         return {key: without_none(item) for key, item in value.items() if item is not None}
     return [without_none(item) for item in value] if isinstance(value, list | tuple) else value

@@ -44,11 +44,12 @@ class Connection:
 
     @property
     def url(self) -> str:
-        """Of the node in use, without any password."""
+        """The URL of the node in use, without any password."""
         return self._provider.url
 
     @property
     def chain_id(self) -> int:
+        """The id for which transactions are signed. A node is asked for it only once."""
         return self.web3.eth.chain_id
 
     def close(self) -> None:

@@ -29,7 +29,7 @@ class FailoverProvider(JSONBaseProvider):
 
     @property
     def url(self) -> str:
-        """Of the node in use, without any password."""
+        """The URL of the node in use, without any password."""
         return self._nodes.url
 
     @property

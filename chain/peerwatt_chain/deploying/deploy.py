@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import msgspec
 import tomli_w
 
 from peerwatt_chain import deployment
-from peerwatt_chain.client.connection import Connection
+from peerwatt_chain.client.connection import Connection, journal_beside
+from peerwatt_chain.client.contract import Call
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.deploying import creation
 from peerwatt_chain.deploying.settings import CommunitySettings
@@ -23,7 +23,7 @@ from peerwatt_runtime.errors import PeerwattError
 def deploy(community: CommunitySettings, now: float, progress: Callable[[str], None]) -> Contracts:
     """Deploys what the settings describe. Run again, it finishes what is missing and enrols added homes."""
     operator = keyfile.read(community.operator_key)
-    connection = Connection(community.rpc_url, community.deployment.with_suffix(".sending.json"))
+    connection = Connection(community.rpc_url, journal_beside(community.deployment))
     old = Contracts(connection, deployment.load(community.predecessor)) if community.predecessor else None
     if community.deployment.exists():
         contracts = Contracts(connection, deployment.load(community.deployment))
@@ -125,18 +125,21 @@ def _enrol(
 def _pay_in(contracts: Contracts, operator: Key, community: CommunitySettings, progress: Callable[[str], None]) -> None:
     """Makes the first deposit, from the operator's tokens, into each account that has never had one."""
     events = contracts.events("Deposited", "Funded")
-    paid = {event.values["home"] if event.name == "Deposited" else event.values["payee"].lower() for event in events}
-    wanted = [
-        *(("deposit", number, home.deposit) for number, home in enumerate(community.homes, 1)),
-        ("fund", NO_ADDRESS, community.retailer.deposit),
-        *([("fund", contracts.carbon.address, community.carbon_pot)] if contracts.carbon else []),
-    ]
-    calls: list[tuple[Any, ...]] = [
-        (name, to, to_money(amount)) for name, to, amount in wanted if amount and to not in paid
-    ]
+    paid_homes = {event.values["home"] for event in events if event.name == "Deposited"}
+    paid_payees = {event.values["payee"].lower() for event in events if event.name == "Funded"}
+    funds = {NO_ADDRESS: community.retailer.deposit}  # The retailer's float has no payee.
+    if contracts.carbon:
+        funds[contracts.carbon.address] = community.carbon_pot
+    calls: list[Call] = []
+    for number, home in enumerate(community.homes, 1):
+        if home.deposit and number not in paid_homes:
+            calls.append(("deposit", number, to_money(home.deposit)))
+    for payee, amount in funds.items():
+        if amount and payee not in paid_payees:
+            calls.append(("fund", payee, to_money(amount)))
     if not calls:
         return
-    total = sum(call[-1] for call in calls)
+    total = sum(amount for *_, amount in calls)
     progress(f"Depositing {currency(total):,.2f}")
     if contracts.credit and contracts.credit.address == contracts.token.address:
         lacking = contracts.tokens(total) - contracts.token.read("balanceOf", operator.address)

@@ -19,7 +19,10 @@ MAX_SEATS = 512
 
 
 class GeneratorSettings(Section, frozen=True):
-    """`baseline_kwh` is what it would send to others in a carbon period with no target."""
+    """A home's generator that burns fuel, for carbon allowances.
+
+    `baseline_kwh` is what it would send to others in a carbon period with no target.
+    """
 
     intensity_g_per_kwh: Annotated[int, Meta(ge=0, le=10_000)]
     baseline_kwh: Annotated[float, Meta(ge=0, le=1_000_000)]
@@ -40,7 +43,10 @@ class MemberSettings(Section, frozen=True):
 
 
 class StakeSettings(Section, frozen=True):
-    """`loss_coefficients` are by zone: Wh lost for each kWh squared that one home trades in a slot."""
+    """The terms on which members stake credit for the right to clear.
+
+    `loss_coefficients` are by zone: Wh lost for each kWh squared that one home trades in a slot.
+    """
 
     window_minutes: Annotated[int, Meta(ge=1)] = 15
     unstake_days: Annotated[int, Meta(ge=2, le=365)] = 7
@@ -56,6 +62,8 @@ class StakeSettings(Section, frozen=True):
 
 
 class MarketSettings(Terms, frozen=True, kw_only=True):
+    """The table `[market]`: the market's terms, and its calendar and limits."""
+
     timezone: str
     slot_minutes: SlotMinutes = 30
     gate_minutes: Annotated[int, Meta(ge=0, le=18 * 60)] = 60
@@ -75,10 +83,13 @@ class MarketSettings(Terms, frozen=True, kw_only=True):
 
     @property
     def terms(self) -> Terms:
+        """The market's terms alone, without the calendar and the limits."""
         return Terms(**{name: getattr(self, name) for name in Terms.__struct_fields__})
 
 
 class RetailerSettings(Section, frozen=True):
+    """The retailer's account, the key that publishes its tariffs, and its first deposit."""
+
     account: Address
     tariff_publisher: Address
     deposit: Decimal = Decimal(0)
@@ -88,6 +99,8 @@ class RetailerSettings(Section, frozen=True):
 
 
 class CommunitySettings(Section, frozen=True):
+    """Everything from which a community is deployed: `community.toml`."""
+
     rpc_url: Urls
     operator_key: Path
     deployment: Path

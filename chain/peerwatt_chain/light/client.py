@@ -40,11 +40,15 @@ class Proven:
 
 
 def untrusted_nodes(rpc_url: str | Sequence[str]) -> list[Node]:
+    """Returns the nodes at these URLs, with a gateway's tight limits on their answers."""
     return [Node(url, seconds=_TIMEOUT_SECONDS, max_bytes=_MAX_ANSWER_BYTES) for url in listed(rpc_url)]
 
 
 class LightClient:
-    """`file` keeps what it has learnt of the validators across restarts."""
+    """Proves a home's account from any node's answers.
+
+    `file` keeps what it has learnt of the validators across restarts.
+    """
 
     def __init__(
         self,
@@ -68,15 +72,17 @@ class LightClient:
 
     @property
     def validators(self) -> frozenset[str]:
+        """The addresses of the validators that it trusts now."""
         return self._trust.validators
 
     def account(self, home: int) -> Proven:
-        """The account at a node's latest block, as nodes keep only recent state."""
+        """Proves a home's account at a node's latest block, as nodes keep only recent state."""
         return self._from_any(partial(self._prove, home))
 
     def watch(self) -> str | None:
         """Looks at the chain if nothing else has for a while. Returns what is wrong with it, if anything."""
-        if not 0 < self._watch_at - self._clock() <= _WATCH_SECONDS:
+        wait_seconds = self._watch_at - self._clock()
+        if wait_seconds <= 0 or wait_seconds > _WATCH_SECONDS:  # The second: the clock was set back.
             with suppress(PeerwattError):
                 self._from_any(lambda *_: None)
         return self._problem
@@ -194,4 +200,5 @@ def proof_request(address: str, storage_keys: Sequence[str], block: int) -> Requ
 
 
 def proof_nodes(proof: Any) -> list[bytes]:
+    """Returns the trie nodes of a proof, which a node gives in hex."""
     return [unhex(node) for node in proof]

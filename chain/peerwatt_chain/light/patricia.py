@@ -11,7 +11,7 @@ MAX_NODE_BYTES = 532  # A branch with sixteen hashes.
 
 
 def lookup(root: bytes, key: bytes, fetch: Callable[[bytes], bytes]) -> bytes:
-    """The value under a key, or no bytes if the trie has none. Raises ValueError for a node that is not one."""
+    """Returns the value under a key, or no bytes if the trie has none. Raises ValueError for a malformed node."""
     path = key.hex()
     node = b"" if root == EMPTY_ROOT else root
     for _ in range(MAX_NODES + 1):
@@ -24,18 +24,21 @@ def lookup(root: bytes, key: bytes, fetch: Callable[[bytes], bytes]) -> bytes:
                     return value
                 node, path = children[int(path[0], 16)], path[1:]
             case [bytes(packed), child] if packed and packed[0] < 0x40:
+                # The first half byte holds two flags. After it comes padding, unless the path's length is odd.
                 is_leaf, is_odd = packed[0] & 0x20, packed[0] & 0x10
                 part = packed.hex()[1 if is_odd else 2 :]
                 if is_leaf:
                     return bytes(child) if path == part else b""
-                node, path = child if path.startswith(part) else b"", path[len(part) :]
+                if not path.startswith(part):
+                    return b""
+                node, path = child, path[len(part) :]
             case _:
                 break
     raise ValueError("a trie node is malformed")
 
 
 def proven(root: bytes, key: bytes, proof: Sequence[bytes]) -> bytes:
-    """As `lookup`, from the nodes of a proof. Raises KeyError if they do not lead from the root to an answer."""
+    """Looks a key up in the nodes of a proof. Raises KeyError if they do not lead from the root to an answer."""
     if len(proof) > MAX_NODES or any(len(node) > MAX_NODE_BYTES for node in proof):
         raise ValueError("the proof is larger than any true one")
     return lookup(root, key, {keccak(node): node for node in proof}.__getitem__)

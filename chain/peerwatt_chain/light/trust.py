@@ -36,14 +36,20 @@ class _Saved(Struct):
 
 
 class Trust:
-    """It starts from `checkpoint`, or else from `validators`, which were in force at `first_block`."""
+    """The headers that a light client has accepted, and the validators that it trusts because of them.
+
+    It starts from `checkpoint`, or else from `validators`, which were in force at `first_block`.
+    """
 
     def __init__(
         self, validators: Collection[str], first_block: int, checkpoint: Checkpoint | None, file: Path | None
     ) -> None:
-        self._first = frozenset(validator.lower() for validator in validators)
+        self._first_validators = frozenset(validator.lower() for validator in validators)
         self._first_block, self._checkpoint = first_block, checkpoint
-        self._origin = checkpoint.hash.lower() if checkpoint else f"{first_block} {' '.join(sorted(self._first))}"
+        if checkpoint:
+            self._origin = checkpoint.hash.lower()
+        else:
+            self._origin = f"{first_block} {' '.join(sorted(self._first_validators))}"
         self._record = StateFile(file, _Saved)
         self._headers: list[Header] = []
         self._conflict: list[Header] = []
@@ -56,19 +62,25 @@ class Trust:
 
     @property
     def head(self) -> Header | None:
+        """The latest header that it has accepted; None before the first."""
         return self._headers[-1] if self._headers else None
 
     @property
     def validators(self) -> frozenset[str]:
-        return self.head.validators if self.head else self._first
+        """Those that the head names, or before there is one, those that it started from."""
+        return self.head.validators if self.head else self._first_validators
 
     def require_no_conflict(self) -> None:
+        """Raises Rejected if trusted validators have ever been seen to seal two chains."""
         if self._conflict:
             blocks = (f"block {header.number} {tohex(header.block_hash())}" for header in self._conflict)
             raise Rejected(Reason.CONFLICT, " and ".join(blocks))
 
     def advance(self, target: Header, fetch: Fetch) -> None:
-        """Makes `target` the head, or raises. Where the validators have changed, it halves the distance."""
+        """Makes `target` the head, or raises Rejected.
+
+        Where the validators have changed, it first fetches the header halfway there, and so on until each step holds.
+        """
         if self._checkpoint and not self._headers:
             self._start(self._checkpoint, fetch)
         if self.head and target.fields == self.head.fields:
@@ -83,7 +95,8 @@ class Trust:
         while ahead:
             header, sealers = ahead[-1]
             if verify.is_quorum(sealers, self.validators) or (self.head and verify.is_voted_change(self.head, header)):
-                self._accept(ahead.pop()[0])
+                ahead.pop()
+                self._accept(header)
             elif header.number == self._height() + 1:
                 raise Rejected(Reason.UNTRUSTED, f"block {header.number}")
             elif time.monotonic() > give_up:
@@ -93,7 +106,10 @@ class Trust:
                 ahead.append((middle, verify.signers(middle)))
 
     def compare(self, header: Header) -> None:
-        """Raises, now and from now on, if trusted validators have sealed both `header` and one that rules it out."""
+        """Checks a header against those that it has accepted.
+
+        It raises, now and from now on, if trusted validators have sealed both `header` and one that rules it out.
+        """
         for known in reversed(self._headers):
             if not verify.contradict(known, header):
                 continue
@@ -119,19 +135,23 @@ class Trust:
 
     def _accept(self, header: Header) -> None:
         changed = header.validators != self.validators
-        self._headers = [*self._headers[1 - _KEPT_HEADERS :], header]
+        self._headers = [*self._headers, header][-_KEPT_HEADERS:]
         if changed or header.timestamp >= self._saved_time + _SAVE_SECONDS:
             self._save()
 
     def _save(self) -> None:
-        headers, conflict = ([header.encode() for header in kept] for kept in (self._headers, self._conflict))
+        headers = [header.encode() for header in self._headers]
+        conflict = [header.encode() for header in self._conflict]
         self._record.save(_Saved(self._origin, headers, conflict))
         self._saved_time = self._headers[-1].timestamp
 
     def _restore(self, saved: _Saved) -> None:
         """Settings with another starting point replace what was learnt from the old one."""
-        headers, conflict = ([Header.decode(raw) for raw in kept] for kept in (saved.headers, saved.conflict))
+        headers = [Header.decode(raw) for raw in saved.headers]
+        conflict = [Header.decode(raw) for raw in saved.conflict]
         if saved.origin == self._origin:
             self._headers = [header for header in headers if header.validators]
-        if not (self._checkpoint and all(self._checkpoint.block > header.number for header in conflict)):
+        checkpoint = self._checkpoint
+        is_resolved = checkpoint is not None and all(checkpoint.block > header.number for header in conflict)
+        if not is_resolved:
             self._conflict = conflict

@@ -14,6 +14,8 @@ _ACCOUNTS_SLOT = 0  # Of `Ledger.accounts`.
 
 
 class Reason(StrEnum):
+    """Why a node's answer is not believed, in the words that a household sees."""
+
     MALFORMED = "the node's answer is malformed"
     UNSEALED = "the header carries no QBFT seals"
     NO_VALIDATOR_LIST = "the chain keeps its validators in a contract, and Peerwatt needs them in the header"
@@ -31,13 +33,18 @@ class Reason(StrEnum):
 
 
 class Rejected(PeerwattError):
+    """A node's answer failed a check."""
+
     def __init__(self, reason: Reason, detail: str = "") -> None:
         super().__init__(f"{reason}: {detail}" if detail else str(reason))
         self.reason = reason
 
 
 def signers(header: Header) -> frozenset[str]:
-    """Who sealed a header that is valid by its own list of validators. That alone is no reason to believe it."""
+    """Returns who sealed a header, or raises Rejected unless it is valid by its own list of validators.
+
+    That alone is no reason to believe it.
+    """
     try:
         extra = header.extra
     except ValueError:
@@ -61,6 +68,7 @@ def signers(header: Header) -> frozenset[str]:
 
 
 def is_quorum(sealers: frozenset[str], trusted: Collection[str]) -> bool:
+    """Whether two thirds of the trusted validators are among the sealers. With none trusted, never."""
     return len(sealers.intersection(trusted)) >= max(quorum(len(trusted)), 1)
 
 
@@ -88,12 +96,12 @@ def contradict(one: Header, other: Header) -> bool:
 
 
 def account_key(home: int) -> str:
-    """Where the settlement contract stores a home's account."""
+    """Returns the storage key under which the settlement contract keeps a home's account."""
     return tohex(keccak(home.to_bytes(32) + _ACCOUNTS_SLOT.to_bytes(32)))
 
 
 def storage_root(state_root: bytes, contract: str, code_hash: str | None, proof: Sequence[bytes]) -> bytes:
-    """Of a contract whose code has `code_hash`."""
+    """Proves that a contract exists with the code of `code_hash`, if given, and returns its storage's root."""
     account = _follow(state_root, unhex(contract), proof)
     if not account:
         raise Rejected(Reason.NO_CONTRACT, contract)
@@ -104,12 +112,13 @@ def storage_root(state_root: bytes, contract: str, code_hash: str | None, proof:
 
 
 def stored_word(root: bytes, key: str, proof: Sequence[bytes]) -> bytes:
-    """Taken from the proof alone, and never from what the node says that it shows."""
+    """Returns a word of storage from its proof alone, and never from what the node says that the proof shows."""
     value = _follow(root, unhex(key), proof)
     return bytes(codec.decode(value) if value else b"").rjust(32, b"\0")
 
 
 def proven_account(root: bytes, home: int, proof: Sequence[bytes]) -> Account:
+    """Returns a home's account from a proof against the settlement contract's storage root."""
     return Account.unpack(stored_word(root, account_key(home), proof))
 
 

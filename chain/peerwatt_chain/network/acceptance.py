@@ -43,6 +43,8 @@ _PROBE = "602a600055" + "602a60006000a1" + "60016000f3"  # SSTORE 42 at 0, LOG1 
 
 @dataclass(frozen=True)
 class Finding:
+    """The outcome of one check, with what was found or what went wrong."""
+
     check: str
     outcome: Literal["ok", "failed", "not run"]
     detail: str

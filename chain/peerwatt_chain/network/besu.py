@@ -12,7 +12,6 @@ from msgspec import Meta
 
 from peerwatt_chain.deploying.settings import CommunitySettings
 from peerwatt_chain.qbft import EPOCH_BLOCKS, MIN_GAS_LIMIT, MIN_VALIDATORS, MIX_HASH, Extra
-from peerwatt_chain.state_file import overwrite
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Address, Key, keccak, tohex, unhex
 from peerwatt_runtime import files, settings
 from peerwatt_runtime.errors import PeerwattError
@@ -23,7 +22,10 @@ _DATA_FOLDER = "/var/lib/besu"
 
 
 class Peer(Section, frozen=True, kw_only=True):
-    """A founder validates from genesis, a candidate once it is voted in, and an rpc node serves the community."""
+    """One node of the network.
+
+    A founder validates from genesis, a candidate once it is voted in, and an rpc node serves the community.
+    """
 
     name: str
     role: Literal["founder", "candidate", "rpc"]
@@ -47,14 +49,18 @@ class Peer(Section, frozen=True, kw_only=True):
 
     @property
     def address(self) -> str:
+        """The address by which headers name the node as a validator."""
         return tohex(keccak(unhex(self.public_key))[12:])
 
     @property
     def enode(self) -> str:
+        """The URL by which other nodes reach it."""
         return f"enode://{unhex(self.public_key).hex()}@{self.ip}:{self.p2p_port}"
 
 
 class BesuNetwork(Section, frozen=True, kw_only=True):
+    """The description of a network, as its operator writes it in `network.toml`."""
+
     chain_id: Annotated[int, Meta(gt=0, lt=2**53)]
     nodes: list[Peer]
     accounts: tuple[Address, ...] = ()  # That may send transactions, besides those of `community`.
@@ -83,11 +89,12 @@ class BesuNetwork(Section, frozen=True, kw_only=True):
 
     @property
     def founders(self) -> list[str]:
+        """The addresses of the validators at genesis, sorted."""
         return sorted(node.address for node in self.nodes if node.role == "founder")
 
 
 def public_key(key: Key) -> str:
-    """As Besu names a node."""
+    """Returns a key's public half, by which Besu names a node: 128 hex digits after 0x."""
     return tohex(coincurve.PrivateKey(key.secret).public_key.format(compressed=False)[1:])
 
 
@@ -109,7 +116,7 @@ def write(network: BesuNetwork, folder: Path) -> list[Path]:
             "permissions_config.toml": tomli_w.dumps(allowlists),
         }
         for name, text in texts.items():
-            overwrite(folder / node.name / name, text.encode())
+            files.overwrite(folder / node.name / name, text.encode())
     return [folder / node.name for node in network.nodes]
 
 

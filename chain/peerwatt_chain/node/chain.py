@@ -53,13 +53,15 @@ _EMPTY_BLOCK = {
 
 
 class CallFailed(Exception):
+    """A call reverted, with `output` as its reason."""
+
     def __init__(self, output: bytes) -> None:
         super().__init__("execution reverted")
         self.output = output
 
 
 class Chain:
-    """Not thread-safe: its server takes one request at a time.
+    """The embedded chain's blocks and state. Not thread-safe: its server takes one request at a time.
 
     A validator whose key is not among `founders` and `candidates` is as one that is switched off.
     """
@@ -71,7 +73,7 @@ class Chain:
         self.blocks = BlockStore(db)
         self.keys = {unhex(key.address): key for key in (*founders, *candidates)}
         self._db, self._nodes, self._clock = db, StateDB(db), clock
-        self._trial: DryRun | None = None
+        self._dry_run: DryRun | None = None
         # Every gateway asks for the same header, and for much of the same proof.
         self.block, self.prove = lru_cache(64)(self._block), lru_cache(1024)(self._prove)
         head = self.blocks.head()
@@ -87,17 +89,20 @@ class Chain:
             self.votes.count(header)
 
     def pending(self, timestamp: int | None = None) -> Header:
-        """The next block as it stands before any transaction."""
+        """Returns the next block's header as it stands before any transaction."""
         number, validators = self.head.number + 1, self.votes.validators
         # The turn goes to the next in order, and costs a round for each validator that lets it pass.
-        turns = sorted(validators, key=lambda validator: validator <= self.head.fields["miner"])
+        last_proposer = self.head.fields["miner"]
+        turns = [each for each in validators if each > last_proposer]
+        turns += [each for each in validators if each <= last_proposer]
         present = [validator for validator in turns if validator in self.keys]
         if not present or len(present) < quorum(len(validators)):
             raise ValidationError(f"the chain has stopped: this node holds {len(present)} of {len(turns)} keys")
-        vote, round_ = self.votes.next_vote(present[0], number), codec.integer(turns.index(present[0]))
+        proposer = present[0]
+        vote, round_ = self.votes.next_vote(proposer, number), codec.integer(turns.index(proposer))
         fields = {
             "parentHash": self._head_hash,
-            "miner": present[0],
+            "miner": proposer,
             "stateRoot": self.head.state_root,
             "number": codec.integer(number),
             "timestamp": codec.integer(max(self.head.timestamp + 1, timestamp or int(self._clock()))),
@@ -106,6 +111,7 @@ class Chain:
         return Header(_EMPTY_BLOCK | fields)
 
     def state(self, header: Header) -> GasWatchingState:
+        """Returns the EVM's state at a header. Changes to it are kept only if it is persisted."""
         context = ExecutionContext(
             coinbase=Address(header.fields["miner"]),
             timestamp=header.timestamp,
@@ -121,14 +127,14 @@ class Chain:
 
     def call(self, header: Header, sender: bytes, to: bytes, data: bytes, gas: int = GAS_LIMIT) -> tuple[bytes, int]:
         """Runs a call and keeps nothing of it. Returns its output and a gas limit that suffices for it."""
-        trial = attempt(header, self.state(header), sender, to, data, min(gas, GAS_LIMIT))
-        if trial.computation.is_error:
-            if trial.computation.should_burn_gas:
-                raise ValidationError(f"execution failed: {trial.computation.error}")
-            raise CallFailed(trial.computation.output)
+        dry_run = attempt(header, self.state(header), sender, to, data, min(gas, GAS_LIMIT))
+        if dry_run.computation.is_error:
+            if dry_run.computation.should_burn_gas:
+                raise ValidationError(f"execution failed: {dry_run.computation.error}")
+            raise CallFailed(dry_run.computation.output)
         if header.number > self.head.number:
-            self._trial = trial
-        return trial.computation.output, trial.gas_needed
+            self._dry_run = dry_run
+        return dry_run.computation.output, dry_run.gas_needed
 
     def mine(self, raw: bytes) -> str:
         """Executes a signed transaction and returns its hash. Its block is on disk by then."""
@@ -140,10 +146,10 @@ class Chain:
             raise ValidationError("the transaction's gas exceeds block gas limit")
         if transaction.nonce < self.nonce(self.head, transaction.sender):
             raise ValidationError("nonce too low")
-        pending, trial, self._trial = self.pending(), self._trial, None
-        if trial and trial.stands_for(pending, transaction):
-            state, computation = trial.state, trial.computation
-            gas_used = LondonVM.finalize_gas_used(trial.transaction, computation)
+        pending, dry_run, self._dry_run = self.pending(), self._dry_run, None
+        if dry_run and dry_run.stands_for(pending, transaction):
+            state, computation = dry_run.state, dry_run.computation
+            gas_used = LondonVM.finalize_gas_used(dry_run.transaction, computation)
         else:
             state = self.state(pending)
             computation = state.apply_transaction(transaction)
@@ -173,7 +179,10 @@ class Chain:
                 self._follow(header)
 
     def keep_time(self) -> None:
-        """A live network makes empty blocks, by which gateways know that it is live. This one does when asked."""
+        """Adds an empty block if the latest is over a minute old.
+
+        A live network makes empty blocks, by which gateways know that it is live. This one does so when asked.
+        """
         now = int(self._clock())
         if now > self.head.timestamp + _IDLE_SECONDS:
             with suppress(ValidationError):
@@ -191,8 +200,12 @@ class Chain:
                 self.idle([0])
 
     def nonce(self, header: Header, address: bytes) -> int:
-        account = self.prove(header.state_root, address)[0]
-        return int.from_bytes(codec.decode(account)[0]) if account else 0
+        """Counts the transactions that an address had sent by a block."""
+        account, _ = self.prove(header.state_root, address)
+        if not account:
+            return 0
+        nonce, *_ = codec.decode(account)
+        return int.from_bytes(nonce)
 
     def _follow(self, header: Header) -> None:
         self.head, self._head_hash = header, header.block_hash()

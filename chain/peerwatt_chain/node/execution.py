@@ -1,4 +1,4 @@
-"""Calls that are tried before they are sent, and when such a trial can stand for the transaction."""
+"""Calls that are tried before they are sent, and when such a dry run can stand for the transaction."""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -35,6 +35,8 @@ class GasWatchingState(LondonState):
 
 @dataclass(frozen=True)
 class DryRun:
+    """A call that was executed in the block of `header`, with the state that it left and that nobody has kept."""
+
     header: Header
     state: GasWatchingState
     transaction: SignedTransactionAPI
@@ -42,7 +44,10 @@ class DryRun:
 
     @property
     def gas_needed(self) -> int:
-        """Refunds come only at the end, and each nested call leaves a 64th of its gas behind."""
+        """A gas limit that suffices for the call.
+
+        It is above what was used, as refunds come only at the end and each nested call leaves a 64th of its gas behind.
+        """
         return (self.transaction.gas - self.computation.get_gas_remaining()) * 11 // 10 + 5_000
 
     def stands_for(self, header: Header, signed: SignedTransactionAPI) -> bool:
@@ -56,6 +61,7 @@ class DryRun:
 
 
 def attempt(header: Header, state: GasWatchingState, sender: bytes, to: bytes, data: bytes, gas: int) -> DryRun:
+    """Executes a call on `state` as if `sender` had signed it."""
     unsigned = LondonVM.create_unsigned_transaction(
         nonce=state.get_nonce(Address(sender)), gas_price=0, gas=gas, to=Address(to), value=0, data=data
     )
@@ -64,7 +70,11 @@ def attempt(header: Header, state: GasWatchingState, sender: bytes, to: bytes, d
 
 
 def _never_failed(computation: ComputationAPI) -> bool:
-    calls = [computation]
-    for call in calls:
-        calls += call.children
-    return not any(call.is_error for call in calls)
+    """Whether the call and every call within it succeeded."""
+    unvisited = [computation]
+    while unvisited:
+        call = unvisited.pop()
+        if call.is_error:
+            return False
+        unvisited += call.children
+    return True

@@ -23,6 +23,8 @@ _MAX_REQUEST_BYTES = 8 * 2**20
 
 
 class NodeSettings(Section, frozen=True):
+    """The embedded node's settings: `node.toml`."""
+
     chain_id: Annotated[int, Meta(gt=0, lt=2**53)]
     database: Path
     validator_keys: Annotated[list[Path], Meta(min_length=1)]
@@ -76,6 +78,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def running(settings: NodeSettings) -> Iterator[Chain]:
+    """Serves the chain from a thread until the block ends."""
     validators = [keyfile.read(path) for path in settings.validator_keys]
     candidates = [keyfile.read(path) for path in settings.candidate_keys]
     with (

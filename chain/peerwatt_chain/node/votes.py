@@ -6,6 +6,8 @@ from peerwatt_chain.qbft import EPOCH_BLOCKS, VOTE_ADD, VOTE_DROP, Header
 
 
 class Votes:
+    """The validators in force, and the votes towards changing them."""
+
     def __init__(self, founders: Iterable[bytes]) -> None:
         self.validators = sorted(founders)
         # Each validator's wishes, by subject. Like Besu's, they last until they are discarded or the node stops.
@@ -14,18 +16,20 @@ class Votes:
         self._epoch = 0
 
     def next_vote(self, voter: bytes, number: int) -> list[bytes]:
-        """What `voter` would put in block `number`: a wish that is neither met nor already counted."""
+        """Returns what `voter` would put in block `number`: a wish that is neither met nor counted, or none."""
         if number % EPOCH_BLOCKS == 0:
             return []
         cast = self._cast if number // EPOCH_BLOCKS == self._epoch else {}
         for subject, add in self.proposals.get(voter, {}).items():
             earlier = cast.get((voter, subject))
-            if earlier != add and (earlier is not None or add != (subject in self.validators)):
+            is_met = add == (subject in self.validators)
+            takes_back_earlier = earlier is not None and earlier != add
+            if takes_back_earlier or (earlier is None and not is_met):
                 return [subject, VOTE_ADD if add else VOTE_DROP]
         return []
 
     def count(self, header: Header) -> None:
-        """More than half of the validators change the set, from the next block on."""
+        """Counts a header's vote. More than half of the validators change the set, from the next block on."""
         if not header.extra.vote:
             return
         if header.number // EPOCH_BLOCKS != self._epoch:

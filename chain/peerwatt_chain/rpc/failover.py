@@ -15,7 +15,10 @@ _UNWELL = "not yet in sync", "sync is still in progress", "world state unavailab
 
 
 class Failover:
-    """Stays with one node until it fails or falls behind. It believes the nodes: they are the operator's own."""
+    """Sends each request to one of several nodes, and stays with it until it fails or falls behind.
+
+    It believes the nodes: they are the operator's own.
+    """
 
     def __init__(self, nodes: Sequence[Node], *, stall_seconds: float = 30) -> None:
         self._nodes = list(nodes)  # The first is in use.
@@ -27,18 +30,24 @@ class Failover:
 
     @property
     def url(self) -> str:
+        """The URL of the node in use, without any password."""
         return self._nodes[0].url
 
     def chain_id(self) -> int:
+        """Returns the chain id of the first node that ever answered. Nodes with another are not used."""
         if self._chain_id is None:
             return quantity(self.call("eth_chainId"))
         return self._chain_id
 
     def call(self, method: str, *params: object, block: int = 0) -> Any:
+        """Sends one request as `batch` does, and returns its result or raises Refused."""
         return checked(self.batch([(method, *params)], block=block)[0])
 
     def batch(self, requests: Sequence[Request], *, block: int = 0) -> list[Any]:
-        """Asks a node that has `block`, and every block that another node has shown."""
+        """Sends requests to a node that has `block`, and every block that another node has shown.
+
+        Each gives its result, or a Refused that is not raised. Raises Unavailable if no node will do.
+        """
         failures = []
         for node in tuple(self._nodes):
             try:
@@ -60,6 +69,7 @@ class Failover:
         raise Unavailable("; ".join(failures))
 
     def head(self) -> int:
+        """Returns the number of the latest block, from another node if this one's has long stood still."""
         # A node that is cut off from its peers answers well, but its chain stands still.
         if time.monotonic() > self._moved_at + self._stall_seconds:
             self.survey()
@@ -80,7 +90,7 @@ class Failover:
                 self._measure(node)
 
     def broadcast(self, method: str, *params: object) -> list[Any]:
-        """The answers of all nodes that give one."""
+        """Sends a request to every node, and returns the answers of those that give one."""
         answers = []
         for node in self._nodes:
             with suppress(Unavailable):
@@ -93,6 +103,7 @@ class Failover:
             node.close()
 
     def _admit(self, node: Node, block: int) -> None:
+        """Raises Unavailable unless the node is on the right chain, and has come far enough."""
         needed = max([block, *(height for other, height in self._heights.items() if other is not node)])
         if node not in self._admitted or self._heights[node] < needed:
             self._measure(node)

@@ -32,7 +32,7 @@ class Unavailable(PeerwattError):
 
 
 class Oversized(Unavailable):
-    pass
+    """The answer is past the limits. Asking for less may help, but asking another node will not."""
 
 
 class Refused(PeerwattError):
@@ -44,7 +44,10 @@ class Refused(PeerwattError):
         super().__init__(f"the chain node at {url} refuses {method}: {self.reason}")
 
     def mentions(self, *phrases: str) -> bool:
-        """Nodes agree on few error codes, so their words have to do."""
+        """Whether the error's message has any of these lower-case phrases.
+
+        Nodes agree on few error codes, so their words have to do.
+        """
         return any(phrase in self.reason.lower() for phrase in phrases)
 
     @property
@@ -59,7 +62,10 @@ class Refused(PeerwattError):
 
 
 def parse(raw: bytes) -> Any:
-    """Raises ValueError for what is not JSON, or is nested too deeply or has too many parts."""
+    """Parses JSON from outside.
+
+    Raises ValueError for what is not JSON, or is nested too deeply or has too many parts.
+    """
     if _has_too_many_parts(raw):
         raise ValueError(f"this JSON has more than {_MAX_CONTAINERS} lists and objects")
     return json.loads(shallow(raw).decode())
@@ -70,17 +76,19 @@ def _has_too_many_parts(raw: bytes) -> bool:
 
 
 def listed(urls: str | Sequence[str]) -> list[str]:
+    """Returns the setting `rpc_url` as a list, whether it names one node or several."""
     return [urls] if isinstance(urls, str) else list(urls)
 
 
 def checked(answer: Any) -> Any:
-    """The result of one request in a batch."""
+    """Returns the result of one request in a batch, or raises its refusal."""
     if isinstance(answer, Refused):
         raise answer
     return answer
 
 
 def quantity(answer: Any) -> int:
+    """Returns the number in a node's answer, which JSON-RPC writes in hex."""
     try:
         return int(checked(answer), 16)
     except (TypeError, ValueError):
@@ -88,7 +96,10 @@ def quantity(answer: Any) -> int:
 
 
 class _Deadline(io.RawIOBase):
-    """A socket's timeout is for each read, so a node that sent a byte at a time could hold a gateway for ever."""
+    """Reads a socket with one time limit for the whole answer.
+
+    A socket's timeout is for each read, so a node that sent a byte at a time could hold a gateway for ever.
+    """
 
     def __init__(self, sock: socket.socket) -> None:
         self._sock, self._stream = sock, sock.makefile("rb", buffering=0)
@@ -116,7 +127,10 @@ class _Response(http.client.HTTPResponse):
 
 
 class Node:
-    """Keeps its connection open between requests. `url` is without any password, for messages."""
+    """One chain node, reached over HTTP.
+
+    Keeps its connection open between requests. `url` is without any password, for messages.
+    """
 
     def __init__(self, url: str, *, seconds: float = 60, max_bytes: int = 64 * 2**20) -> None:
         try:
@@ -139,29 +153,39 @@ class Node:
         self._lock = threading.Lock()
 
     def call(self, method: str, *params: object) -> Any:
+        """Sends one request, and returns its result or raises Refused."""
         return checked(self.batch([(method, *params)])[0])
 
     def batch(self, requests: Sequence[Request]) -> list[Any]:
-        """Several requests in one round trip. Each gives its result, or a Refused that is not raised."""
-        calls = [{"jsonrpc": "2.0", "id": n, "method": r[0], "params": r[1:]} for n, r in enumerate(requests)]
+        """Sends several requests in one round trip. Each gives its result, or a Refused that is not raised."""
+        calls = [
+            {"jsonrpc": "2.0", "id": number, "method": method, "params": params}
+            for number, (method, *params) in enumerate(requests)
+        ]
         with self._lock:
             raw = self._post(json.dumps(calls if len(calls) > 1 else calls[0]).encode())
         if _has_too_many_parts(raw):
             raise Oversized(f"the answer of {self.url} has too many parts")
         try:
-            answers = parse(raw)
-            if isinstance(answers, dict) and answers.get("error"):
-                answers = [answers | {"id": call["id"]} for call in calls]
-            by_id = {answer["id"]: answer for answer in (answers if isinstance(answers, list) else [answers])}
-            return [
-                Refused(self.url, request[0], by_id[n]["error"]) if by_id[n].get("error") else by_id[n]["result"]
-                for n, request in enumerate(requests)
-            ]
+            return self._results(calls, parse(raw))
         except (AttributeError, LookupError, TypeError, ValueError):
             raise Unavailable(f"the answer of {self.url} is not JSON-RPC") from None
 
     def close(self) -> None:
+        """Closes the connection. A later request opens it again."""
         self._http.close()
+
+    def _results(self, calls: list[dict[str, Any]], answers: Any) -> list[Any]:
+        """Puts the answers in the order of the calls, as a node may give them in any."""
+        if isinstance(answers, dict) and answers.get("error"):  # One error stands for the whole batch.
+            return [Refused(self.url, call["method"], answers["error"]) for call in calls]
+        by_id = {answer["id"]: answer for answer in (answers if isinstance(answers, list) else [answers])}
+        results = []
+        for call in calls:
+            answer = by_id[call["id"]]
+            error = answer.get("error")
+            results.append(Refused(self.url, call["method"], error) if error else answer["result"])
+        return results
 
     def _post(self, body: bytes) -> bytes:
         try:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 from peerwatt_cli import arguments
 
 if TYPE_CHECKING:
-    from peerwatt_chain.client.contracts import Contracts
+    from peerwatt_chain.client.wallet import Wallet
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt account`, with `deposit`, `withdraw` and `move`."""
     common = "deployment.toml --rpc-url http://127.0.0.1:8545 --key member.key"
     summary = "pay into the contracts or take money out, as a member, the retailer or another payee"
     group = arguments.group(commands, "account", summary, f"peerwatt account deposit {common} 50 --home 3")
@@ -34,47 +35,44 @@ def register(commands: arguments.Commands) -> None:
             whose.add_argument("--carbon-pot", action="store_true", help="the pot for the low-carbon incentive")
 
 
-def _open(given: Namespace) -> "Contracts":
-    from peerwatt_chain import deployment
-    from peerwatt_chain.client.connection import Connection
+def _wallet(given: Namespace) -> "Wallet":
+    from peerwatt_chain.client.connection import journal_beside
     from peerwatt_chain.client.contracts import Contracts
+    from peerwatt_chain.client.wallet import Wallet
+    from peerwatt_runtime import keyfile
 
-    contracts = Contracts(
-        Connection(given.rpc_url, given.key.with_suffix(".sending.json")), deployment.load(given.deployment)
-    )
-    contracts.require_deployed()
-    return contracts
+    key = keyfile.read(given.key)
+    return Wallet(Contracts.open(given.rpc_url, given.deployment, journal_beside(given.key)), key)
 
 
 def _deposit(given: Namespace) -> None:
-    from peerwatt_chain.client.contracts import present
-    from peerwatt_market.protocol.crypto import NO_ADDRESS
     from peerwatt_market.units import currency
-    from peerwatt_runtime import keyfile
 
-    key, contracts = keyfile.read(given.key), _open(given)
-    payee = present(contracts.carbon).address if given.carbon_pot else NO_ADDRESS
-    contracts.pay_in(key, [("deposit", given.home, given.amount) if given.home else ("fund", payee, given.amount)])
+    wallet = _wallet(given)
+    if given.home:
+        wallet.deposit(given.home, given.amount)
+    elif given.carbon_pot:
+        wallet.fund_carbon_pot(given.amount)
+    else:
+        wallet.fund_retailer(given.amount)
     print(f"Paid in {currency(given.amount):g}.")
 
 
 def _withdraw(given: Namespace) -> None:
     from peerwatt_market.units import currency
-    from peerwatt_runtime import keyfile
 
-    key, settlement = keyfile.read(given.key), _open(given).settlement
+    wallet = _wallet(given)
     if given.home:
-        settlement.send(key, "withdraw", given.home, given.amount)
+        wallet.withdraw(given.home, given.amount)
+    elif given.retailer:
+        wallet.withdraw_float(given.amount)
     else:
-        settlement.send(key, "withdrawRetailer" if given.retailer else "withdrawFunds", given.amount)
-    print(f"{currency(given.amount):g} went to {key.address}.")
+        wallet.withdraw_earnings(given.amount)
+    print(f"{currency(given.amount):g} went to {wallet.key.address}.")
 
 
 def _move(given: Namespace) -> None:
-    from peerwatt_runtime import keyfile
-
-    key, contracts = keyfile.read(given.key), _open(given)
-    homes = [given.home] if given.home else range(1, contracts.registry.read("homeCount") + 1)
-    calls = [("moveOut", home) for home in homes if contracts.account(home).balance]
-    contracts.settlement.send_batched(key, calls)
-    print(f"Moved the balances of {len(calls)} homes to {contracts.settlement.read('successor')}.")
+    wallet = _wallet(given)
+    homes = [given.home] if given.home else range(1, wallet.contracts.registry.read("homeCount") + 1)
+    moved = wallet.move_to_successor(homes)
+    print(f"Moved the balances of {moved} homes to {wallet.contracts.settlement.read('successor')}.")

@@ -10,6 +10,7 @@ from peerwatt_runtime.errors import PeerwattError
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt aggregator`, with `run` and `password`."""
     usage = "peerwatt aggregator run trial/aggregator.toml"
     group = arguments.group(commands, "aggregator", "plan, trade and settle for a community", usage)
     arguments.service(group, "run", "run the aggregator, its pages and its API", usage, _run)

@@ -10,6 +10,7 @@ _SHOWN = 50
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt audit` and its arguments."""
     summary = "rebuild every statement from the chain, and compare the aggregator's records; exits 1 if they differ"
     parser = arguments.command(commands, "audit", summary, "peerwatt audit aggregator.toml", _run)
     parser.add_argument("settings", type=Path, metavar="AGGREGATOR.toml", help="the aggregator's settings")

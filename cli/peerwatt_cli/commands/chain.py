@@ -8,6 +8,7 @@ from peerwatt_cli import arguments, output
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt chain`, with the commands for nodes, keys, validators and deploying."""
     node_usage, deploy_usage = (
         "peerwatt chain node trial/node.toml",
         "peerwatt chain deploy trial/community.toml",
@@ -108,12 +109,14 @@ def _check(given: Namespace) -> int:
     from peerwatt_chain.network import acceptance
     from peerwatt_runtime import keyfile
 
-    key, findings = keyfile.read(given.key) if given.key else None, []
+    key = keyfile.read(given.key) if given.key else None
+    findings = []
     with output.progress() as progress:
         for finding in acceptance.check(given.url, key, allow_unsealed=given.allow_unsealed):
             findings.append(finding)
             progress(f"Checked: {finding.check}")
-    failed, not_run = (sum(each.outcome == outcome for each in findings) for outcome in ("failed", "not run"))
+    failed = sum(each.outcome == "failed" for each in findings)
+    not_run = sum(each.outcome == "not run" for each in findings)
     if given.json:
         output.print_json({"failed": failed, "not_run": not_run, "checks": [asdict(each) for each in findings]})
     else:
@@ -138,7 +141,7 @@ def _validators(given: Namespace) -> None:
 def _vote(given: Namespace) -> None:
     from peerwatt_chain.network import validators
 
-    validators.vote(given.url, given.address, {"add": True, "remove": False}.get(given.choice))
+    validators.vote(given.url, given.address, {"add": True, "remove": False, "withdraw": None}[given.choice])
     status = validators.status(given.url)
     if given.json:
         output.print_json(asdict(status))

@@ -1,18 +1,24 @@
 """`peerwatt clear`."""
 
 from argparse import Namespace
+from decimal import Decimal
 from pathlib import Path
 
 from peerwatt_cli import arguments, output
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt clear` and its arguments."""
     usage = "peerwatt clear book.csv --mechanism d-cpa"
     parser = arguments.command(commands, "clear", "clear one order book, with no chain", usage, _run)
     parser.add_argument("book", type=Path, metavar="BOOK.csv", help="with the columns id, side, kwh and price")
     choices = "uniform", "vcg", "d-cpa", "s-cpa", "cpa"
     parser.add_argument("--mechanism", choices=choices, default="uniform", help="(default: uniform)")
     arguments.add_json(parser)
+
+
+def _decimals(number: Decimal) -> int:
+    return -int(number.normalize().as_tuple().exponent)
 
 
 def _run(given: Namespace) -> None:
@@ -22,8 +28,8 @@ def _run(given: Namespace) -> None:
 
     rows = read_orders(given.book)
     # In the contracts' units, or in finer ones if the book has more decimals.
-    per_kwh = 10 ** max([3, *(-int(row.kwh.normalize().as_tuple().exponent) for row in rows)])
-    per_currency = 10 ** max([6, *(-int(row.price.normalize().as_tuple().exponent) for row in rows)])
+    per_kwh = 10 ** max([3, *(_decimals(row.kwh) for row in rows)])
+    per_currency = 10 ** max([6, *(_decimals(row.price) for row in rows)])
 
     def kwh(energy: int) -> float:
         return float(energy / per_kwh)

@@ -18,6 +18,7 @@ _home = arguments.whole_number(1, 2**32 - 1)
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt community`, with the commands for a trial and for a real community."""
     usage = "peerwatt community trial trial --homes 4"
     group = arguments.group(commands, "community", "make a community's keys and settings", usage)
     summary = "write the keys and settings of simulated homes, to run as separate processes"
@@ -52,7 +53,9 @@ def register(commands: arguments.Commands) -> None:
     parser = add("enrol", summary, "3=0x" + "ab" * 20, _enrol)
     parser.add_argument("gateways", type=_gateway, nargs="*", metavar="HOME=ADDRESS")
     parser = add("certify", "issue a certificate, unless one is in force for that key", "3 home-3.csr", _certify)
-    parser.add_argument("name", type=_holder, metavar="NAME", help="a home's number, `aggregator` or `server-NAME`")
+    parser.add_argument(
+        "name", type=_certificate_name, metavar="NAME", help="a home's number, `aggregator` or `server-NAME`"
+    )
     parser.add_argument("request", type=Path, metavar="REQUEST", help="a certificate request for a P-256 key")
     parser.add_argument("--host", action="append", default=[], help="each name or address of a server")
     parser.add_argument("--renew", action="store_true", help="issue a new one however long the old one lasts")
@@ -71,13 +74,14 @@ def _gateway(text: str) -> tuple[int, str]:
     return _home(home), arguments.address(address)
 
 
-def _holder(text: str) -> str:
+def _certificate_name(text: str) -> str:
     if not re.fullmatch(r"[1-9][0-9]{0,8}|aggregator|server-[\w.-]{1,50}", text, re.ASCII):
         raise ArgumentTypeError(f"{text!r} is not a home's number, `aggregator` or `server-NAME`")
     return text
 
 
 def add_trial_options(parser: arguments.Parser, homes: int) -> None:
+    """Adds the options that describe a simulated community, with `homes` as its default size."""
     add = parser.add_argument
     add(
         "--homes",
@@ -119,6 +123,7 @@ def add_trial_options(parser: arguments.Parser, homes: int) -> None:
 
 
 def trial_of(given: Namespace, days: tuple[date, date] | None = None) -> "Trial":
+    """Returns the simulated community that those options describe."""
     from peerwatt_market.terms import Mechanism, Rule
     from peerwatt_simulator.trial import trial
 
@@ -147,7 +152,7 @@ def _trial(given: Namespace) -> None:
         print(f"  peerwatt {words} {shlex.quote(str(given.folder / f'{name}.toml'))}")
 
 
-def _tell(given: Namespace, result: object, *lines: str) -> None:
+def _print_result(given: Namespace, result: object, *lines: str) -> None:
     if given.json:
         output.print_json(result)
     else:
@@ -159,8 +164,8 @@ def _create(given: Namespace) -> None:
     from peerwatt_fleet import founding
 
     members = read_members(given.members)
-    site = founding.ServerPlan(given.server, given.timezone, given.currency, given.validator)
-    homes = founding.create(given.folder, members, site)
+    plan = founding.ServerPlan(given.server, given.timezone, given.currency, given.validator)
+    homes = founding.create(given.folder, members, plan)
     lines = [f"Wrote {len(homes)} homes to {given.folder}. It holds the community's keys: keep a copy somewhere safe."]
     if keyless := sum(member.address is None for member in members):
         lines.append(f"{keyless} members gave no address. Hand each its keys/member-N.key, which withdraws its money.")
@@ -168,7 +173,7 @@ def _create(given: Namespace) -> None:
         lines.append(f"{guessed} members gave no host, meter or profile. Check the defaults in inventory/homes.")
     lines.append("Check the terms in community.toml and the prices in inventory/group_vars/all/settings.yml. Then:")
     lines.append(f"  ansible-playbook -i {shlex.quote(str(given.folder / 'inventory'))} ansible/site.yml")
-    _tell(given, {"homes": homes}, *lines)
+    _print_result(given, {"homes": homes}, *lines)
 
 
 def _add(given: Namespace) -> None:
@@ -178,7 +183,7 @@ def _add(given: Namespace) -> None:
     with folder.opened(given.folder) as opened:
         homes = founding.add(opened, read_members(given.members))
     added = f"Added as homes: {', '.join(map(str, homes))}. Run ansible/site.yml to enrol them."
-    _tell(given, {"homes": homes}, added if homes else "Every name in the list is a member's already.")
+    _print_result(given, {"homes": homes}, added if homes else "Every name in the list is a member's already.")
 
 
 def _status(given: Namespace) -> None:
@@ -186,8 +191,10 @@ def _status(given: Namespace) -> None:
 
     with folder.opened(given.folder) as opened:
         homes = range(1, len(opened.community.homes) + 1)
-        ends = (opened.authority.expiry(str(home)) for home in homes)
-        rows = [(home, opened.gateway(home), end and end.date()) for home, end in zip(homes, ends, strict=True)]
+        rows = []
+        for home in homes:
+            expiry = opened.authority.expiry(str(home))
+            rows.append((home, opened.gateway(home), expiry.date() if expiry else None))
     if given.json:
         keys = "home", "gateway", "certificate_ends"
         output.print_json({"homes": [dict(zip(keys, row, strict=True)) for row in rows]})
@@ -207,7 +214,7 @@ def _enrol(given: Namespace) -> int:
     with folder.opened(given.folder) as opened, output.progress() as progress:
         outcome = enrolment.enrol(opened, gateways, progress)
     done = f"{len(gateways) - len(outcome.refused)} of {len(gateways)} gateways are registered."
-    _tell(given, asdict(outcome), *outcome.refused.values(), done)
+    _print_result(given, asdict(outcome), *outcome.refused.values(), done)
     return int(bool(outcome.refused))
 
 
@@ -221,7 +228,7 @@ def _certify(given: Namespace) -> None:
         if given.name.isdigit() and opened.gateway(int(given.name)) is None:
             raise PeerwattError(f"home {given.name} has no registered gateway; enrol one first")
         path, issued = opened.authority.certify(given.name, key, given.host, renew=given.renew)
-    _tell(given, {"certificate": path, "changed": issued}, f"{'Issued' if issued else 'In force:'} {path}")
+    _print_result(given, {"certificate": path, "changed": issued}, f"{'Issued' if issued else 'In force:'} {path}")
 
 
 def _revoke(given: Namespace) -> None:
@@ -229,7 +236,7 @@ def _revoke(given: Namespace) -> None:
 
     with folder.opened(given.folder) as opened:
         changed = enrolment.revoke(opened, given.home)
-    _tell(
+    _print_result(
         given,
         {"changed": changed},
         f"Home {given.home} has no gateway now. It keeps its balance and its statement.",

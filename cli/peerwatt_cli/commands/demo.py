@@ -25,6 +25,7 @@ _SECONDS_A_SLOT = 10
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt demo` and its arguments."""
     summary = "run a market day on simulated homes, from meter to verified payment"
     parser = arguments.command(commands, "demo", summary, "peerwatt demo --homes 20 --days 2", _run)
     community.add_trial_options(parser, homes=12)

@@ -9,6 +9,7 @@ _SHOWN = 20
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt feeder` and its arguments."""
     summary = "run the settled readings through the feeder, for its losses, voltages and loading"
     parser = arguments.command(commands, "feeder", summary, "peerwatt feeder aggregator.toml --days 28", _run)
     parser.add_argument("settings", type=Path, metavar="AGGREGATOR.toml", help="with a `feeder` under [grid]")

@@ -10,6 +10,7 @@ from peerwatt_runtime.errors import PeerwattError
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt gateway`, with the commands that run at a home."""
     usage = "peerwatt gateway run trial/gateway-1.toml"
     group = arguments.group(commands, "gateway", "set up, run and check a home's gateway", usage)
     arguments.service(group, "run", "read the meter, sign, follow the plan and check the bill", usage, _run)

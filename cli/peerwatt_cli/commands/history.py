@@ -20,6 +20,7 @@ _STAMPS = {
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt history` and its arguments."""
     summary = "read a meter export, and say what was understood"
     usage = "peerwatt history consumption.csv --timezone Europe/London"
     parser = arguments.command(commands, "history", summary, usage, _run)

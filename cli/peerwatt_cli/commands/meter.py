@@ -16,6 +16,7 @@ _KEYS = "import_wh", "export_wh", "power_w", "voltage_v", "frequency_hz", "resol
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt meter`, with `read`, `scan` and `profiles`."""
     usage = "peerwatt meter read tcp://192.168.1.20:502 --profile eastron-sdm630"
     group = arguments.group(commands, "meter", "find a meter and read it", usage)
     parser = arguments.command(

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt monitor`, with `run`, `export` and `grafana`."""
     usage = "peerwatt monitor run monitor.toml"
     group = arguments.group(commands, "monitor", "feed InfluxDB, and set up Grafana's dashboards and alerts", usage)
     arguments.service(group, "run", "keep InfluxDB up to date with the aggregator and the chain", usage, _run)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt operator`, with the commands that use the operator's key."""
     usage = "peerwatt operator held community.toml --records aggregator.db"
     group = arguments.group(commands, "operator", "look after keys, held readings and emergencies", usage)
 
@@ -26,6 +27,7 @@ def register(commands: arguments.Commands) -> None:
         parser.add_argument("settings", type=Path, metavar="COMMUNITY.toml", help="it names the operator's key")
         if home:
             parser.add_argument("home", type=arguments.whole_number(1, 2**32 - 1), metavar="HOME")
+        # A command takes the options that its example shows.
         if "--records" in rest:
             parser.add_argument("--records", type=Path, required=True, metavar="FILE", help="the aggregator's database")
         if "--reason" in rest:
@@ -70,18 +72,13 @@ def _time(text: str) -> datetime:
 
 
 def _open(given: Namespace) -> tuple["Contracts", "Key"]:
-    from peerwatt_chain import deployment
-    from peerwatt_chain.client.connection import Connection
+    from peerwatt_chain.client.connection import journal_beside
     from peerwatt_chain.client.contracts import Contracts
     from peerwatt_chain.deploying.settings import CommunitySettings
     from peerwatt_runtime import keyfile, settings
 
     community = settings.load(given.settings, CommunitySettings)
-    contracts = Contracts(
-        Connection(community.rpc_url, community.deployment.with_suffix(".sending.json")),
-        deployment.load(community.deployment),
-    )
-    contracts.require_deployed()
+    contracts = Contracts.open(community.rpc_url, community.deployment, journal_beside(community.deployment))
     return contracts, keyfile.read(getattr(given, "key", None) or community.operator_key)
 
 
@@ -181,11 +178,11 @@ def _official(given: Namespace) -> None:
 
 
 def _issue(given: Namespace) -> None:
-    from peerwatt_chain.client.contracts import present
+    from peerwatt_chain.client.wallet import Wallet
+    from peerwatt_market.units import currency
 
-    contracts, key = _open(given)
-    present(contracts.credit).send(key, "mint", given.address, given.amount * 10**9)
-    print(f"Issued {given.amount / 10**9:g} to {given.address}.")
+    Wallet(*_open(given)).issue_credit(given.address, given.amount)
+    print(f"Issued {currency(given.amount):g} to {given.address}.")
 
 
 def _pause(given: Namespace) -> None:

@@ -6,10 +6,11 @@ from pathlib import Path
 from peerwatt_cli import arguments, output
 from peerwatt_runtime.errors import PeerwattError
 
-_BENCH_START_KWH = 1000
+_START_KWH = 1000  # On the counter of a single meter, so that it reads like a used one.
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt simulate` and its arguments."""
     usage = "peerwatt simulate --listen tcp://127.0.0.1:5020 --profile abb-b23 --faults faults.txt"
     parser = arguments.command(commands, "simulate", "serve simulated homes over Modbus", usage, _run)
     parser.set_defaults(service=True)
@@ -27,9 +28,7 @@ def _run(given: Namespace) -> None:
     if given.listen:
         options = {"profile": given.profile} if given.profile else {}
         try:
-            home = service.SimulatedHomeSettings(
-                given.listen, start_kwh=_BENCH_START_KWH, faults=given.faults, **options
-            )
+            home = service.SimulatedHomeSettings(given.listen, start_kwh=_START_KWH, faults=given.faults, **options)
         except ValueError as error:
             raise PeerwattError(str(error)) from None
         loaded = service.SimulatorSettings("UTC", [home])

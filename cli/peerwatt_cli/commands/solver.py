@@ -2,13 +2,19 @@
 
 import threading
 from argparse import Namespace
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from peerwatt_cli import arguments, output
-from peerwatt_runtime.errors import PeerwattError
+
+if TYPE_CHECKING:
+    from peerwatt_broker.solver import SolverSettings
+    from peerwatt_chain.client.wallet import Wallet
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt solver`, with `run`, `stake` and `unstake`."""
     usage = "peerwatt solver run solver.toml"
     group = arguments.group(commands, "solver", "stake a member's credit, and clear slots for it", usage)
     arguments.service(group, "run", "clear the slots that are this solver's turn, or that others miss", usage, _run)
@@ -34,41 +40,32 @@ def _run(given: Namespace) -> None:
         loop.run(running.step, threading.Event(), rehearsal=False)
 
 
-def _stake(given: Namespace) -> None:
+def _wallet(given: Namespace) -> tuple["SolverSettings", "Wallet"]:
     from peerwatt_broker import solver
-    from peerwatt_chain.client.contracts import present
-    from peerwatt_market.units import currency
+    from peerwatt_chain.client.connection import journal_beside
+    from peerwatt_chain.client.wallet import Wallet
     from peerwatt_runtime import keyfile, settings
 
     loaded, member = settings.load(given.settings, solver.SolverSettings), keyfile.read(given.member_key)
-    contracts = solver.staked_contracts(loaded, given.member_key.with_suffix(".sending.json"))
-    staking, key = (
-        present(contracts.staking),
-        keyfile.read(loaded.key) if loaded.key.exists() else keyfile.create(loaded.key),
-    )
-    present(contracts.credit).send(member, "approve", staking.address, given.amount * 10**9)
-    staking.send(member, "stake", given.amount, key.address)
-    staked = currency(staking.read("stakeOf", member.address))
-    print(f"{member.address} has staked {staked:g}; {key.address} solves for it.")
+    return loaded, Wallet(solver.staked_contracts(loaded, journal_beside(given.member_key)), member)
+
+
+def _stake(given: Namespace) -> None:
+    from peerwatt_market.units import currency
+    from peerwatt_runtime import keyfile
+
+    loaded, wallet = _wallet(given)
+    solver_key = keyfile.read(loaded.key) if loaded.key.exists() else keyfile.create(loaded.key)
+    staked = wallet.stake(given.amount, solver_key.address)
+    print(f"{wallet.key.address} has staked {currency(staked):g}; {solver_key.address} solves for it.")
 
 
 def _unstake(given: Namespace) -> None:
-    from datetime import UTC, datetime
-
-    from peerwatt_broker import solver
-    from peerwatt_chain.client.contracts import present
     from peerwatt_market.units import currency
-    from peerwatt_runtime import keyfile, settings
 
-    member = keyfile.read(given.member_key)
-    loaded = settings.load(given.settings, solver.SolverSettings)
-    staking = present(solver.staked_contracts(loaded, given.member_key.with_suffix(".sending.json")).staking)
-    if staking.read("stakeOf", member.address):
-        staking.send(member, "unstake")
-        amount, free_at = staking.read("leaving", member.address)
-        print(f"{currency(amount):g} can be taken from {datetime.fromtimestamp(free_at, UTC):%Y-%m-%d %H:%M} UTC.")
-    elif amount := staking.read("leaving", member.address)[0]:
-        staking.send(member, "withdraw", member.address)
-        print(f"{currency(amount):g} is back in the wallet of {member.address}.")
+    _, wallet = _wallet(given)
+    amount, locked_until = wallet.unstake()
+    if locked_until is None:
+        print(f"{currency(amount):g} is back in the wallet of {wallet.key.address}.")
     else:
-        raise PeerwattError(f"{member.address} has no stake")
+        print(f"{currency(amount):g} can be taken from {datetime.fromtimestamp(locked_until, UTC):%Y-%m-%d %H:%M} UTC.")

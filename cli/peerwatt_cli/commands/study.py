@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 
 def register(commands: arguments.Commands) -> None:
+    """Adds `peerwatt study` and its arguments."""
     summary = "compare markets over weeks or a year, and write CSV files and a report"
     parser = arguments.command(commands, "study", summary, "peerwatt study examples/guo-10.toml", _run)
     parser.add_argument("scenario", type=Path, metavar="SCENARIO.toml", help="the homes, prices and markets")
@@ -57,7 +58,7 @@ def _print(found: "StudyResults") -> None:
     headings = "Case", "Cost", "Market kept", "Traded kWh", "Self-sufficiency", "Peak kW", "Worse off"
     output.print_table([headings, *rows], left=[0])
     if found.grid:
-        wires = [
+        grid_rows = [
             (
                 name,
                 f"{each.import_kwh - each.export_kwh:,.1f}",
@@ -68,7 +69,7 @@ def _print(found: "StudyResults") -> None:
             for name, each in found.grid.items()
         ]
         print()
-        output.print_table([("Case", "Net import kWh", "Emitted kg", "Lost kWh", "Violations"), *wires], left=[0])
+        output.print_table([("Case", "Net import kWh", "Emitted kg", "Lost kWh", "Violations"), *grid_rows], left=[0])
     saved = found.savings
     print(f"\nSaved by solar {saved.solar:,.2f}, by flexibility {saved.flexibility:,.2f}", end="")
     print(f", by trading {saved.trading:,.2f} ({found.headline}).")
