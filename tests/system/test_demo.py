@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.released.stored import RELEASES, keys
 from tests.support.commands import PEERWATT, peerwatt_json
 from tests.support.servers import ROOT, process, tool, until
 
@@ -54,6 +55,8 @@ def test_an_install_from_a_git_url_runs_a_clock_change_day_from_any_folder(tmp_p
     result = peerwatt_json("demo", "--homes", 3, "--start", "2026-10-25", **options)
     assert (result["slots"], result["statements_verified"]) == (50, 150)
     assert result["data"].startswith("generated")
+    for release in RELEASES:
+        assert keys(result) >= set(release.read("demo"))
 
 
 def test_ctrl_c_leaves_no_process_and_no_file(tmp_path):
