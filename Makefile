@@ -11,18 +11,29 @@ TOOLS := chromium:chromium git:git influxdb:influxd mbpoll:mbpoll mosquitto:mosq
 # Debian puts mosquitto here.
 export PATH := $(PATH):/usr/sbin
 
-.PHONY: demo test lint test-contracts test-python contracts bench lock clean
+.PHONY: demo check test lint lint-python lint-solidity test-quick test-contracts test-python test-pythons \
+	contracts bench lock clean
 
 demo: $(VENV)/.run
 	@$(BIN)/peerwatt demo $(ARGS)
 
-test: lint test-contracts test-python
+# Before a commit: about two minutes.
+check:
+	@$(MAKE) --no-print-directory -j 2 lint test-quick
 
-lint: $(VENV)/.dev $(NODE_MODULES)/.installed
+# The Solidity compiler keeps one core busy for minutes, so the rest runs beside it.
+test:
+	@$(MAKE) --no-print-directory -j 2 test-contracts lint test-python
+
+lint: lint-python lint-solidity
+
+lint-python: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+lint-solidity: $(NODE_MODULES)/.installed
 	cd contracts && npx --no-install solhint --disc --noPoster --max-warnings 0 'src/**/*.sol'
 	$(FORGE) fmt --check
 
@@ -40,13 +51,22 @@ test-python: $(VENV)/.dev $(NODE_MODULES)/.installed
 	@scripts/apt-install $(TOOLS)
 	$(BIN)/pytest -n 3 --dist loadgroup
 
+test-quick: $(VENV)/.dev $(NODE_MODULES)/.installed
+	@scripts/apt-install socat:socat
+	$(BIN)/pytest -q -n 2 --dist loadgroup -m 'not slow'
+
+# The built wheel under each Python that pyproject.toml allows. Those that are not on the PATH come from micromamba.
+test-pythons: $(VENV)/.dev
+	$(BIN)/pytest -n 3 --dist loadgroup tests/wheel
+
 # After a change to the Solidity: compile it into the Python package.
 contracts: $(NODE_MODULES)/.installed
 	$(FORGE) build --skip test
 	$(PYTHON) contracts/scripts/artifacts.py
 
-# About half an hour. `make bench BENCHMARKS=demo` runs one.
-BENCHMARKS := demo against_peers mechanisms scale planning planning_forecasts study gateway light_client history pages
+# About 40 minutes. `make bench BENCHMARKS=demo` runs one.
+BENCHMARKS := demo against_peers against_release mechanisms scale planning planning_forecasts study gateway \
+	light_client history pages
 bench: $(VENV)/.dev $(NODE_MODULES)/.installed
 	@scripts/apt-install mosquitto:mosquitto
 	@for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit 1; done
@@ -65,7 +85,8 @@ clean:
 	rm -rf $(VENV) $(NODE_MODULES) contracts/cache contracts/out dist
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Peerwatt needs Python 3.11 or later")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' || \
+		{ echo 'Peerwatt needs Python 3.11 to 3.13. Name one, as in: make PYTHON=python3.13' >&2; exit 1; }
 	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || scripts/apt-install python3-venv
 	$(PYTHON) -m venv $(VENV)
 
