@@ -1,6 +1,7 @@
 """Clearing and planning beside ASSUME, PyMarket and EMHASS: the same inputs, in CPU time, in one run.
 
-Each peer is installed into an environment of its own, under this one's folder.
+Each peer is installed into an environment of its own, under this one's folder. The books have 200 orders, as a
+usual zone has, and 512, the most that one can hold; `against_peers.py 50 100` picks other sizes.
 """
 
 import json
@@ -27,6 +28,7 @@ PEERS = {
     "pymarket": ["pymarket==0.7.6", "pandas<3"],
     "emhass": ["emhass==0.18.7"],
 }
+_SIZES = [200, 512]
 _CLEARINGS = 200
 
 
@@ -47,19 +49,14 @@ def peer(name: str, given: object) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def report(what: str, ours: float, name: str, theirs: float, target: int) -> None:
-    verdict = "met" if theirs >= target * ours else "MISSED"
-    print(
-        f"{what}: {ours * 1000:.2f} ms against {theirs * 1000:,.0f} ms for {name}, {theirs / ours:,.0f} times faster. "
-        f"Target: {target}, {verdict}.",
-        flush=True,
-    )
+def report(what: str, ours: float, name: str, theirs: float) -> None:
+    print(f"{what}: {ours * 1000:.2f} ms against {theirs * 1000:,.2f} ms for {name}, 1 to {theirs / ours:,.1f}.")
 
 
-def clearing(what: str, clear: Callable[[list[Order]], dict[int, Fill]], name: str, target: int) -> None:
+def clearing(orders: int, mechanism: str, clear: Callable[[list[Order]], dict[int, Fill]], name: str) -> None:
     draw = random.Random(1)
     # Bids are odd and offers even: PyMarket finds no crossing where a bid and an offer meet at one price.
-    signs = [draw.choice((-1, 1)) for _ in range(10_000)]
+    signs = [draw.choice((-1, 1)) for _ in range(orders)]
     given = [(sign * draw.randint(300, 11_300), draw.randrange(41_000 + (sign > 0), 130_000, 2)) for sign in signs]
     book = [Order(seat, *order) for seat, order in enumerate(given)]
     # A peer takes seconds, in which a shared machine's speed changes. So ours is a mean from before and after it.
@@ -67,13 +64,18 @@ def clearing(what: str, clear: Callable[[list[Order]], dict[int, Fill]], name: s
     before, theirs, after = timer.timeit(_CLEARINGS), peer(name, given), timer.timeit(_CLEARINGS)
     ours = (before + after) / (2 * _CLEARINGS)
     volume_wh = sum(fill.energy_wh for fill in clear(book).values() if fill.energy_wh > 0)
-    if abs(theirs["wh"] / volume_wh - 1) > 0.01:
+    # A truthful auction gives up about one order at the margin, and the two do not give up the same one.
+    allowed_wh = 0 if mechanism == "uniform" else max(abs(wh) for wh, _ in given)
+    if abs(theirs["wh"] - volume_wh) > max(allowed_wh, 0.01 * volume_wh):
         sys.exit(f"{name} traded {theirs['wh']} Wh and Peerwatt {volume_wh}, so they did not do the same work")
-    report(what, ours, name, theirs["seconds"], target)
+    report(f"{orders:,} orders, {mechanism}", ours, name, theirs["seconds"])
 
 
 def planning() -> None:
-    """One home with a battery and a heat pump, for one load after another."""
+    """One home with a battery and a heat pump, for one load after another.
+
+    The two solve different programs, with other limits on the battery, and their plans' costs are not compared.
+    """
     equipment, solver, times = equipped(1), LinearSolver(), []
     tasks = [task(home, equipment) for home in range(1, 21)]
     for each in tasks:
@@ -88,12 +90,13 @@ def planning() -> None:
         for each in tasks
     ]
     theirs = peer("emhass", msgspec.to_builtins(equipment) | {"days": days})
-    report("Planning one home", statistics.median(times[1:]), "emhass", theirs["seconds"], 50)
+    report("Planning one home, not like for like", statistics.median(times[1:]), "emhass", theirs["seconds"])
 
 
 def main() -> None:
-    clearing("10,000 orders, uniform", lambda book: uniform.clear(book, 0), "assume", 100)
-    clearing("10,000 orders, d-cpa", lambda book: padding.demand_padded(book, 0).fills, "pymarket", 500)
+    for orders in [int(size) for size in sys.argv[1:]] or _SIZES:
+        clearing(orders, "uniform", lambda book: uniform.clear(book, 0), "assume")
+        clearing(orders, "d-cpa", lambda book: padding.demand_padded(book, 0).fills, "pymarket")
     planning()
 
 

@@ -15,7 +15,7 @@ product = {"start_time": start, "end_time": start + timedelta(minutes=30), "only
 hours = rrule.rrule(rrule.HOURLY, dtstart=start, until=start + timedelta(days=1))
 config = MarketConfig(opening_hours=hours, market_products=[MarketProduct(timedelta(minutes=30), 1)])
 given, times = json.load(sys.stdin), []
-for _ in range(3):
+while sum(times) < 2:  # Seconds, so that a small book is cleared many times.
     book = [product | {"bid_id": i, "volume": -wh, "price": price / 10**6} for i, (wh, price) in enumerate(given)]
     began = time.process_time()
     accepted, *_ = PayAsClearRole(config).clear(book, [tuple(product.values())])
