@@ -10,8 +10,8 @@ from pathlib import Path
 from fastapi.testclient import TestClient
 
 from peerwatt_broker.records.schema import SCHEMA
+from peerwatt_broker.settings import WebSettings
 from peerwatt_broker.web import accounts, app
-from peerwatt_broker.web.settings import WebSettings
 from peerwatt_broker.web.site import Site
 from peerwatt_broker.web.views import months
 from peerwatt_chain.client.connection import Connection

@@ -1,7 +1,6 @@
 """The aggregator's parts, and the order in which they run. Each finds its work in the database."""
 
 import logging
-import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,9 +9,14 @@ from peerwatt_broker.gateways.statements import StatementSender
 from peerwatt_broker.grid.model import GridFiles
 from peerwatt_broker.grid.tracing import CarbonTracer
 from peerwatt_broker.planning.planner import Planner
-from peerwatt_broker.records.follower import ChainFollower, followed_block
+from peerwatt_broker.records.connection import Database, transaction
+from peerwatt_broker.records.follower import ChainFollower
+from peerwatt_broker.records.gateways import store_status
+from peerwatt_broker.records.homes import gateway_of, served_homes, served_zones
+from peerwatt_broker.records.progress import note_idle
+from peerwatt_broker.records.settlement import next_slot_to_settle
 from peerwatt_broker.settings import AggregatorSettings
-from peerwatt_broker.settlement.settler import Settler, next_slot
+from peerwatt_broker.settlement.settler import Settler
 from peerwatt_broker.trading.bilateral import BilateralAuctions
 from peerwatt_broker.trading.clearing import SlotClearer
 from peerwatt_broker.trading.orders import OrderSubmitter
@@ -33,10 +37,12 @@ _TOO_EARLY = {"AwaitingReading", "GateOpen", "LotRunning", "NotYourTurn", "SlotN
 
 
 class Aggregator:
+    """Runs a community's daily cycle, one `step` at a time. `problems` says which parts are failing."""
+
     def __init__(
         self,
         settings: AggregatorSettings,
-        db: sqlite3.Connection,
+        db: Database,
         contracts: Contracts,
         link: Link,
         clock: Clock,
@@ -47,14 +53,14 @@ class Aggregator:
         key = keyfile.read(settings.key)
         self._follower = ChainFollower(db, contracts, settings.zones)
         self._ingest = Ingest(db, contracts.deployment)
-        self._dealing = BilateralAuctions(db, contracts, self._follower, key, link) if contracts.bilateral else None
-        self._trading = OrderSubmitter(db, contracts, self._follower, key, self._dealing)
-        self._clearing = SlotClearer(db, contracts, self._follower, key)
-        self._settling = Settler(db, contracts, self._follower, key)
-        self._wires = GridFiles(db, settings.grid, contracts.deployment.calendar, self.problems)
-        self._tracing = None if settings.grid.intensity is None else CarbonTracer(db, contracts.deployment, self._wires)
-        self._planning = Planner(
-            db, contracts.deployment, link, settings, self.problems, self._settling.positions, self._wires
+        self._auctions = BilateralAuctions(db, contracts, self._follower, key, link) if contracts.bilateral else None
+        self._submitter = OrderSubmitter(db, contracts, self._follower, key, self._auctions)
+        self._clearer = SlotClearer(db, contracts, self._follower, key)
+        self._settler = Settler(db, contracts, self._follower, key)
+        self._grid = GridFiles(db, settings.grid, contracts.deployment.calendar, self.problems)
+        self._tracer = None if settings.grid.intensity is None else CarbonTracer(db, contracts.deployment, self._grid)
+        self._planner = Planner(
+            db, contracts.deployment, link, settings, self.problems, self._settler.positions, self._grid
         )
         self._statements = StatementSender(db, link)
         self._log = SparingLog(log)
@@ -66,76 +72,81 @@ class Aggregator:
         """Does what is due. Returns whether there is more to do at once."""
         now = self._clock()
         self.problems.set("broker", None if self._link.connecting else self._link.problem)
-        self._connected_at = None if self._link.problem else self._connected_at or now
+        if self._link.problem:
+            self._connected_at = None
+        elif self._connected_at is None:
+            self._connected_at = now
         if now >= self._follow_at:
             with self.problems.watch("chain"):
                 self._follower.catch_up()
                 self._follow_at = now + _FOLLOW_SECONDS
-            self._link.listen_to([home for (home,) in self._db.execute("SELECT home FROM homes")])
+            self._link.listen_to(served_homes(self._db))
         self._receive(now)
-        self._wires.refresh()
+        self._grid.refresh()
         busy = False
         with self.problems.watch("planning"):
-            busy = self._planning.step(now)
+            busy = self._planner.step(now)
         if "chain" not in self.problems.current():
             busy |= self._transact(now)
         self._statements.send()
-        if self._tracing and not busy:
+        if self._tracer and not busy:
             with self.problems.watch("carbon tracing"):
-                busy = self._tracing.step()
+                busy = self._tracer.step()
         if self._rehearsal and not busy:
-            with self._db:
-                query = "INSERT OR REPLACE INTO idle SELECT 1, ?, ? EXCEPT SELECT * FROM idle"
-                self._db.execute(query, (now, followed_block(self._db)))
+            with transaction(self._db):
+                note_idle(self._db, now)
         return busy
 
     def _receive(self, now: float) -> None:
+        """Stores all waiting messages in one transaction, and only then tells gateways that they are on disk."""
         answers = []
-        with self._db:
+        with transaction(self._db):
             for home, message in self._link.receive():
-                gateway = self._ingest.gateway_of(home)
+                gateway = gateway_of(self._db, home)
                 match message:
                     case _ if gateway is None:
                         self._log.tell("unknown homes", f"ignored a message from home {home}, which has no gateway")
                     case messages.Readings():
-                        answers.append((home, self._ingest.readings(home, gateway, message, now)))
+                        answers.append((home, self._ingest.take_readings(home, gateway, message, now)))
                     case messages.Signed():
-                        self._ingest.signed(home, gateway, message)
+                        self._ingest.take_signature(home, gateway, message)
                     case messages.Declined():
-                        self._ingest.declined(home, message)
-                    case messages.Moves() if self._dealing:
-                        self._dealing.answered(home, gateway, message)
+                        self._ingest.take_refusal(home, message)
+                    case messages.Moves() if self._auctions:
+                        self._auctions.take_moves(home, gateway, message)
                     case messages.Status():
-                        self._ingest.status(home, message, now)
-                        self._statements.wanted_from(home, message.next_line, now)
+                        store_status(self._db, home, message, now)
+                        self._statements.note_request(home, message.next_line, now)
         for home, stored in answers:
             self._link.send(home, stored)
 
     def _transact(self, now: float) -> bool:
+        """Sends what is due to the chain. Returns whether there is more to send at once."""
         busy = False
         listening = self._connected_at is not None and now >= self._connected_at + _GRACE_SECONDS
         if self._tariff:
             with self._attempt("tariff"):
-                self._trading.publish_tariff(*self._tariff, now, self._planning.tariffs)
-        zones = [zone for (zone,) in self._db.execute("SELECT DISTINCT zone FROM homes").fetchall()]
+                self._submitter.publish_tariff(*self._tariff, now, self._planner.tariffs)
+        zones = served_zones(self._db)
         for zone in zones:
             with self._attempt(f"orders of zone {zone}"):
-                self._trading.submit(zone, now)
+                self._submitter.submit(zone, now)
             with self._attempt(f"settlement of zone {zone}"):
-                self._clearing.clear(zone, now)
-                busy |= self._settling.settle(zone, now, listening=listening)
-            if self._dealing:
+                self._clearer.clear(zone, now)
+                busy |= self._settler.settle(zone, now, listening=listening)
+            if self._auctions:
                 with self._attempt(f"auctions of zone {zone}"):
-                    self._dealing.propose_allowances(zone, next_slot(self._db, zone) or 0, now)
-                    self._dealing.step(zone, now)
+                    self._auctions.propose_allowances(zone, next_slot_to_settle(self._db, zone) or 0, now)
+                    self._auctions.step(zone, now)
         with self._attempt("corrections"):
-            busy |= self._settling.correct()
+            busy |= self._settler.correct()
         with self._attempt("between zones"):
-            busy |= self._settling.finish(zones)
+            busy |= self._settler.finish_across_zones(zones)
         return busy
 
     @contextmanager
     def _attempt(self, part: str) -> Iterator[None]:
+        """Runs one part's transactions. A failure becomes that part's problem, unless it was only too early."""
         with self.problems.watch(part):
             try:
                 yield

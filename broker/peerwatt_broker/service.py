@@ -21,7 +21,10 @@ _PAGE_PATIENCE_SECONDS = 20
 
 @contextmanager
 def running(settings: AggregatorSettings, wake: threading.Event) -> Iterator[Aggregator]:
-    """`wake` is set when the aggregator has a message to handle."""
+    """Yields an aggregator for the caller to step, while its pages are served.
+
+    `wake` is set when the aggregator has a message to handle.
+    """
     deployment, clock = deployments.load(settings.deployment), open_clock(settings.clock_file)
     contracts = Contracts(Connection(settings.rpc_url, settings.database.with_suffix(".sending.json")), deployment)
     link = MqttLink(settings.broker, deployment.name, None, wake, settings.zones)
@@ -35,6 +38,8 @@ def running(settings: AggregatorSettings, wake: threading.Event) -> Iterator[Agg
             return aggregator.problems.current() | ({"broker": link.problem} if link.problem else {})
 
         journal = settings.database.with_suffix(".operator.json")
-        own = Contracts(Connection(settings.rpc_url, journal, patience_seconds=_PAGE_PATIENCE_SECONDS), deployment)
-        with link.running(), serving(Site(settings.api, settings.database, own, clock, problems), listener):
+        for_pages = Contracts(
+            Connection(settings.rpc_url, journal, patience_seconds=_PAGE_PATIENCE_SECONDS), deployment
+        )
+        with link.running(), serving(Site(settings.api, settings.database, for_pages, clock, problems), listener):
             yield aggregator

@@ -1,12 +1,12 @@
 """An aggregator's settings file."""
 
 from datetime import date
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated
 
 from msgspec import Meta
 
-from peerwatt_broker.web.settings import WebSettings
 from peerwatt_chain.rpc.jsonrpc import Urls
 from peerwatt_files.grid.settings import GridSettings
 from peerwatt_files.options import Options
@@ -14,7 +14,7 @@ from peerwatt_files.prices import tariffs
 from peerwatt_optimizer.zone import cycle
 from peerwatt_optimizer.zone.retailer import Bounds
 from peerwatt_runtime.mqtt import Broker
-from peerwatt_runtime.settings import Section, Url
+from peerwatt_runtime.settings import Endpoint, Section, Url
 
 
 class PublishedTariffSettings(tariffs.TariffSettings, frozen=True, kw_only=True):
@@ -31,6 +31,8 @@ class PublishedTariffSettings(tariffs.TariffSettings, frozen=True, kw_only=True)
 
 
 class WeatherSettings(Options, frozen=True, kw_only=True):
+    """The `[weather]` table: a file or a URL that holds the forecast."""
+
     file: Path | None = None
     url: Url | None = None
 
@@ -40,7 +42,25 @@ class WeatherSettings(Options, frozen=True, kw_only=True):
             raise ValueError("give either `file` or `url`")
 
 
+class WebSettings(Endpoint, frozen=True, kw_only=True):
+    """The `[api]` table: where and how the pages and the API are served."""
+
+    name: Annotated[str, Meta(min_length=1, max_length=80)] = "Peerwatt"
+    currency: Annotated[str, Meta(max_length=4)] = ""  # A sign to put before amounts.
+    proxy: str | None = None  # The address from which the reverse proxy, which does TLS, connects.
+    operator_key: Path | None = None
+    requests_per_minute: Annotated[int, Meta(ge=1, le=1_000_000)] = 600  # From one address.
+
+    def __post_init__(self) -> None:
+        if self.proxy is not None:
+            ip_address(self.proxy)
+        elif not _is_loopback(self.host):
+            raise ValueError(f"on {self.host}, passwords would travel in the clear; use a TLS proxy and set `proxy`")
+
+
 class AggregatorSettings(Section, frozen=True, kw_only=True):
+    """The whole of `aggregator.toml`."""
+
     key: Path
     database: Path
     deployment: Path
@@ -56,3 +76,10 @@ class AggregatorSettings(Section, frozen=True, kw_only=True):
     replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES  # 0: never.
     coordinate: bool = True  # False: each home is planned for its own bill alone.
     clock_file: Path | None = None
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,11 +1,12 @@
 """A staker's solver: it follows the chain, and clears the slots that are its turn or that others have missed."""
 
 import logging
-import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from peerwatt_broker.records.connection import Database
+from peerwatt_broker.records.day_ahead import uncleared_zones
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_broker.records.schema import SCHEMA
 from peerwatt_broker.trading.clearing import SlotClearer
@@ -24,6 +25,8 @@ _OVERTAKEN = {"AlreadyCleared", "GateOpen", "NotYourTurn"}
 
 
 class SolverSettings(Section, frozen=True):
+    """The whole of a solver's settings file."""
+
     key: Path
     database: Path
     deployment: Path
@@ -32,23 +35,27 @@ class SolverSettings(Section, frozen=True):
 
 
 class Solver:
-    def __init__(self, db: sqlite3.Connection, contracts: Contracts, key: Key, clock: Clock) -> None:
+    """Clears slots with a staker's key, from its own copy of the chain's events."""
+
+    def __init__(self, db: Database, contracts: Contracts, key: Key, clock: Clock) -> None:
         self._db, self._clock, self._follower = db, clock, ChainFollower(db, contracts)
-        self._clearing = SlotClearer(db, contracts, self._follower, key)
+        self._clearer = SlotClearer(db, contracts, self._follower, key)
         self._problems = Problems(logging.getLogger("solver"))
 
     def step(self) -> None:
+        """Catches up with the chain, and clears what this key may. Being overtaken by another is no fault."""
         with self._problems.watch("chain"):
             self._follower.catch_up()
-            for (zone,) in self._db.execute("SELECT DISTINCT zone FROM uncleared").fetchall():
+            for zone in uncleared_zones(self._db):
                 try:
-                    self._clearing.clear(zone, self._clock())
+                    self._clearer.clear(zone, self._clock())
                 except Reverted as refusal:
                     if refusal.name not in _OVERTAKEN:
                         raise
 
 
 def staked_contracts(settings: SolverSettings, journal: Path) -> Contracts:
+    """Connects to the community's contracts. Raises if it has no staking, and so no use for a solver."""
     contracts = Contracts(Connection(settings.rpc_url, journal), deployments.load(settings.deployment))
     if contracts.staking is None:
         raise PeerwattError(f"the community in {settings.deployment} has no stake; its aggregator clears")
@@ -57,6 +64,7 @@ def staked_contracts(settings: SolverSettings, journal: Path) -> Contracts:
 
 @contextmanager
 def running(settings: SolverSettings) -> Iterator[Solver]:
+    """Yields a solver for the caller to step, with its database open."""
     contracts, key = staked_contracts(settings, settings.key.with_suffix(".sending.json")), keyfile.read(settings.key)
     with database.writing(settings.database, SCHEMA, f"a solver of {contracts.deployment.name}") as db:
         yield Solver(db, contracts, key, open_clock(settings.clock_file))

@@ -5,9 +5,8 @@ import pytest
 
 from peerwatt_broker.aggregator import Aggregator
 from peerwatt_broker.records.schema import SCHEMA
-from peerwatt_broker.settings import AggregatorSettings, PublishedTariffSettings
+from peerwatt_broker.settings import AggregatorSettings, PublishedTariffSettings, WebSettings
 from peerwatt_broker.web.accounts import OPERATOR
-from peerwatt_broker.web.settings import WebSettings
 from peerwatt_broker.web.site import Site
 from peerwatt_market.home import Equipment, Limits
 from peerwatt_market.protocol.messages import Proposal, Readings, Signed, Status

@@ -5,7 +5,8 @@ import pytest
 import tomli_w
 from msgspec.structs import replace
 
-from peerwatt_broker.grid import tracing
+from peerwatt_broker.records.carbon import carbon_parts
+from peerwatt_broker.records.settlement import settled_slots
 from peerwatt_chain.deploying.settings import GeneratorSettings
 from peerwatt_files.grid.settings import GridSettings, IntensityFile
 from peerwatt_market.home import Battery, DeviceState, Equipment, Generator, Shiftable
@@ -43,9 +44,9 @@ def test_settled_slots_are_traced_once_with_batteries_that_remember_across_a_res
     report(stepped, DAY[1], (1000, {"state": DeviceState(stored_wh=1000), "solar_wh": 1000}), (0, {}), (0, {}))
     stepped.restart()
     report(stepped, DAY[2], (-1000, {"state": DeviceState(stored_wh=0)}), (1500, {}), (500, {}))
-    assert tracing.parts(stepped.db, 1, DAY) == pytest.approx((0, 200, 200))
-    assert tracing.parts(stepped.db, 2, DAY) == pytest.approx((0, 0, 200 + 0.75 * (200 + 400)))
-    assert tracing.parts(stepped.db, 2, DAY[3:]) is None
+    assert carbon_parts(stepped.db, 1, DAY) == pytest.approx((0, 200, 200))
+    assert carbon_parts(stepped.db, 2, DAY) == pytest.approx((0, 0, 200 + 0.75 * (200 + 400)))
+    assert carbon_parts(stepped.db, 2, DAY[3:]) is None
 
 
 def test_tracing_waits_for_a_sound_feeder_and_the_slots_intensity_while_settlement_goes_on(stepped, tmp_path):
@@ -56,14 +57,14 @@ def test_tracing_waits_for_a_sound_feeder_and_the_slots_intensity_while_settleme
     assert "bus 'a' has home 7, but the community has no such home" in problem(stepped, "feeder")
     feeder.write_text(FEEDER)
     stepped.step()
-    assert (problem(stepped, "feeder"), tracing.settled_slots(stepped.db), tracing.parts(stepped.db, 1, DAY)) == (
+    assert (problem(stepped, "feeder"), settled_slots(stepped.db), carbon_parts(stepped.db, 1, DAY)) == (
         None,
         DAY[:1],
         None,
     )
     hourly(intensity, "gCO2/kWh", 250, DAY)
     stepped.step()
-    assert tracing.parts(stepped.db, 1, DAY).from_others_g == pytest.approx(250)
+    assert carbon_parts(stepped.db, 1, DAY).from_others_g == pytest.approx(250)
 
     table = msgspec.to_builtins(replace(stepped.settings, tariff=None), enc_hook=str)
     (tmp_path / "aggregator.toml").write_text(tomli_w.dumps(without_none(table) | {"version": 1}))
@@ -107,5 +108,5 @@ def test_a_seller_is_planned_within_its_allowance_and_later_within_what_is_left(
     stepped.step(stepped.sign(proposal.orders))
     stepped.report(DAY[0], [-5000, 5000])
     stepped.report(DAY[1], [0, 0])
-    assert tracing.parts(stepped.db, 1, DAY).own_sent_g == pytest.approx(2500)
+    assert carbon_parts(stepped.db, 1, DAY).own_sent_g == pytest.approx(2500)
     assert max(stepped.link.take(Replan)[-1].plan.generator_w) < 1000  # Enough for its own home.

@@ -1,11 +1,12 @@
 """The files that `[grid]` names. Each is read again when it changes, and one that is at fault stops no trade."""
 
-import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from peerwatt_broker.records.connection import Database
+from peerwatt_broker.records.homes import community_zones, count_homes, home_records
 from peerwatt_files.grid.carbon import read_carbon
 from peerwatt_files.grid.feeder import read_feeder
 from peerwatt_files.grid.limits import Limit, read_limits
@@ -17,13 +18,16 @@ from peerwatt_optimizer.linear import Array
 from peerwatt_runtime.errors import Problems
 
 
-def network_of(db: sqlite3.Connection, calendar: Calendar, feeder: Path | None) -> PowerNetwork:
-    zones = dict(db.execute("SELECT home, zone FROM homes ORDER BY home"))
+def network_of(db: Database, calendar: Calendar, feeder: Path | None) -> PowerNetwork:
+    """The served homes on the network that a feeder file describes, or without one, only in their zones."""
+    zones = {record.home: record.zone for record in home_records(db)}
     return PowerNetwork(calendar, zones, read_feeder(feeder, zones) if feeder else None)
 
 
 class GridFiles:
-    def __init__(self, db: sqlite3.Connection, settings: GridSettings, calendar: Calendar, problems: Problems) -> None:
+    """The feeder, the limits and the grid's carbon intensity, as their files last had them."""
+
+    def __init__(self, db: Database, settings: GridSettings, calendar: Calendar, problems: Problems) -> None:
         self._db, self._settings, self._calendar, self._problems = db, settings, calendar, problems
         self.network: PowerNetwork | None = None  # None while the feeder file is at fault.
         self._last_good = PowerNetwork(calendar, {})
@@ -32,8 +36,9 @@ class GridFiles:
         self._seen: dict[str, object] = {}
 
     def refresh(self) -> None:
+        """Reads again each file that has changed, or that must be checked against new homes."""
         given = self._settings
-        if not (homes := self._db.execute("SELECT count(*) FROM homes").fetchone()[0]):
+        if not (homes := count_homes(self._db)):
             return
         self._when_changed("feeder", (_stamp(given.feeder), homes), self._read_feeder)
         self._when_changed("grid limits", (_stamp(given.limits), homes), self._read_limits)
@@ -41,10 +46,11 @@ class GridFiles:
             self._when_changed("grid intensity", _stamp(source.path), lambda: self._read_intensity(source))
 
     def limit(self, zone: int, slots: range) -> ZoneLimit | None:
+        """The most that a zone may import and export in each of `slots`; None if nothing limits it."""
         return self._last_good.limit(zone, slots, self._settings.transformer_kw, self._windows)
 
     def intensity(self, slots: range) -> Array:
-        """In g/kWh, for as many of the slots as the file reaches. Its gaps are bridged."""
+        """The grid's carbon in g/kWh, for as many of the slots as the file reaches. Its gaps are bridged."""
         if not isinstance(given := self._settings.intensity, IntensityFile):
             return np.full(0 if given is None else len(slots), given)
         known = list(self._intensities)
@@ -63,7 +69,7 @@ class GridFiles:
 
     def _read_limits(self) -> None:
         if path := self._settings.limits:
-            zones = {zone for (zone,) in self._db.execute("SELECT DISTINCT zone FROM seats")}
+            zones = set(community_zones(self._db))
             self._windows = read_limits(path, self._calendar.timezone, zones)
 
     def _read_intensity(self, source: IntensityFile) -> None:
@@ -74,6 +80,7 @@ class GridFiles:
 
 
 def _stamp(path: Path | None) -> tuple[int, int, int] | None:
+    """What changes when a file is written or replaced; None if it cannot be looked at."""
     try:
         found = path.stat() if path else None
     except OSError:

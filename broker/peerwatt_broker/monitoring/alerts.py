@@ -62,6 +62,7 @@ _ALERTS = (
 
 
 def rules() -> list[Json]:
+    """Every alert rule, in Grafana's JSON model."""
     return [_rule(alert) for alert in _ALERTS]
 
 

@@ -13,21 +13,25 @@ _PATIENCE_SECONDS = 10
 
 
 class BlockPoints:
+    """Reads blocks from the community's nodes, whichever answers."""
+
     def __init__(self, rpc_url: Urls, deployment: Deployment) -> None:
         self._each = [Node(url, seconds=_PATIENCE_SECONDS) for url in listed(rpc_url)]
         self._nodes, self._deployment = Failover(self._each), deployment
 
     def close(self) -> None:
+        """Closes the connection to each node."""
         for node in self._each:
             node.close()
 
     def head(self) -> int:
+        """The number of the newest block. Raises if the node is on another chain."""
         if (found := self._nodes.chain_id()) != (expected := self._deployment.chain_id):
             raise PeerwattError(f"{self._nodes.url} is chain {found}, but the community is on {expected}")
         return self._nodes.head()
 
     def new_points(self, sent: int | None) -> tuple[list[str], int]:
-        """The next blocks after block `sent`, and the number of the last."""
+        """The points of the next blocks after block `sent`, and the number of the last."""
         before = max(self._deployment.first_block - 1, 0) if sent is None else sent
         last = min(self.head(), before + _BLOCKS_A_BATCH)
         if last <= before:

@@ -39,13 +39,14 @@ class _Dashboard(Section, frozen=True):
 
 
 def dashboards() -> dict[str, Json]:
+    """Every dashboard in Grafana's JSON model, by name."""
     source = (files("peerwatt_broker.monitoring") / "dashboards.toml").read_bytes()
     described = msgspec.toml.decode(source, type=dict[str, _Dashboard])
     return {name: _dashboard(name, dashboard) for name, dashboard in described.items()}
 
 
 def target(query: str, result_format: str = "time_series") -> Json:
-    """InfluxQL, which 1.x and 2.x both answer."""
+    """A query as a panel or an alert holds it. It is InfluxQL, which 1.x and 2.x both answer."""
     return {
         "refId": "A",
         "datasource": dict(DATASOURCE),

@@ -2,11 +2,10 @@
 
 import logging
 import math
-import sqlite3
 import time
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
+from functools import partial
 from typing import NamedTuple
 
 from peerwatt_broker.monitoring import samples, slots
@@ -14,7 +13,19 @@ from peerwatt_broker.monitoring.blocks import BlockPoints
 from peerwatt_broker.monitoring.influx import Influx, point
 from peerwatt_broker.monitoring.settings import MonitorSettings
 from peerwatt_broker.records import schema
-from peerwatt_broker.records.follower import followed_block
+from peerwatt_broker.records.connection import Database, transaction
+from peerwatt_broker.records.homes import served_zones
+from peerwatt_broker.records.monitor import (
+    MONITOR_SCHEMA,
+    add_sample,
+    newest_samples,
+    remove_sample,
+    sent_block,
+    sent_line_counts,
+    set_sent_block,
+    set_sent_line_counts,
+)
+from peerwatt_broker.records.progress import followed_block
 from peerwatt_broker.records.web_store import member_names
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain import deployment as deployments
@@ -24,18 +35,6 @@ from peerwatt_runtime.errors import Problems
 
 log = logging.getLogger("monitor")
 
-SCHEMA = database.Schema(
-    "monitor",
-    [
-        """
-        -- What InfluxDB has. The chain numbers lines and blocks, so these hold if the aggregator's records are rebuilt.
-        CREATE TABLE sent_lines (home INTEGER PRIMARY KEY, lines INTEGER NOT NULL);
-        CREATE TABLE sent_block (id INTEGER PRIMARY KEY CHECK (id = 1), block INTEGER NOT NULL);
-        -- What it has not, and could not be worked out again: compressed line protocol.
-        CREATE TABLE samples (id INTEGER PRIMARY KEY, points BLOB NOT NULL)
-        """
-    ],
-)
 
 _SAMPLE_SECONDS = 60
 _REST_SECONDS = 5
@@ -44,17 +43,18 @@ _MAX_SAMPLE_BYTES = 500 * 10**6  # The aggregator may share this disk.
 
 
 class _Batch(NamedTuple):
-    """`statement` is run with each of `rows` once the points are written."""
+    """Points to write, and what to store once InfluxDB has answered for them."""
 
     points: list[str]
-    statement: str
-    rows: Sequence[tuple[int, ...]]
+    note_sent: Callable[[], None]
 
 
 class Exporter:
+    """Sends samples, settled slots and blocks to InfluxDB. `written` and `refused` count the points."""
+
     def __init__(
         self,
-        db: sqlite3.Connection,
+        db: Database,
         aggregator: AggregatorSettings,
         deployment: deployments.Deployment,
         blocks: BlockPoints,
@@ -93,57 +93,56 @@ class Exporter:
         """Sends a batch of each kind. Returns whether more may be waiting."""
         busy = False
         with self.problems.watch("influxdb"):
-            for points, statement, rows in self._batches():
+            for points, note_sent in self._batches():
                 refused = self._influx.write(points)
-                with self._db:
-                    self._db.executemany(statement, rows)
+                with transaction(self._db):
+                    note_sent()
                 self.written, self.refused = self.written + len(points) - refused, self.refused + refused
                 busy = True
         return busy and "influxdb" not in self.problems.current()
 
     def _batches(self) -> Iterator[_Batch]:
-        """No view of the records is open while one is written, as that would hold up their checkpoints."""
+        """What is waiting.
+
+        No view of the records is open while one is written, as that would hold up their checkpoints.
+        """
         # Newest first, so that alerts are right as soon as an outage ends.
-        query = "SELECT id, points FROM samples ORDER BY id DESC LIMIT ?"
-        for number, packed in self._db.execute(query, (_SAMPLES_A_STEP,)).fetchall():
-            yield _Batch(zlib.decompress(packed).decode().split("\n"), "DELETE FROM samples WHERE id = ?", [(number,)])
+        for waiting in newest_samples(self._db, _SAMPLES_A_STEP):
+            yield _Batch(waiting.points, partial(remove_sample, self._db, waiting.number))
         with self.problems.watch("records"):
-            sent = dict(self._db.execute("SELECT home, lines FROM sent_lines"))
+            sent = sent_line_counts(self._db)
             with self._records() as records:
-                zones = records.execute("SELECT DISTINCT zone FROM homes").fetchall()
-            for (zone,) in zones:
+                zones = served_zones(records)
+            for zone in zones:
                 with self._records() as records:
                     points, counts = slots.new_points(records, self._deployment.calendar, zone, sent)
                 if counts:
-                    yield _Batch(points, "INSERT OR REPLACE INTO sent_lines VALUES (?, ?)", list(counts.items()))
+                    yield _Batch(points, partial(set_sent_line_counts, self._db, counts))
         with self.problems.watch("chain"):
-            points, last = self._blocks.new_points(self._db.execute("SELECT max(block) FROM sent_block").fetchone()[0])
+            points, last = self._blocks.new_points(sent_block(self._db))
             if points:
-                yield _Batch(points, "INSERT OR REPLACE INTO sent_block VALUES (1, ?)", [(last,)])
+                yield _Batch(points, partial(set_sent_block, self._db, last))
 
     def _keep(self, points: list[str]) -> None:
         if not points:
             return
-        db = self._db
-        with db:
-            db.execute("INSERT INTO samples VALUES (NULL, ?)", (zlib.compress("\n".join(points).encode()),))
-            (size,) = db.execute("SELECT sum(length(points)) FROM samples").fetchone()
-            if full := size > _MAX_SAMPLE_BYTES:
-                db.execute("DELETE FROM samples WHERE id = (SELECT min(id) FROM samples)")
+        with transaction(self._db):
+            full = add_sample(self._db, points, _MAX_SAMPLE_BYTES)
         self.problems.set("backlog", "too many samples wait for InfluxDB; the oldest are dropped" if full else None)
 
-    def _records(self) -> AbstractContextManager[sqlite3.Connection]:
+    def _records(self) -> AbstractContextManager[Database]:
         return database.reading(self._path, schema.SCHEMA)
 
 
 @contextmanager
 def running(monitor: MonitorSettings) -> Iterator[Exporter]:
+    """Yields an exporter for the caller to step, with its database and its clients open."""
     aggregator = settings.load(monitor.aggregator, AggregatorSettings)
     deployment = deployments.load(aggregator.deployment)
     owner = f"{deployment.name} in InfluxDB's {monitor.influxdb.database!r}"
     with (
         closing(Influx(monitor.influxdb)) as influx,
         closing(BlockPoints(aggregator.rpc_url, deployment)) as blocks,
-        database.writing(monitor.database, SCHEMA, owner) as db,
+        database.writing(monitor.database, MONITOR_SCHEMA, owner) as db,
     ):
         yield Exporter(db, aggregator, deployment, blocks, influx)

@@ -65,7 +65,7 @@ class _Api:
             self.call("POST", collection, body)
 
     def call(self, method: str, path: str, body: Json | None = None, *, optional: bool = False) -> Any:
-        """None for something `optional` that does not exist."""
+        """Makes one request, and returns its JSON; None for something `optional` that does not exist."""
         try:
             # Following a redirect would turn a POST into a GET that succeeds.
             response = self._session.request(
@@ -90,11 +90,8 @@ class _Api:
 
 
 def _datasource(settings: MonitorSettings, secret: Callable[[Path], str], text: Callable[[str], str]) -> Json:
-    influx, username, path = (
-        settings.influxdb,
-        settings.grafana.influxdb_username,
-        settings.grafana.influxdb_secret_file,
-    )
+    influx = settings.influxdb
+    username, path = settings.grafana.influxdb_username, settings.grafana.influxdb_secret_file
     options = {"version": "InfluxQL", "dbName": text(influx.database), "httpMode": "GET"}
     source: Json = DATASOURCE | {
         "name": _TITLE,
@@ -113,7 +110,7 @@ def _datasource(settings: MonitorSettings, secret: Callable[[Path], str], text: 
 
 
 def _literal(text: str) -> str:
-    """In a provisioning file, a single `$` starts a variable."""
+    """Escapes text. In a provisioning file, a single `$` starts a variable."""
     return text.replace("$", "$$")
 
 

@@ -37,6 +37,8 @@ def point(
 
 
 class Influx:
+    """A client that writes to one InfluxDB database or bucket."""
+
     def __init__(self, settings: InfluxSettings) -> None:
         self._settings = settings
         secret = read_secret(settings.secret_file) if settings.secret_file else ""
@@ -49,10 +51,11 @@ class Influx:
         )
 
     def close(self) -> None:
+        """Closes the connections to the server."""
         self._client.close()
 
     def write(self, points: Sequence[str]) -> int:
-        """Returns how many points the server refused for good. Any failure that may pass raises."""
+        """Writes points, and returns how many the server refused for good. Any failure that may pass raises."""
         starts = range(0, len(points), _POINTS_A_REQUEST)
         return sum(self._write(points[start : start + _POINTS_A_REQUEST]) for start in starts)
 

@@ -14,7 +14,10 @@ _Name = Annotated[str, Meta(min_length=1, max_length=200)]
 
 
 class InfluxSettings(Section, frozen=True, kw_only=True):
-    """With `org` the server is 2.x, `database` is a bucket and the secret a token. Otherwise it is 1.x."""
+    """The `[influxdb]` table.
+
+    With `org` the server is 2.x, `database` is a bucket and the secret a token. Otherwise it is 1.x.
+    """
 
     url: Url
     database: _Name = "peerwatt"
@@ -31,7 +34,10 @@ class InfluxSettings(Section, frozen=True, kw_only=True):
 
 
 class GrafanaSettings(Section, frozen=True, kw_only=True):
-    """Grafana's viewers can send any query, so it has an InfluxDB account of its own that can only read."""
+    """The `[grafana]` table.
+
+    Grafana's viewers can send any query, so it has an InfluxDB account of its own that can only read.
+    """
 
     url: Url | None = None
     token_file: Path | None = None
@@ -45,6 +51,8 @@ class GrafanaSettings(Section, frozen=True, kw_only=True):
 
 
 class MonitorSettings(Section, frozen=True, kw_only=True):
+    """The whole of a monitor's settings file. `aggregator` is the path of the aggregator's."""
+
     aggregator: Path
     database: Path
     influxdb: InfluxSettings
@@ -52,6 +60,7 @@ class MonitorSettings(Section, frozen=True, kw_only=True):
 
 
 def read_secret(path: Path) -> str:
+    """The password or token that a file holds, without the spaces around it."""
     secret = read_text(path).strip()
     if not (secret and secret.isascii() and secret.isprintable()):
         raise PeerwattError(f"{path} must hold the secret alone, as one line of ASCII")
@@ -59,7 +68,7 @@ def read_secret(path: Path) -> str:
 
 
 def _check_url(url: str) -> None:
-    """URLs are shown in messages and written into Grafana's files."""
+    """Refuses a URL with a secret in it: URLs are shown in messages and written into Grafana's files."""
     parts = urlsplit(url)
     if "@" in parts.netloc or parts.query or parts.fragment or not parts.hostname or parts.port == 0:
         raise ValueError("a URL here is a host, a port and a path; a password or token goes in its own file")

@@ -3,13 +3,15 @@
 A point holds the sum of all lines for its slot. A late line has the point written again, so writing twice does no harm.
 """
 
-import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-import msgspec
-
 from peerwatt_broker.monitoring.influx import point
+from peerwatt_broker.records.connection import Database
+from peerwatt_broker.records.gateways import device_reading
+from peerwatt_broker.records.homes import line_counts
+from peerwatt_broker.records.settlement import settled_tariff
+from peerwatt_broker.records.statements import line_slots, lines_of_slot
 from peerwatt_market.home import DeviceState
 from peerwatt_market.slots import Calendar
 from peerwatt_market.statement import Line
@@ -20,22 +22,20 @@ _LINES_A_BATCH = 5000
 
 
 def new_points(
-    db: sqlite3.Connection, calendar: Calendar, zone: int, sent: Mapping[int, int]
+    db: Database, calendar: Calendar, zone: int, sent: Mapping[int, int]
 ) -> tuple[list[str], dict[int, int]]:
     """The next points of a zone, given how many lines of each home are `sent`, and those counts after them."""
-    homes = db.execute("SELECT home, lines FROM homes WHERE zone = ?", (zone,)).fetchall()
-    behind = [home for home, lines in homes if lines > sent.get(home, 0)]
+    behind = [home for home, lines in line_counts(db, zone).items() if lines > sent.get(home, 0)]
     if not behind:
         return [], {}
     page = max(_LINES_A_BATCH // len(behind), 1)
-    query = "SELECT number, slot FROM lines WHERE home = ? AND number >= ? ORDER BY number LIMIT ?"
-    pages = {home: db.execute(query, (home, sent.get(home, 0), page)).fetchall() for home in behind}
+    pages = {home: line_slots(db, home, sent.get(home, 0), page) for home in behind}
     # Homes have different numbers of lines a slot. They stop at the same one, so a backlog is summed about once.
-    horizon = min((max(slot for _, slot in rows) for rows in pages.values() if len(rows) == page), default=None)
+    horizon = min((max(slots.values()) for slots in pages.values() if len(slots) == page), default=None)
     changed: dict[int, set[int]] = defaultdict(set)
     counts = {}
-    for home, rows in pages.items():
-        for number, slot in rows:
+    for home, slots in pages.items():
+        for number, slot in slots.items():
             if horizon is not None and slot > horizon:
                 break
             changed[slot].add(home)
@@ -43,17 +43,12 @@ def new_points(
     return [made for slot in sorted(changed) for made in _points(db, calendar, zone, slot, changed[slot])], counts
 
 
-def _points(db: sqlite3.Connection, calendar: Calendar, zone: int, slot: int, changed: set[int]) -> Iterator[str]:
-    prices = db.execute("SELECT retail, export FROM settled WHERE zone = ? AND slot = ?", (zone, slot)).fetchone()
-    if prices is None:
+def _points(db: Database, calendar: Calendar, zone: int, slot: int, changed: set[int]) -> Iterator[str]:
+    if (tariff := settled_tariff(db, zone, slot)) is None:
         return  # An allowance was traded ahead of its slot. The slot's own lines will bring it in.
-    tariff, at = Tariff(*prices), calendar.start(slot)
-    by_home: dict[int, list[Line]] = defaultdict(list)
-    query = "SELECT home, word FROM homes CROSS JOIN lines INDEXED BY lines_by_slot USING (home)"
-    for home, word in db.execute(f"{query} WHERE zone = ? AND slot = ?", (zone, slot)):
-        by_home[home].append(Line.unpack(word))
+    at = calendar.start(slot)
     total: Counter[str] = Counter()
-    for home, lines in by_home.items():
+    for home, lines in lines_of_slot(db, slot, zone).items():
         sums = _sums(lines, tariff)
         total.update(sums)
         if home in changed:
@@ -63,7 +58,7 @@ def _points(db: sqlite3.Connection, calendar: Calendar, zone: int, slot: int, ch
 
 
 def _sums(lines: Sequence[Line], tariff: Tariff) -> dict[str, int]:
-    """By field, but still in the market's integers."""
+    """One home's lines of a slot summed by field, still in the market's integers."""
     local_wh = sum(line.local_wh for line in lines)
     grid_wh = sum(line.metered_wh for line in lines if not line.kind.is_carbon) - local_wh
     return {
@@ -80,7 +75,6 @@ def _fields(sums: Mapping[str, int]) -> dict[str, float]:
     return {name: kwh(value) if name.endswith("_kwh") else currency(value) for name, value in sums.items()}
 
 
-def _devices(db: sqlite3.Connection, home: int, slot: int) -> dict[str, float | None]:
-    (encoded,) = db.execute("SELECT max(devices) FROM readings WHERE home = ? AND slot = ?", (home, slot)).fetchone()
-    state = msgspec.json.decode(encoded, type=DeviceState) if encoded else DeviceState()
+def _devices(db: Database, home: int, slot: int) -> dict[str, float | None]:
+    state = device_reading(db, home, slot).state or DeviceState()
     return {"stored_kwh": None if state.stored_wh is None else kwh(state.stored_wh), "indoor_c": state.indoor_c}

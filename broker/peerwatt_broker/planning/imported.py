@@ -1,6 +1,7 @@
 """Meter exports that stand in for readings until a home's gateway has a history of its own."""
 
 import logging
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,26 +17,30 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Imported:
+class ImportedHistory:
+    """One home's meter export as net energy for each of `slots`, NaN where it has none."""
+
     slots: range
     net_wh: Array
-    week: int  # In slots.
+    week_slots: int
 
     def fill(self, history_wh: Array, now_slot: int) -> None:
         """Fills the gaps in a history that ends at `now_slot`, weekday for weekday.
 
         An export ends some time ago. The same weeks of last year serve best; failing that, its last weeks.
         """
-        last_year = now_slot - 52 * self.week
-        end = now_slot + min(self.slots.stop - now_slot, 0) // self.week * self.week
-        if end < now_slot - 4 * self.week and last_year - self.week in self.slots:
+        last_year = now_slot - 52 * self.week_slots
+        weeks_back = math.ceil(max(now_slot - self.slots.stop, 0) / self.week_slots)
+        end = now_slot - weeks_back * self.week_slots
+        if end < now_slot - 4 * self.week_slots and last_year - self.week_slots in self.slots:
             end = last_year
         places = np.arange(end - len(history_wh), end) - self.slots.start
         gaps = np.isnan(history_wh) & (places >= 0) & (places < len(self.slots))
         history_wh[gaps] = self.net_wh[places[gaps]]
 
 
-def read(folder: Path, calendar: Calendar) -> dict[int, Imported]:
+def read_histories(folder: Path, calendar: Calendar) -> dict[int, ImportedHistory]:
+    """Reads a folder of meter exports that are named by home, such as 3.csv."""
     found = {}
     with as_settings():
         homes = read_homes(folder, Options(timezone=calendar.timezone))
@@ -46,5 +51,5 @@ def read(folder: Path, calendar: Calendar) -> dict[int, Imported]:
             log.warning("the history of home %s: %s", name, note)
         slots = history.slots(calendar)
         net_wh = np.array(history.net_wh(calendar, slots), dtype=float)
-        found[int(name)] = Imported(slots, net_wh, 7 * 24 * 60 // calendar.slot_minutes)
+        found[int(name)] = ImportedHistory(slots, net_wh, 7 * 24 * 60 // calendar.slot_minutes)
     return found

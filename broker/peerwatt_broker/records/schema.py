@@ -1,4 +1,4 @@
-"""The aggregator's database."""
+"""The aggregator's database. To change it, append a script to the list: a released script is never edited."""
 
 from peerwatt_runtime.database import Schema
 

@@ -1,23 +1,24 @@
 """What the records say, in kWh and whole currency."""
 
-import sqlite3
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from typing import Self
 
-import msgspec
-
-from peerwatt_market.protocol.messages import Status
-from peerwatt_market.statement import Line, Quality
-from peerwatt_market.tariff import Tariff
+from peerwatt_broker.records.connection import Database
+from peerwatt_broker.records.gateways import home_reports
+from peerwatt_broker.records.statements import PricedLine, priced_lines_by_home
+from peerwatt_market.statement import Quality
 from peerwatt_market.units import currency, kwh
 
 
 @dataclass(frozen=True)
 class Totals:
-    """`bought_kwh` and `sold_kwh` are between neighbours. `grid_only_cost` prices the same metered energy."""
+    """Sums over statement lines.
+
+    `bought_kwh` and `sold_kwh` are between neighbours. `grid_only_cost` prices the same metered energy.
+    """
 
     readings_settled: int
     bought_kwh: float
@@ -26,28 +27,34 @@ class Totals:
     grid_only_cost: float
 
     @classmethod
-    def of(cls, priced: Iterable[tuple[Line, Tariff]]) -> Self:
-        """Those of one home."""
+    def of(cls, priced: Iterable[PricedLine]) -> Self:
+        """Sums one home's lines. Within a slot, what it bought and sold is netted."""
         count = cost = grid_only_cost = 0
         local_wh: Counter[int] = Counter()
-        for line, tariff in priced:
+        for line, _, tariff in priced:
             count += line.kind.is_reading and line.quality is not Quality.MISSING
             local_wh[line.slot] += line.local_wh
             cost += line.cost
             grid_only_cost += line.grid_only_cost(tariff)
-        bought_wh, sold_wh = (+local_wh).total(), (-local_wh).total()
+        bought_wh = sum(wh for wh in local_wh.values() if wh > 0)
+        sold_wh = -sum(wh for wh in local_wh.values() if wh < 0)
         return cls(count, kwh(bought_wh), kwh(sold_wh), currency(cost), currency(grid_only_cost))
 
 
 @dataclass(frozen=True)
 class Results:
+    """The totals of some slots, for the community and by home."""
+
     total: Totals
     homes: dict[int, Totals]
 
 
 @dataclass(frozen=True)
 class Home:
-    """`funds` includes escrow; below zero it is arrears. The last three are the gateway's own report."""
+    """A home's account.
+
+    `funds` includes escrow; below zero it is arrears. The last three are the gateway's own report.
+    """
 
     home: int
     zone: int
@@ -59,31 +66,26 @@ class Home:
     lines_disputed: int
 
 
-def over(db: sqlite3.Connection, slots: range) -> Results:
-    query = """
-        SELECT home, word, retail, export FROM lines JOIN homes USING (home) JOIN settled USING (zone, slot)
-        WHERE slot >= ? AND slot < ?
-    """
-    by_home: dict[int, list[tuple[Line, Tariff]]] = defaultdict(list)
-    for home, word, retail, export in db.execute(query, (slots.start, slots.stop)):
-        by_home[home].append((Line.unpack(word), Tariff(retail, export)))
+def over(db: Database, slots: range) -> Results:
+    """The totals of those of `slots` that are settled."""
+    by_home = priced_lines_by_home(db, slots)
     each = {home: Totals.of(by_home[home]) for home in sorted(by_home)}
     sums = (round(sum(getattr(totals, field.name) for totals in each.values()), 9) for field in fields(Totals))
     return Results(Totals(*sums), each)
 
 
-def homes(db: sqlite3.Connection, first: int = 1, limit: int = -1) -> list[Home]:
-    query = """
-        SELECT home, zone, gateway, funds, lines, seen_at, status FROM homes LEFT JOIN gateways USING (home)
-        WHERE home >= ? ORDER BY home LIMIT ?
-    """
-    found = []
-    for home, zone, gateway, funds, lines, seen_at, encoded in db.execute(query, (first, limit)):
-        status = msgspec.json.decode(encoded, type=Status) if encoded else None
-        report = (
-            (datetime.fromtimestamp(seen_at, UTC), status.lines_verified, status.lines_disputed)
-            if status
-            else (None, 0, 0)
+def homes(db: Database, first: int = 1, limit: int = -1) -> list[Home]:
+    """Up to `limit` homes from number `first`, or by default all."""
+    return [
+        Home(
+            home=record.home,
+            zone=record.zone,
+            gateway=record.gateway,
+            funds=currency(record.funds),
+            lines=record.lines,
+            last_seen=None if seen_at is None else datetime.fromtimestamp(seen_at, UTC),
+            lines_verified=status.lines_verified if status else 0,
+            lines_disputed=status.lines_disputed if status else 0,
         )
-        found.append(Home(home, zone, gateway, currency(funds), lines, *report))
-    return found
+        for record, status, seen_at in home_reports(db, first, limit)
+    ]

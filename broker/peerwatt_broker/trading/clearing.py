@@ -1,42 +1,42 @@
 """Clears the call auction's slots, for an aggregator and for a solver alike."""
 
-import sqlite3
-
+from peerwatt_broker.records.connection import Database
+from peerwatt_broker.records.day_ahead import AcceptedOrders, accepted_orders, published_tariffs, uncleared_slots
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_chain.client.contracts import Contracts, SlotBooks
 from peerwatt_market.book import Order
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key
-from peerwatt_market.protocol.signed import DayOrders
-from peerwatt_market.tariff import Tariff
 
 _ORDERS_A_TRANSACTION = 1500
 _DAY_SECONDS = 86_400
 
-_Accepted = list[tuple[int, int, DayOrders]]
-
 
 class SlotClearer:
-    def __init__(self, db: sqlite3.Connection, contracts: Contracts, follower: ChainFollower, key: Key) -> None:
+    """Sends each slot's book of orders to the contract once its gate has closed."""
+
+    def __init__(self, db: Database, contracts: Contracts, follower: ChainFollower, key: Key) -> None:
         self._db, self._contracts, self._follower, self._key = db, contracts, follower, key
         self._deployment = contracts.deployment
-        self._turns: dict[tuple[int, int], float] = {}
+        self._turns: dict[tuple[int, int], float] = {}  # What `_turn_from` found, by zone and slot.
 
     def clear(self, zone: int, now: float) -> None:
         """Clears what this key may of a zone's slots. Linked zones clear together, so then it clears them all."""
         zones = [zone]
         self._turns = {key: time for key, time in self._turns.items() if time > now - _DAY_SECONDS}
-        query = "SELECT first_slot, slot FROM uncleared WHERE zone = ? AND first_slot < ? ORDER BY slot"
-        due = self._db.execute(query, (zone, self._deployment.next_open_day(now).start)).fetchall()
+        due = uncleared_slots(self._db, zone, self._deployment.next_open_day(now).start)
         if due and self._deployment.terms.between_zones:
             zones = list(range(1, self._contracts.registry.read("zoneCount") + 1))
-        due = [(first_slot, slot) for first_slot, slot in due if now >= self._turn_from(zones[0], first_slot, slot)]
-        days = {first: [self._accepted(each, first) for each in zones] for first in {first for first, _ in due}}
+        due = [each for each in due if now >= self._turn_from(zones[0], each.first_slot, each.slot)]
+        orders_by_day = {
+            first_slot: [accepted_orders(self._db, linked, first_slot) for linked in zones]
+            for first_slot in {each.first_slot for each in due}
+        }
         batch: list[SlotBooks] = []
-        for first_slot, slot in due:
-            tariff = Tariff(*self._db.execute("SELECT retail, export FROM tariffs WHERE slot = ?", (slot,)).fetchone())
-            batch.append(SlotBooks(slot, tariff, [_book(accepted, slot) for accepted in days[first_slot]]))
+        for slot, first_slot in due:
+            tariff = published_tariffs(self._db, range(slot, slot + 1))[slot]
+            batch.append(SlotBooks(slot, tariff, [_book(accepted, slot) for accepted in orders_by_day[first_slot]]))
             size = sum(len(book) for books in batch for book in books.by_zone)
-            if slot == due[-1][1] or size >= _ORDERS_A_TRANSACTION:
+            if slot == due[-1].slot or size >= _ORDERS_A_TRANSACTION:
                 # Asked again next time, in case a stake changed just before the gate.
                 self._turns.clear()
                 self._contracts.clear(self._key, zones[0], batch)
@@ -59,15 +59,8 @@ class SlotClearer:
                 self._turns[zone, slot] = self._deployment.calendar.start(slot)
         return self._turns[zone, slot]
 
-    def _accepted(self, zone: int, first_slot: int) -> _Accepted:
-        query = """
-            SELECT seat, tier, home, packed, elasticity FROM orders JOIN seats USING (home)
-            WHERE orders.zone = ? AND orders.first_slot = ? ORDER BY accepted
-        """
-        rows = self._db.execute(query, (zone, first_slot))
-        return [(seat, tier, DayOrders.unpack(home, first_slot, *rest)) for seat, tier, home, *rest in rows]
 
-
-def _book(accepted: _Accepted, slot: int) -> list[Order]:
+def _book(accepted: list[AcceptedOrders], slot: int) -> list[Order]:
+    """One slot's orders out of a zone's orders for the day."""
     orders = (Order(seat, *day.orders[slot - day.first_slot], day.elasticity, tier) for seat, tier, day in accepted)
     return [order for order in orders if order.energy_wh]

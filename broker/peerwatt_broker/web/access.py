@@ -9,10 +9,10 @@ from fastapi import Depends, HTTPException, Path, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from pydantic import AfterValidator
 
+from peerwatt_broker.settings import WebSettings
 from peerwatt_broker.settlement import results
 from peerwatt_broker.web import accounts
 from peerwatt_broker.web.guard import client_of
-from peerwatt_broker.web.settings import WebSettings
 from peerwatt_broker.web.site import Site, View
 from peerwatt_broker.web.views import months
 
@@ -21,6 +21,8 @@ _bearer = HTTPBearer(auto_error=False, description="A token from `POST /v1/sessi
 
 @dataclass(frozen=True)
 class Visit:
+    """One request, with its view of the records. `account` is None unless `token` is that of a session."""
+
     request: Request
     view: View
     token: str
@@ -28,24 +30,26 @@ class Visit:
 
     @property
     def is_operator(self) -> bool:
+        """Whether the operator is signed in."""
         return self.account == accounts.OPERATOR
 
     def check_password(self, account: int | None, password: str) -> int:
-        """Only wrong guesses count against the limits."""
+        """Returns the account if the password is right, and else refuses. Only wrong guesses are rationed."""
         site = self.view.site
         limits = (site.guesses_by_address, client_of(self.request)), (site.guesses_by_account, account)
-        for allowance, key in limits:
-            if seconds := allowance.take(key):
+        for budget, key in limits:
+            if seconds := budget.take(key):
                 cause = f"too many wrong passwords; try again in {seconds} seconds"
                 raise HTTPException(429, cause, {"Retry-After": str(seconds)})
-        if not accounts.is_password(self.view.own, account, password) or account is None:
+        if not accounts.is_password(self.view.web_db, account, password) or account is None:
             raise HTTPException(401, "the login or the password is wrong", {"WWW-Authenticate": "Bearer"})
-        for allowance, key in limits:
-            allowance.take(key, -1)
+        for budget, key in limits:
+            budget.take(key, -1)
         return account
 
 
 def cookie_name(settings: WebSettings) -> str:
+    """The name of the session's cookie. Behind TLS, its prefix makes browsers bind it to this host."""
     # Cookies know no ports, and several trials may run on one machine.
     return "__Host-session" if settings.proxy else f"session-{settings.port}"
 
@@ -55,7 +59,7 @@ def _anyone(request: Request) -> Iterator[Visit]:
     scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
     token = bearer if scheme.lower() == "bearer" else request.cookies.get(cookie_name(site.settings), "")
     with site.view() as view:
-        request.state.account = account = accounts.signed_in(view.own, token)
+        request.state.account = account = accounts.signed_in(view.web_db, token)
         yield Visit(request, view, token, account)
 
 
@@ -81,7 +85,7 @@ Operator = Annotated[Visit, Depends(_operator)]
 
 
 def _home(visit: SignedIn, home: Annotated[int, Path(ge=1, lt=2**32)]) -> results.Home:
-    """To a household, other homes do not exist."""
+    """The home in the path. To a household, other homes do not exist."""
     found = results.homes(visit.view.db, home, 1) if visit.account in (accounts.OPERATOR, home) else []
     if not found or found[0].home != home:
         raise HTTPException(404, f"there is no home {home}")

@@ -1,7 +1,6 @@
 """Puts the API and the pages together, and turns failures into answers."""
 
 import logging
-import sqlite3
 from collections.abc import Mapping
 from importlib.metadata import version
 from urllib.parse import urlencode
@@ -12,6 +11,7 @@ from fastapi.responses import JSONResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
+from peerwatt_broker.records.connection import DatabaseUnavailable
 from peerwatt_broker.web import api
 from peerwatt_broker.web.guard import Guard
 from peerwatt_broker.web.pages import community, household, members, rendering, signing_in
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 
 def create(site: Site) -> FastAPI:
+    """The application that serves a site's pages, static files and API."""
     app = FastAPI(
         title="Peerwatt",
         version=version("peerwatt"),
@@ -55,7 +56,7 @@ def create(site: Site) -> FastAPI:
             return _answer(request, 400, str(error))
         return unavailable(request, error)
 
-    @app.exception_handler(sqlite3.OperationalError)
+    @app.exception_handler(DatabaseUnavailable)
     def unavailable(request: Request, error: Exception) -> Response:
         log.warning("cannot answer a request: %s", error)  # It may name files, so it goes only to the log.
         return _answer(request, 503, "the records cannot be used just now; the aggregator's log has the cause")
@@ -64,6 +65,7 @@ def create(site: Site) -> FastAPI:
 
 
 def _answer(request: Request, status: int, cause: str, headers: Mapping[str, str] | None = None) -> Response:
+    """A failure as its caller can use it: JSON under /v1, and elsewhere a page or the way to sign in."""
     path = request.scope["path"]
     if path.startswith("/v1/"):
         return JSONResponse({"detail": cause}, status, headers)

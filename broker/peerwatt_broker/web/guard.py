@@ -13,7 +13,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from peerwatt_broker.web.settings import WebSettings
+from peerwatt_broker.settings import WebSettings
 from peerwatt_market.protocol import nesting
 
 MAX_BODY_BYTES = 16 * 1024
@@ -38,19 +38,20 @@ class RequestBudget:
         self._lock = threading.Lock()
 
     def take(self, key: object, count: int = 1) -> int:
-        """Returns 0, or the seconds to wait. A negative `count` hands back."""
+        """Spends `count` of a key's budget and returns 0, or else the seconds to wait. A negative one hands back."""
         with self._lock:
             now = time.monotonic()
             left, then = self._left.pop(key, (self._burst, now))
             left = min(left + (now - then) * self._per_second, self._burst)
-            self._left[key] = left - count if left >= count else left, now
+            remaining = left - count if left >= count else left
+            self._left[key] = remaining, now
             if len(self._left) > _KEYS_KEPT:
                 self._left.popitem(last=False)
         return max(math.ceil((count - left) / self._per_second), 0)
 
 
 def client_of(request: Request) -> str:
-    """One IPv6 subscriber has a whole /64."""
+    """The address by which a client is rationed. One IPv6 subscriber has a whole /64."""
     host = request.client.host if request.client else ""
     try:
         address = ip_address(host)
@@ -62,12 +63,15 @@ def client_of(request: Request) -> str:
 
 
 class Guard:
+    """Middleware that refuses what is too frequent, too large or from another site, and adds the headers."""
+
     def __init__(self, app: ASGIApp, settings: WebSettings) -> None:
         self._app = app
-        self._allowance = RequestBudget(settings.requests_per_minute, settings.requests_per_minute)
+        self._budget = RequestBudget(settings.requests_per_minute, settings.requests_per_minute)
         self._headers = _HEADERS | ({"Strict-Transport-Security": "max-age=31536000"} if settings.proxy else {})
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Reads a request's whole body, and passes it on unless it is refused."""
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
 
@@ -82,7 +86,7 @@ class Guard:
             await JSONResponse({"detail": cause}, status, headers)(scope, receive, send_with_headers)
 
         request, body = Request(scope, receive), bytearray()
-        if seconds := self._allowance.take(client_of(request)):
+        if seconds := self._budget.take(client_of(request)):
             return await refuse(429, "too many requests", {"Retry-After": str(seconds)})
         if request.method not in ("GET", "HEAD") and _is_cross_origin(request):
             return await refuse(403, "the request came from another site")
@@ -117,7 +121,10 @@ def _json_fault(body: bytes) -> str | None:
 
 
 def _is_cross_origin(request: Request) -> bool:
-    """Browsers say where a request comes from, and a page cannot forge that. Other clients carry no cookie."""
+    """Whether a page of another site made the request.
+
+    Browsers say where a request comes from, and a page cannot forge that. Other clients carry no cookie.
+    """
     if site := request.headers.get("sec-fetch-site"):
         return site not in ("same-origin", "none")
     origin = request.headers.get("origin")

@@ -19,6 +19,7 @@ _CLOSING_SECONDS = 60
 
 @contextmanager
 def serving(site: Site, listener: socket.socket) -> Iterator[None]:
+    """Serves a site on a listening socket until the block ends."""
     config = uvicorn.Config(
         app.create(site),
         log_config=None,

@@ -1,6 +1,5 @@
 """What the pages and the API are served from, and one consistent view of it."""
 
-import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,24 +7,25 @@ from datetime import date
 from functools import cached_property
 from pathlib import Path
 
-import msgspec
-
+from peerwatt_broker.records.connection import Database
+from peerwatt_broker.records.homes import served_zones
 from peerwatt_broker.records.schema import SCHEMA
-from peerwatt_broker.records.web_store import WebStore
-from peerwatt_broker.settlement.settler import next_slot
+from peerwatt_broker.records.settlement import next_slot_to_settle
+from peerwatt_broker.records.web_store import WebStore, name_of, names_by_home
+from peerwatt_broker.settings import WebSettings
 from peerwatt_broker.web.guard import RequestBudget
-from peerwatt_broker.web.settings import WebSettings
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.deployment import Deployment
-from peerwatt_market.protocol.messages import Status
 from peerwatt_market.slots import Calendar
-from peerwatt_market.tariff import Tariff
 from peerwatt_runtime import database, keyfile
 from peerwatt_runtime.clock import Clock
 
 
 class Site:
-    """`contracts` must have a connection of their own: requests come on other threads than the aggregator's."""
+    """What all requests share: the settings, the databases, the chain and the limits on guessing passwords.
+
+    `contracts` must have a connection of their own: requests come on other threads than the aggregator's.
+    """
 
     def __init__(
         self,
@@ -44,55 +44,54 @@ class Site:
 
     @contextmanager
     def view(self) -> Iterator["View"]:
-        with database.reading(self.records, SCHEMA) as db, self.store.open() as own:
-            yield View(self, db, own, self.clock())
+        """Opens the databases for one request. The aggregator's stays as it was at that moment."""
+        with database.reading(self.records, SCHEMA) as db, self.store.open() as web_db:
+            yield View(self, db, web_db, self.clock())
 
 
 @dataclass(frozen=True)
 class View:
-    """`db` is the aggregator's database, and `own` the store's."""
+    """The records at one moment, `now`. `db` is the aggregator's database, and `web_db` the pages' own."""
 
     site: Site
-    db: sqlite3.Connection
-    own: sqlite3.Connection
+    db: Database
+    web_db: Database
     now: float
 
     @property
     def deployment(self) -> Deployment:
+        """The community's contracts and terms."""
         return self.site.deployment
 
     @cached_property
     def calendar(self) -> Calendar:
+        """The community's slots and days."""
         return self.deployment.calendar
 
     @property
     def today(self) -> date:
+        """The local date at `now`."""
         return self.calendar.local(self.calendar.slot_at(self.now)).date()
 
     @cached_property
     def zones(self) -> list[int]:
-        return [zone for (zone,) in self.db.execute("SELECT DISTINCT zone FROM homes ORDER BY zone")]
+        """The zones that this aggregator serves, in order."""
+        return served_zones(self.db)
 
     @cached_property
     def names(self) -> dict[int, str]:
-        return dict(self.own.execute("SELECT home, name FROM names"))
+        """The name of each home that has one."""
+        return names_by_home(self.web_db)
 
     def name(self, home: int) -> str | None:
-        row = self.own.execute("SELECT name FROM names WHERE home = ?", (home,)).fetchone()
-        return row[0] if row else None
-
-    def status(self, home: int) -> Status | None:
-        row = self.db.execute("SELECT status FROM gateways WHERE home = ?", (home,)).fetchone()
-        return msgspec.json.decode(row[0], type=Status) if row else None
-
-    def tariffs(self, slots: range) -> dict[int, Tariff]:
-        query = "SELECT slot, retail, export FROM tariffs WHERE slot >= ? AND slot < ?"
-        return {slot: Tariff(*prices) for slot, *prices in self.db.execute(query, (slots.start, slots.stop))}
+        """One home's name, without reading them all; None if it has none."""
+        return name_of(self.web_db, home)
 
     def problems(self) -> dict[str, str]:
+        """What is wrong, by part: the aggregator's own problems, and each zone whose settlement is overdue."""
         found = dict(self.site.problems())
         for zone in self.zones:
-            slot = next_slot(self.db, zone)
+            slot = next_slot_to_settle(self.db, zone)
             if slot is not None and self.now > self.deployment.deadline(slot + 1):
                 found[f"zone {zone}"] = f"the slot from {self.calendar.local(slot):%Y-%m-%d %H:%M} is overdue"
         return found

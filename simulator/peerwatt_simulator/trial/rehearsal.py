@@ -1,6 +1,5 @@
 """Moves a trial's clock through its days as fast as its processes keep up."""
 
-import sqlite3
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -10,7 +9,13 @@ from pathlib import Path
 
 import msgspec
 
+from peerwatt_broker.records.connection import Database, DatabaseError, leave_snapshot
+from peerwatt_broker.records.gateways import count_readings, count_reporting_gateways
+from peerwatt_broker.records.homes import served_homes
+from peerwatt_broker.records.plans import count_decided_proposals, plan_in_force, replanned_zones
+from peerwatt_broker.records.progress import is_idle_at
 from peerwatt_broker.records.schema import SCHEMA
+from peerwatt_broker.records.statements import count_billed_homes
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain.deploying.settings import CommunitySettings
 from peerwatt_edge.schema import SCHEMA as GATEWAY_SCHEMA
@@ -23,14 +28,13 @@ from peerwatt_runtime import database, settings
 from peerwatt_runtime.errors import PeerwattError
 
 _PATIENCE_SECONDS = 180
-_IDLE = """
-    SELECT count(*) FROM idle JOIN followed USING (block)
-    WHERE at = ? AND NOT EXISTS (SELECT 1 FROM deals WHERE state IN ('proposed', 'signed'))
-"""
 
 
 class Rehearsal:
-    """It begins a day before the first plan is made, so that forecasts have that day's readings."""
+    """Drives a trial's clock from `first_day` to `last_day`.
+
+    It begins a day before the first plan is made, so that forecasts have that day's readings.
+    """
 
     def __init__(self, folder: Path, first_day: date, last_day: date) -> None:
         community = settings.load(folder / "community.toml", CommunitySettings)
@@ -58,8 +62,7 @@ class Rehearsal:
         `watch` is called while waiting, and should raise if a process has died.
         """
         calendar = self.calendar
-        wait = partial(self._wait, watch)
-        wait("gateways to report", "SELECT count(*) FROM gateways", (), self._homes)
+        self._wait("gateways to report", lambda db: count_reporting_gateways(db) >= self._homes, watch)
         stop = self.slots.stop if until is None else until
         slots, self._next_slot = range(self._next_slot, stop), stop
         for slot in slots:
@@ -69,37 +72,36 @@ class Rehearsal:
                 else "Gathering history"
             )
             progress(f"{stage}: {calendar.local(slot):%a %d %b %H:%M}")
-            if slot in self._replans:
-                wait("new plans", "SELECT count(*) FROM replanned WHERE slot = ?", (slot,), self._zones)
-                self._wait_for_plans(watch, calendar.day_of(slot).start)
-            for moment, first_slot in self._plan_times.items():
-                if calendar.start(slot) <= moment < calendar.end(slot):
-                    set_time(moment)
-                    query = (
-                        "SELECT count(*) FROM proposals WHERE first_slot = ? AND state NOT IN ('proposed', 'signed')"
-                    )
-                    wait("orders", query, (first_slot,), self._homes)
-                    wait("the auctions", _IDLE, (moment,), 1)
-            set_time(calendar.end(slot))
-            # A gateway commands its devices before it publishes, so the clock may move on after this.
-            wait(
-                "readings",
-                "SELECT count(*) FROM homes CROSS JOIN readings USING (home) WHERE slot = ?",
-                (slot,),
-                self._homes,
-            )
-            if slot in self.slots:
-                wait("settlement", "SELECT count(DISTINCT home) FROM lines WHERE slot = ?", (slot,), self._homes)
-            wait("the aggregator", _IDLE, (calendar.end(slot),), 1)
+            self._run_slot(slot, set_time, watch)
 
-    def _wait_for_plans(self, watch: Callable[[], None], first_slot: int) -> None:
-        """Nothing acknowledges a new plan, so the gateways' own records are read."""
-        query = """
-            SELECT home, plan FROM plans JOIN proposals USING (first_slot, home)
-            WHERE first_slot = ? AND signature IS NOT NULL
+    def _run_slot(self, slot: int, set_time: Callable[[int], None], watch: Callable[[], None]) -> None:
+        """Moves the clock to the end of a slot, stopping on the way where a day is planned."""
+        start, end = self.calendar.start(slot), self.calendar.end(slot)
+        if slot in self._replans:
+            self._wait("new plans", lambda db: len(replanned_zones(db, slot)) >= self._zones, watch)
+            self._wait_for_plans(self.calendar.day_of(slot).start, watch)
+        for moment, first_slot in self._plan_times.items():
+            if start <= moment < end:
+                set_time(moment)
+                self._wait_for_orders(moment, first_slot, watch)
+        set_time(end)
+        # A gateway commands its devices before it publishes, so the clock may move on after this.
+        self._wait("readings", lambda db: count_readings(db, slot) >= self._homes, watch)
+        if slot in self.slots:
+            self._wait("settlement", lambda db: count_billed_homes(db, slot) >= self._homes, watch)
+        self._wait("the aggregator", lambda db: is_idle_at(db, end), watch)
+
+    def _wait_for_orders(self, moment: int, first_slot: int, watch: Callable[[], None]) -> None:
+        self._wait("orders", lambda db: count_decided_proposals(db, first_slot) >= self._homes, watch)
+        self._wait("the auctions", lambda db: is_idle_at(db, moment), watch)
+
+    def _wait_for_plans(self, first_slot: int, watch: Callable[[], None]) -> None:
+        """Waits until each gateway holds its latest plan.
+
+        Nothing acknowledges a new plan, so the gateways' own records are read.
         """
         with database.reading(self._database, SCHEMA) as db:
-            sent = {home: msgspec.json.decode(plan, type=Plan) for home, plan in db.execute(query, (first_slot,))}
+            sent = {home: plan_in_force(db, first_slot, home) for home in served_homes(db)}
 
         def held(path: Path, plan: Plan) -> bool:
             with database.reading(path, GATEWAY_SCHEMA) as db:
@@ -107,20 +109,21 @@ class Rehearsal:
             return msgspec.json.decode(proposal, type=Proposal).plan == plan
 
         for home, plan in sent.items():
-            if plan != Plan():
+            if plan is not None and plan != Plan():
                 path = settings.load(self._folder / f"gateway-{home}.toml", GatewaySettings).database
                 wait_until(partial(held, path, plan), f"gateway {home} to take its new plan", watch)
 
-    def _wait(self, watch: Callable[[], None], what: str, query: str, values: tuple[int, ...], count: int) -> None:
+    def _wait(self, what: str, holds: Callable[[Database], bool], watch: Callable[[], None]) -> None:
+        """Waits until something `holds` of the aggregator's records."""
         stack = ExitStack()
         # Opening parses the whole schema, which at every look would slow the processes that are waited for.
         opened = cache(lambda: stack.enter_context(database.reading(self._database, SCHEMA)))
 
         def done() -> bool:
             try:
-                opened().rollback()  # Out of the snapshot that it was opened with.
-                return bool(opened().execute(query, values).fetchone()[0] >= count)
-            except (PeerwattError, sqlite3.Error):
+                leave_snapshot(opened())
+                return holds(opened())
+            except (PeerwattError, DatabaseError):
                 return False  # The aggregator is still starting.
 
         with stack:
@@ -128,6 +131,7 @@ class Rehearsal:
 
 
 def wait_until(done: Callable[[], bool], what: str, watch: Callable[[], None]) -> None:
+    """Polls until `done`, calling `watch` between looks. After three minutes it raises, naming `what`."""
     give_up = time.monotonic() + _PATIENCE_SECONDS
     while not done():
         watch()

@@ -3,10 +3,10 @@ import time
 import httpx
 import pytest
 
+from peerwatt_broker.settings import WebSettings
 from peerwatt_broker.web import accounts, server
 from peerwatt_broker.web.accounts import OPERATOR
 from peerwatt_broker.web.guard import MAX_BODY_BYTES
-from peerwatt_broker.web.settings import WebSettings
 from peerwatt_runtime import ports
 from tests.support.web import PASSWORD, client, filled, routes
 

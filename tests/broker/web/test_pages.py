@@ -6,10 +6,10 @@ from decimal import Decimal
 
 import pytest
 
+from peerwatt_broker.planning import preferences
 from peerwatt_broker.records.schema import SCHEMA
-from peerwatt_broker.web import preferences
+from peerwatt_broker.records.web_store import Preferences
 from peerwatt_broker.web.accounts import OPERATOR
-from peerwatt_broker.web.preferences import Preferences
 from peerwatt_broker.web.site import Site
 from peerwatt_market.home import Equipment, HeatPump
 from peerwatt_market.protocol.crypto import Key
@@ -135,5 +135,5 @@ def test_a_household_cannot_widen_its_gateways_limits(stepped):
 
 def test_limits_that_the_gateway_has_since_narrowed_win():
     earlier = Preferences(Decimal(2), Decimal(-1), Decimal(5), min_c=23, max_c=25)
-    in_force = preferences.held_by(preferences.apply(earlier, HEATED))
+    in_force = preferences.of_gateway(preferences.narrowed(earlier, HEATED))
     assert in_force == Preferences(Decimal(1), Decimal(0), Decimal(5), min_c=22, max_c=22)

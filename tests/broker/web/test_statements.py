@@ -6,10 +6,10 @@ from decimal import Decimal
 from hypothesis import given
 from hypothesis import strategies as st
 
+from peerwatt_broker.records.closed_months import Item
 from peerwatt_broker.settlement import reviews
 from peerwatt_broker.web.accounts import OPERATOR
 from peerwatt_broker.web.views import bills, months
-from peerwatt_broker.web.views.flows import Item
 from peerwatt_market.protocol.crypto import tohex
 from tests.support.community import CALENDAR, DAY
 from tests.support.web import client

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from peerwatt_broker.records.day_ahead import published_tariffs
 from peerwatt_broker.web.pages import plots
 from peerwatt_broker.web.pages.plots import Plot, PlotSeries
 from peerwatt_broker.web.site import View
@@ -10,10 +11,12 @@ from peerwatt_market.units import kwh, per_kwh
 
 
 def price_unit(view: View) -> str:
+    """The label of an axis of prices, with the currency's sign if one is set."""
     return f"{view.site.settings.currency} per kWh".strip()
 
 
 def energy(view: View, slots: range, flows: Mapping[int, EnergySplit]) -> Plot:
+    """A day's energy as bars: what came in above zero, and what went out below."""
     each = [flows.get(slot, EnergySplit()) for slot in slots]
     bars = [
         PlotSeries("From neighbours", "local", [kwh(flow.bought_wh) for flow in each]),
@@ -25,7 +28,8 @@ def energy(view: View, slots: range, flows: Mapping[int, EnergySplit]) -> Plot:
 
 
 def prices(view: View, slots: range, flows: Mapping[int, EnergySplit]) -> Plot | None:
-    if not (tariffs := view.tariffs(slots)):
+    """A day's prices, the retailer's and the neighbours'; None until any is published."""
+    if not (tariffs := published_tariffs(view.db, slots)):
         return None
     by_label = {
         ("Retail", "grid"): {slot: tariff.retail for slot, tariff in tariffs.items()},

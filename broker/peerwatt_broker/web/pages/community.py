@@ -5,8 +5,10 @@ from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Query, Response
 
-from peerwatt_broker.records.follower import followed_block
-from peerwatt_broker.settlement.settler import next_slot
+from peerwatt_broker.records.homes import count_in_arrears, zone_sizes
+from peerwatt_broker.records.progress import followed_block
+from peerwatt_broker.records.settlement import next_slot_to_settle
+from peerwatt_broker.records.statements import held_counts
 from peerwatt_broker.web.access import Day, Number, Operator, RecordedMonth, SignedIn
 from peerwatt_broker.web.pages import charts, plots
 from peerwatt_broker.web.pages.plots import PlotSeries
@@ -26,6 +28,7 @@ def _require_zone(view: View, zone: int | None) -> None:
 
 @router.get("/")
 def overview(visit: SignedIn, day: Day | None = None, zone: int | None = None) -> Response:
+    """Shows the community's day and what needs attention. A household is sent to its own page."""
     if not visit.is_operator:
         return redirect(f"/homes/{visit.account}")
     view, day = visit.view, day or visit.view.today
@@ -42,14 +45,15 @@ def overview(visit: SignedIn, day: Day | None = None, zone: int | None = None) -
         prices=charts.prices(view, slots, settled),
         homes=len(gateways),
         troubled=sum(gateway.needs_attention for gateway in gateways),
-        held=view.db.execute("SELECT count(*) FROM held").fetchone()[0],
-        in_arrears=view.db.execute("SELECT count(*) FROM homes WHERE funds < 0").fetchone()[0],
+        held=sum(held_counts(view.db).values()),
+        in_arrears=count_in_arrears(view.db),
         problems=view.problems(),
     )
 
 
 @router.get("/market")
 def market(visit: Operator, day: Day | None = None, zone: int | None = None, index: Number | None = None) -> Response:
+    """Shows a zone's volumes over a day, and the book of one slot: by default the busiest."""
     view, day = visit.view, day or visit.view.today
     _require_zone(view, zone)
     zone, slots = zone or min(view.zones, default=1), view.calendar.day(day)
@@ -84,18 +88,21 @@ def market(visit: Operator, day: Day | None = None, zone: int | None = None, ind
 
 @router.get("/gateways")
 def gateways(visit: Operator, number: PageNumber = 1) -> Response:
+    """Lists the gateways, the most urgent first."""
     found = sorted(fleet.gateways(visit.view), key=lambda gateway: gateway.urgency)
     return page(visit, "gateways", paged=Paged.of(found, number), states=Counter(each.state for each in found))
 
 
 @router.get("/statements")
 def latest_statements(visit: Operator) -> Response:
+    """Leads to the statements of the newest month."""
     recorded = months.on_record(visit.view)
     return redirect(f"/statements/{recorded[0]}") if recorded else page(visit, "no_statement")
 
 
 @router.get("/statements/{month}")
 def statements(visit: Operator, month: RecordedMonth, number: PageNumber = 1) -> Response:
+    """Lists the homes' statements for a month."""
     view = visit.view
     paged = Paged.of(months.homes_in(view, month), number)
     found = [bills.of_home(view, home, month) for home in paged.rows]
@@ -105,19 +112,21 @@ def statements(visit: Operator, month: RecordedMonth, number: PageNumber = 1) ->
 
 @router.get("/statements/{month}/retailer")
 def retailer_statement(visit: Operator, month: RecordedMonth) -> Response:
+    """Shows the retailer's statement for a month."""
     bill = bills.of_retailer(visit.view, month)
     return page(visit, "statement", month=month, months=months.on_record(visit.view), bill=bill)
 
 
 @router.get("/chain")
 def chain(visit: Operator) -> Response:
+    """Shows how far the chain, the aggregator and each zone's settlement have got."""
     view, contracts, problems = visit.view, visit.view.site.contracts, visit.view.problems()
     head = paused_until = None
     try:
         head, paused_until = contracts.connection.head(), contracts.registry.read("pausedUntil")
     except PeerwattError as error:
         problems.setdefault("chain", str(error))
-    sizes = dict(view.db.execute("SELECT zone, count(*) FROM homes GROUP BY zone"))
+    sizes = zone_sizes(view.db)
     return page(
         visit,
         "chain",
@@ -125,5 +134,5 @@ def chain(visit: Operator) -> Response:
         followed=followed_block(view.db),
         paused_until=paused_until if (paused_until or 0) > view.now else None,
         problems=problems,
-        zones=[(zone, sizes[zone], next_slot(view.db, zone)) for zone in view.zones],
+        zones=[(zone, sizes[zone], next_slot_to_settle(view.db, zone)) for zone in view.zones],
     )

@@ -7,9 +7,11 @@ from decimal import Decimal, InvalidOperation
 import msgspec
 from fastapi import APIRouter, Response
 
-from peerwatt_broker.grid import tracing
+from peerwatt_broker.planning import preferences
+from peerwatt_broker.records.carbon import carbon_parts, closed_carbon_periods
+from peerwatt_broker.records.gateways import status_of
+from peerwatt_broker.records.web_store import Preferences
 from peerwatt_broker.settlement import results
-from peerwatt_broker.web import preferences
 from peerwatt_broker.web.access import Day, OwnHome, RecordedMonth, SignedIn, VisibleHome, Visit
 from peerwatt_broker.web.api import bill_of, limits_of
 from peerwatt_broker.web.pages import charts, plots
@@ -34,6 +36,7 @@ _CARBON_PERIODS = 14
 
 @router.get("")
 def summary(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    """Shows a home's day, and what it has saved this month."""
     view, day = visit.view, day or visit.view.today
     slots, recorded = view.calendar.day(day), months.on_record(view, home.home)
     settled = flows.by_slot(view, slots, zone=home.zone, home=home.home)
@@ -43,7 +46,7 @@ def summary(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Respo
         home=home,
         day=day,
         month=recorded[0] if recorded else None,
-        sheet=months.sheet(view, home.home, recorded[0]) if recorded else None,
+        month_sums=months.home_month(view, home.home, recorded[0]) if recorded else None,
         total=flows.total(settled.values()),
         energy=charts.energy(view, slots, settled) if settled else None,
         prices=charts.prices(view, slots, settled),
@@ -52,6 +55,7 @@ def summary(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Respo
 
 @router.get("/plan")
 def plan(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    """Shows a home's planned power and orders: by default tomorrow's, once there are any."""
     view, calendar = visit.view, visit.view.calendar
     tomorrow = view.today + timedelta(1)
     day = day or (tomorrow if plans.of_day(view, home.home, calendar.day(tomorrow)) else view.today)
@@ -76,9 +80,10 @@ def plan(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response
 
 @router.get("/carbon")
 def carbon(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    """Shows a home's traced carbon for a day and its month, and its allowances."""
     view, day = visit.view, day or visit.view.today
     slots, month = view.calendar.day(day), months.Month(day.year, day.month)
-    traced = [tracing.parts(view.db, home.home, range(slot, slot + 1)) for slot in slots]
+    traced = [carbon_parts(view.db, home.home, range(slot, slot + 1)) for slot in slots]
     bars = [
         PlotSeries("From others", "grid", [each and each.from_others_g for each in traced]),
         PlotSeries("Your own, used", "local", [each and each.own_used_g for each in traced]),
@@ -90,8 +95,8 @@ def carbon(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Respon
         home=home,
         day=day,
         month=month,
-        of_day=tracing.parts(view.db, home.home, slots),
-        of_month=tracing.parts(view.db, home.home, month.slots(view.calendar)),
+        of_day=carbon_parts(view.db, home.home, slots),
+        of_month=carbon_parts(view.db, home.home, month.slots(view.calendar)),
         plot=plots.day(view.calendar, slots, "g", bars=bars, mark_at=view.now),
         periods=_allowances(view, home.home),
     )
@@ -99,9 +104,8 @@ def carbon(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Respon
 
 def _allowances(view: View, home: int) -> list[tuple[datetime, lines.StatementLine, list[lines.StatementLine]]]:
     """The latest periods, each with its start, the line that closed it, and its trades."""
-    query = "SELECT last_slot FROM carbon_periods ORDER BY last_slot DESC LIMIT ?"
     periods = []
-    for (last_slot,) in view.db.execute(query, (_CARBON_PERIODS,)).fetchall():
+    for last_slot in closed_carbon_periods(view.db, _CARBON_PERIODS):
         slots = view.deployment.carbon_period(last_slot)
         found = lines.of_slots(view, home, slots)
         trades = [line for line in found if line.kind == Kind.ALLOWANCE.name.lower()]
@@ -113,6 +117,7 @@ def _allowances(view: View, home: int) -> list[tuple[datetime, lines.StatementLi
 
 @router.get("/limits")
 def limits(visit: SignedIn, home: VisibleHome) -> Response:
+    """Shows the form in which a household narrows its gateway's limits."""
     return _limits_page(visit, home, None)
 
 
@@ -124,10 +129,11 @@ def _limits_page(visit: Visit, home: results.Home, typed: dict[str, str] | None,
 
 @router.post("/limits")
 def choose_limits(visit: SignedIn, home: OwnHome, form: Form) -> Response:
+    """Saves the limits in the form, or shows it again with the cause."""
     try:
         given = {name: _number(form[name], label) for name, label in preferences.LABELS.items() if form.get(name)}
-        chosen = msgspec.convert(given, preferences.Preferences, strict=False)
-        preferences.save(visit.view.own, home.home, chosen, visit.view.status(home.home))
+        chosen = msgspec.convert(given, Preferences, strict=False)
+        preferences.save(visit.view.web_db, home.home, chosen, status_of(visit.view.db, home.home))
     except PeerwattError as error:
         return _limits_page(visit, home, form, str(error))
     return redirect(f"/homes/{home.home}/limits", "limits")
@@ -144,6 +150,7 @@ def _number(text: str, label: str) -> str:
 
 @router.get("/statements")
 def latest_statement(visit: SignedIn, home: VisibleHome) -> Response:
+    """Leads to a home's newest statement."""
     if recorded := months.on_record(visit.view, home.home):
         return redirect(f"/homes/{home.home}/statements/{recorded[0]}")
     return page(visit, "no_statement", home=home)
@@ -151,12 +158,14 @@ def latest_statement(visit: SignedIn, home: VisibleHome) -> Response:
 
 @router.get("/statements/{month}")
 def statement(visit: SignedIn, home: VisibleHome, month: RecordedMonth) -> Response:
+    """Shows a home's statement for a month."""
     bill, recorded = bill_of(visit.view, home.home, month), months.on_record(visit.view, home.home)
     return page(visit, "statement", home=home, month=month, months=recorded, bill=bill)
 
 
 @router.get("/lines")
 def statement_lines(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Response:
+    """Lists a home's lines of one day, with what its gateway says of each."""
     day = day or visit.view.today
     found = lines.of_slots(visit.view, home.home, visit.view.calendar.day(day))
     return page(visit, "lines", home=home, day=day, lines=found)

@@ -10,6 +10,8 @@ from decimal import Decimal, InvalidOperation
 
 from fastapi import APIRouter, Response
 
+from peerwatt_broker.records.homes import home_record
+from peerwatt_broker.records.statements import held_slots, latest_reviews
 from peerwatt_broker.records.web_store import checked_name
 from peerwatt_broker.settlement import results, reviews
 from peerwatt_broker.web import accounts
@@ -24,10 +26,11 @@ from peerwatt_runtime.errors import PeerwattError
 router = APIRouter()
 
 _MAX_REASON = 200
+_REVIEWS_SHOWN = 20
 
 
-def _act(visit: Visit, back: str, words: list[object], send: Callable[[Key], object]) -> Response:
-    """`words` are those of `peerwatt operator`."""
+def _send_or_show(visit: Visit, back: str, words: list[object], send: Callable[[Key], object]) -> Response:
+    """Sends with the operator's key, or without one, shows the `peerwatt operator` command of these `words`."""
     if key := visit.view.site.operator_key:
         send(key)
         return redirect(back, "sent")
@@ -50,6 +53,7 @@ def _whole(form: dict[str, str], field: str) -> int:
 
 @router.get("/members")
 def members(visit: Operator, find: str = "", number: PageNumber = 1) -> Response:
+    """Lists the members, or those whose number or name matches `find`, and those in arrears."""
     return _members_page(visit, find, number)
 
 
@@ -68,6 +72,7 @@ def _members_page(visit: Visit, find: str = "", number: int = 1, status: int = 2
 
 @router.post("/members")
 def enrol(visit: Operator, form: Form) -> Response:
+    """Enrols a home if the operator's key is here, and shows its entry for the community's settings."""
     view, site = visit.view, visit.view.site
     try:
         name = checked_name(form.get("name", ""))
@@ -97,19 +102,18 @@ def _home_of(view: View, member: str, zone: int) -> int:
 
 @router.get("/members/{home}")
 def member(visit: Operator, home: VisibleHome) -> Response:
+    """Shows one member, with the forms that change its name, its key and its access."""
     return _member_page(visit, home)
 
 
 def _member_page(visit: Visit, home: results.Home, status: int = 200, **values: object) -> Response:
     view = visit.view
-    address, first_slot = view.db.execute(
-        "SELECT member, first_slot FROM homes WHERE home = ?", (home.home,)
-    ).fetchone()
+    record = home_record(view.db, home.home)
     shown = {
         "member": home,
-        "address": address,
-        "since": view.calendar.local(first_slot),
-        "has_password": accounts.has_password(view.own, home.home),
+        "address": record.member,
+        "since": view.calendar.local(record.first_slot),
+        "has_password": accounts.has_password(view.web_db, home.home),
         "invitation": None,
         "days": accounts.INVITATION_DAYS,
     }
@@ -118,6 +122,7 @@ def _member_page(visit: Visit, home: results.Home, status: int = 200, **values: 
 
 @router.post("/members/{home}")
 def change_member(visit: Operator, home: VisibleHome, form: Form) -> Response:
+    """Renames or invites a member, or replaces or revokes its gateway's key."""
     site, number, back = visit.view.site, home.home, f"/members/{home.home}"
     send = site.contracts.registry.send
     try:
@@ -127,13 +132,15 @@ def change_member(visit: Operator, home: VisibleHome, form: Form) -> Response:
                 return redirect(back, "saved")
             case "invite":
                 origin = f"{'https' if site.settings.proxy else 'http'}://{visit.request.url.netloc}"
-                link = f"{origin}/invitation/{accounts.invite(visit.view.own, number)}"
+                link = f"{origin}/invitation/{accounts.invite(visit.view.web_db, number)}"
                 return _member_page(visit, home, invitation=link)
             case "replace-key":
                 new = _address(form, "gateway")
-                return _act(visit, back, ["replace-key", number, new], lambda k: send(k, "replaceGateway", number, new))
+                return _send_or_show(
+                    visit, back, ["replace-key", number, new], lambda k: send(k, "replaceGateway", number, new)
+                )
             case "revoke" if form.get("sure"):
-                return _act(visit, back, ["revoke", number], lambda key: send(key, "revokeGateway", number))
+                return _send_or_show(visit, back, ["revoke", number], lambda key: send(key, "revokeGateway", number))
         raise PeerwattError("nothing was changed; to revoke a key, tick the box first")
     except PeerwattError as error:
         return _member_page(visit, home, 400, error=str(error))
@@ -141,17 +148,19 @@ def change_member(visit: Operator, home: VisibleHome, form: Form) -> Response:
 
 @router.get("/review")
 def held(visit: Operator, number: PageNumber = 1) -> Response:
+    """Lists the readings that wait for review, and the latest reviews."""
     return _review_page(visit, number)
 
 
 def _review_page(visit: Visit, number: int = 1, status: int = 200, error: str | None = None) -> Response:
     db = visit.view.db
-    past = db.execute("SELECT home, slot, energy_wh, reason FROM reviews ORDER BY rowid DESC LIMIT 20").fetchall()
-    return page(visit, "review", status, paged=Paged.of(reviews.held(db), number), past=past, error=error)
+    past = latest_reviews(db, _REVIEWS_SHOWN)
+    return page(visit, "review", status, paged=Paged.of(held_slots(db), number), past=past, error=error)
 
 
 @router.post("/review")
 def review(visit: Operator, form: Form) -> Response:
+    """Bills a held slot: as it was read, or at the energy that the operator typed."""
     try:
         return _review(visit, form)
     except PeerwattError as error:
@@ -161,7 +170,7 @@ def review(visit: Operator, form: Form) -> Response:
 def _review(visit: Visit, form: dict[str, str]) -> Response:
     db, site = visit.view.db, visit.view.site
     home, slot, reason = _whole(form, "home"), _whole(form, "slot"), form.get("reason", "").strip()
-    waiting = next((each for each in reviews.held(db) if each[:2] == (home, slot)), None)
+    waiting = next((each for each in held_slots(db) if (each.home, each.slot) == (home, slot)), None)
     if waiting is None:
         raise PeerwattError("that reading no longer waits for review")
     if not 0 < len(reason) <= _MAX_REASON:
@@ -177,6 +186,10 @@ def _review(visit: Visit, form: dict[str, str]) -> Response:
     options = "--records", site.records.resolve(), f"--reason={reason}"
     if energy_wh == waiting.energy_wh:
         words = ["release", home, start, *options]
-        return _act(visit, "/review", words, lambda key: reviews.release(db, site.contracts, key, home, slot, reason))
+        return _send_or_show(
+            visit, "/review", words, lambda key: reviews.release(db, site.contracts, key, home, slot, reason)
+        )
     words, official = ["amend", home, start, kwh(energy_wh), *options], {slot: energy_wh}
-    return _act(visit, "/review", words, lambda key: reviews.amend(db, site.contracts, key, home, official, reason))
+    return _send_or_show(
+        visit, "/review", words, lambda key: reviews.amend(db, site.contracts, key, home, official, reason)
+    )

@@ -12,7 +12,7 @@ _SIDE = 1000
 
 
 class PlotSeries(NamedTuple):
-    """`colour` is a class of the style sheet."""
+    """A value for each slot, or None for a gap. `colour` is a class of the style sheet."""
 
     label: str
     colour: str
@@ -20,6 +20,8 @@ class PlotSeries(NamedTuple):
 
 
 class Mark(NamedTuple):
+    """One SVG path, with the classes of the style sheet that draw it."""
+
     kind: str
     colour: str
     path: str
@@ -27,7 +29,10 @@ class Mark(NamedTuple):
 
 @dataclass(frozen=True)
 class Plot:
-    """Ticks and `marker` are in percent. `tips` are for columns of equal width."""
+    """All that a template needs to draw a plot.
+
+    Ticks and `marker` are in percent. `tips` are for columns of equal width.
+    """
 
     unit: str
     marks: list[Mark]
@@ -71,16 +76,17 @@ def day(
     steps: Sequence[PlotSeries] = (),
     mark_at: float | None = None,
 ) -> Plot:
-    """Bars stack upwards and downwards from zero. `mark_at` is a time."""
+    """Plots series over a day's slots. Bars stack upwards and downwards from zero. `mark_at` is a time."""
     width, times = _SIDE / len(slots), [calendar.local(slot) for slot in slots]
-    ends = {True: [0.0] * len(slots), False: [0.0] * len(slots)}
-    boxes: list[list[tuple[int, float, float]]] = [[] for _ in bars]
+    tops, bottoms = [0.0] * len(slots), [0.0] * len(slots)
+    boxes: list[list[tuple[int, float, float]]] = [[] for _ in bars]  # Each a slot's index, a start and an end.
     for series, its_boxes in zip(bars, boxes, strict=True):
         for index, value in enumerate(series.values):
             if value:
-                its_boxes.append((index, ends[value > 0][index], ends[value > 0][index] + value))
-                ends[value > 0][index] += value
-    axis = _Axis([*ends[True], *ends[False], *(value for series in steps for value in series.values if value)])
+                stack = tops if value > 0 else bottoms
+                its_boxes.append((index, stack[index], stack[index] + value))
+                stack[index] += value
+    axis = _Axis([*tops, *bottoms, *(value for series in steps for value in series.values if value)])
 
     marks = []
     for series, its_boxes in zip(bars, boxes, strict=True):
@@ -101,14 +107,14 @@ def day(
         "\n".join([f"{time:%H:%M}", *(f"{s.label}: {s.values[i]:,.3f} {unit}" for s in every if s.values[i])])
         for i, time in enumerate(times)
     ]
-    hours = [(100 * i / len(slots), f"{t:%H:%M}") for i, t in enumerate(times) if t.hour % 6 == t.minute == 0]
+    hours = [(100 * i / len(slots), f"{t:%H:%M}") for i, t in enumerate(times) if t.hour % 6 == 0 and t.minute == 0]
     marker = None if mark_at is None else 100 * (mark_at / calendar.slot_seconds - slots.start) / len(slots)
     legend = {series.label: series.colour for series in every if any(series.values)}
     return Plot(unit, marks, legend, hours, axis.ticks(upwards=True), tips, marker if 0 < (marker or 0) < 100 else None)
 
 
 def curves(book: Book, unit: str) -> Plot:
-    """Demand and supply, and where they cleared."""
+    """Plots a book's demand and supply, and where they cleared."""
     across = _Axis([sum(abs(entry.kwh) for entry in side) for side in (book.bids, book.offers)])
     up = _Axis([1.1 * entry.limit_price for entry in book.bids + book.offers])
 

@@ -1,5 +1,6 @@
 """Templates, forms and redirects. Templates escape everything that they are given."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -68,13 +69,16 @@ _templates.filters |= {
 
 @dataclass(frozen=True)
 class Paged(Generic[T]):
+    """The rows of page `number`, counted from 1, out of `count` pages."""
+
     rows: Sequence[T]
     number: int
     count: int
 
     @classmethod
     def of(cls, rows: Sequence[T], number: int) -> "Paged[T]":
-        count = max(-(-len(rows) // _ROWS_A_PAGE), 1)
+        """Cuts one page out of all rows. A number out of range gives the nearest page."""
+        count = max(math.ceil(len(rows) / _ROWS_A_PAGE), 1)
         number = min(max(number, 1), count)
         return cls(rows[(number - 1) * _ROWS_A_PAGE : number * _ROWS_A_PAGE], number, count)
 
@@ -87,16 +91,19 @@ Form = Annotated[dict[str, str], Depends(_form)]
 
 
 def page(visit: Visit, template: str, status: int = 200, /, **values: object) -> HTMLResponse:
+    """Renders a template with the visit's view and these values."""
     return HTMLResponse(_render(visit.request, template, {"view": visit.view, **values}), status)
 
 
 def error_page(request: Request, status: int, cause: str, headers: Mapping[str, str] | None) -> HTMLResponse:
+    """Renders a failure, without touching the records."""
     title = HTTPStatus(status).phrase
     values = {"title": title.capitalize(), "cause": "there is no such page" if cause == title else cause}
     return HTMLResponse(_render(request, "error", values), status, headers)
 
 
 def redirect(path: str, notice: str | None = None) -> RedirectResponse:
+    """Sends the browser to `path`, where it is shown the notice of that key."""
     return RedirectResponse(f"{path}?done={notice}" if notice else path, 303)
 
 

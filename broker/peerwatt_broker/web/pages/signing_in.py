@@ -13,27 +13,31 @@ router = APIRouter()
 
 
 def start_page(account: int) -> str:
+    """The path at which an account lands after signing in."""
     return "/" if account == accounts.OPERATOR else f"/homes/{account}"
 
 
 def _enter(visit: Visit, account: int, response: Response) -> Response:
-    settings, token = visit.view.site.settings, accounts.open_session(visit.view.own, account)
+    """Opens a session for an account, and sets its cookie on the response."""
+    settings, token = visit.view.site.settings, accounts.open_session(visit.view.web_db, account)
     lasts = accounts.session_seconds(account)
     response.set_cookie(cookie_name(settings), token, lasts, secure=bool(settings.proxy), httponly=True, samesite="lax")
     return response
 
 
 def _sign_in_page(visit: Visit, status: int = 200, **values: object) -> Response:
-    return page(visit, "sign_in", status, ready=accounts.has_password(visit.view.own, accounts.OPERATOR), **values)
+    return page(visit, "sign_in", status, ready=accounts.has_password(visit.view.web_db, accounts.OPERATOR), **values)
 
 
 @router.get("/sign-in")
 def sign_in_form(visit: Anyone) -> Response:
+    """Shows the form, or sends whoever is signed in to their start page."""
     return _sign_in_page(visit, typed="") if visit.account is None else redirect(start_page(visit.account))
 
 
 @router.post("/sign-in")
 def sign_in(visit: Anyone, form: Form, then: str = "") -> Response:
+    """Signs in, and leads on to `then` if that is a path on this site."""
     login = form.get("login", "")
     try:
         account = visit.check_password(accounts.account_of(login), form.get("password", ""))
@@ -45,7 +49,8 @@ def sign_in(visit: Anyone, form: Form, then: str = "") -> Response:
 
 @router.post("/sign-out")
 def sign_out(visit: SignedIn) -> Response:
-    accounts.close_session(visit.view.own, visit.token)
+    """Ends this browser's session, and removes its cookie."""
+    accounts.close_session(visit.view.web_db, visit.token)
     settings, response = visit.view.site.settings, redirect("/sign-in")
     response.delete_cookie(cookie_name(settings), secure=bool(settings.proxy), httponly=True)
     return response
@@ -53,11 +58,13 @@ def sign_out(visit: SignedIn) -> Response:
 
 @router.get("/password")
 def password_form(visit: SignedIn) -> Response:
+    """Shows the form for changing one's password."""
     return page(visit, "password", invited=None)
 
 
 @router.post("/password")
 def change_password(visit: SignedIn, form: Form) -> Response:
+    """Changes the password of whoever gives the current one, and ends their other sessions."""
     try:
         account = visit.check_password(visit.account, form.get("current", ""))
     except HTTPException as refusal:
@@ -67,18 +74,20 @@ def change_password(visit: SignedIn, form: Form) -> Response:
 
 
 def _invited(visit: Visit, token: str) -> int:
-    if (account := accounts.invited(visit.view.own, token)) is None:
+    if (account := accounts.invited(visit.view.web_db, token)) is None:
         raise HTTPException(404, "this link has been used or has expired; ask the operator for a new one")
     return account
 
 
 @router.get("/invitation/{token}")
 def invitation_form(visit: Anyone, token: str) -> Response:
+    """Shows the form in which an invited member chooses a password."""
     return page(visit, "password", invited=accounts.login_of(_invited(visit, token)))
 
 
 @router.post("/invitation/{token}")
 def accept_invitation(visit: Anyone, token: str, form: Form) -> Response:
+    """Sets an invited member's password, and signs them in. The link then stops working."""
     account = _invited(visit, token)
     return _choose(visit, account, form, invited=accounts.login_of(account))
 
@@ -87,7 +96,7 @@ def _choose(visit: Visit, account: int, form: dict[str, str], invited: str | Non
     try:
         if form.get("password") != form.get("again"):
             raise PeerwattError("the two passwords differ")
-        accounts.set_password(visit.view.own, account, form.get("password", ""))
+        accounts.set_password(visit.view.web_db, account, form.get("password", ""))
     except PeerwattError as error:
         return page(visit, "password", 400, invited=invited, error=str(error))
     return _enter(visit, account, redirect(start_page(account), "password"))

@@ -8,9 +8,9 @@ from typing import Annotated
 
 from pydantic import PlainSerializer
 
+from peerwatt_broker.records.closed_months import Item
 from peerwatt_broker.web.site import View
 from peerwatt_broker.web.views import months
-from peerwatt_broker.web.views.flows import Item
 from peerwatt_broker.web.views.months import Month
 from peerwatt_market.protocol.crypto import tohex
 
@@ -48,7 +48,7 @@ _SHARED = {Item.POOLED_IN: Item.BOUGHT, Item.POOLED_OUT: Item.SOLD}
 
 @dataclass(frozen=True)
 class Row:
-    """`amount` is to the cent, and `exact` as the chain has it. Homes pay what is positive."""
+    """One item of a statement. `amount` is to the cent, and `exact` as the chain has it. Homes pay what is positive."""
 
     item: str
     section: str
@@ -60,7 +60,10 @@ class Row:
 
 @dataclass(frozen=True)
 class Bill:
-    """The rows' amounts add up to `total`, and the totals of all months to `exact_to_date`, rounded."""
+    """A month's statement.
+
+    The rows' amounts add up to `total`, and the totals of all months to `exact_to_date`, rounded.
+    """
 
     month: str
     closed: bool
@@ -72,7 +75,10 @@ class Bill:
 
 @dataclass(frozen=True)
 class HomeBill(Bill):
-    """It covers `lines` lines from number `first_line`. After them, the home's account on chain had `digest`."""
+    """A home's statement for a month.
+
+    It covers `lines` lines from number `first_line`. After them, the home's account on chain had `digest`.
+    """
 
     home: int
     grid_only_cost: Decimal
@@ -82,30 +88,34 @@ class HomeBill(Bill):
 
 
 def cents(money: int) -> Decimal:
+    """The market's integer money in whole currency, rounded half up to the cent."""
     return exactly(money).quantize(Decimal("0.01"), ROUND_HALF_UP) + 0  # Adding drops the sign of a zero.
 
 
 def exactly(money: int) -> Decimal:
+    """The market's integer money in whole currency, with every digit."""
     return Decimal(money).scaleb(-9)
 
 
 def exact_kwh(energy_wh: int) -> Decimal:
+    """Wh as kWh, with every digit."""
     return Decimal(energy_wh).scaleb(-3)
 
 
 def of_home(view: View, home: int, month: Month) -> HomeBill:
-    sheet = months.sheet(view, home, month)
-    energy_wh, money = Counter(sheet.energy_wh), Counter(sheet.money)
+    """A home's statement for a month, closed or so far."""
+    summed = months.home_month(view, home, month)
+    energy_wh, money = Counter(summed.energy_wh), Counter(summed.money)
     if not view.deployment.terms.mechanism.takes_orders:
         for pooled, traded in _SHARED.items():
             for sums in (energy_wh, money):
                 sums[traded] += sums.pop(pooled, 0)
-    opening, closing = sheet.opening, sheet.closing
-    bill = _bill(month, sheet.closed, _rows(_WORDS, energy_wh, money), opening.cost, closing.cost)
+    opening, closing = summed.opening, summed.closing
+    bill = _bill(month, summed.closed, _rows(_WORDS, energy_wh, money), opening.cost, closing.cost)
     return HomeBill(
         **vars(bill),
         home=home,
-        grid_only_cost=cents(sheet.grid_only_cost),
+        grid_only_cost=cents(summed.grid_only_cost),
         first_line=opening.lines,
         lines=closing.lines - opening.lines,
         digest=tohex(closing.digest),
@@ -113,13 +123,15 @@ def of_home(view: View, home: int, month: Month) -> HomeBill:
 
 
 def of_retailer(view: View, month: Month) -> Bill:
-    energy_wh, money, before, after, closed = Counter[Item](), Counter[Item](), 0, 0, True
+    """The retailer's statement for a month, over the homes that this aggregator serves."""
+    energy_wh, money = Counter[Item](), Counter[Item]()
+    before, after, closed = 0, 0, True
     for home in months.homes_in(view, month):
-        sheet = months.sheet(view, home, month)
-        energy_wh.update(sheet.energy_wh)
-        money.update(sheet.money)
-        before, after = before + sheet.opening.to_retailer, after + sheet.closing.to_retailer
-        closed &= sheet.closed
+        summed = months.home_month(view, home, month)
+        energy_wh.update(summed.energy_wh)
+        money.update(summed.money)
+        before, after = before + summed.opening.to_retailer, after + summed.closing.to_retailer
+        closed &= summed.closed
     rows = _rows(_RETAILER_WORDS, energy_wh, money)
     # What zones pay each other passes through the retailer's balance, and the other half may be in another
     # month, or with another aggregator.
@@ -138,7 +150,7 @@ def _rows(words: Mapping[Item, tuple[str, str]], energy_wh: Counter[Item], money
 
 
 def _bill(month: Month, closed: bool, rows: list[Row], before: int, after: int) -> Bill:
-    """Rounding the running sum, and not the month, keeps the error under half a cent for ever."""
+    """Totals the rows. Rounding the running sum, and not the month, keeps the error under half a cent for ever."""
     total = cents(after) - cents(before)
     if rounding := total - sum(row.amount for row in rows):
         rows = [*rows, Row("rounding", "Rounding", "Rounding", None, rounding, exactly(0))]

@@ -1,14 +1,13 @@
 """A zone's orders for one day, and what became of them."""
 
-import json
 from dataclasses import dataclass
 
-import msgspec
-
+from peerwatt_broker.records.day_ahead import accepted_orders, cleared_positions
+from peerwatt_broker.records.homes import homes_by_seat
+from peerwatt_broker.records.plans import signed_orders
 from peerwatt_broker.web.site import View
 from peerwatt_broker.web.views import flows
 from peerwatt_market.book import Position
-from peerwatt_market.protocol.messages import Proposal
 from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.statement import Kind
 from peerwatt_market.units import currency, kwh, per_kwh
@@ -27,26 +26,29 @@ class BookEntry:
 
 @dataclass(frozen=True)
 class Book:
-    """Best price first."""
+    """One slot's bids and offers, each with the best price first."""
 
     bids: list[BookEntry]
     offers: list[BookEntry]
 
     @property
     def cleared(self) -> bool:
+        """Whether the orders' outcome is known."""
         return any(entry.filled_kwh is not None for entry in self.bids + self.offers)
 
     @property
     def traded_kwh(self) -> float:
+        """The energy that the bids got."""
         return sum(bid.filled_kwh or 0 for bid in self.bids)
 
     @property
     def price(self) -> float | None:
-        """The buyers' mean."""
+        """The mean that buyers paid for a kWh; None if nothing was traded."""
         return sum(bid.payment or 0 for bid in self.bids) / self.traded_kwh if self.traded_kwh else None
 
 
 def of_day(view: View, zone: int, day: range) -> dict[int, Book]:
+    """A zone's book for each slot of a day."""
     orders, positions = _orders(view, zone, day), _positions(view, zone, day)
     books = {}
     for slot in day:
@@ -64,26 +66,20 @@ def of_day(view: View, zone: int, day: range) -> dict[int, Book]:
 def _orders(view: View, zone: int, day: range) -> list[DayOrders]:
     mechanism = view.deployment.terms.mechanism
     if mechanism.is_call_auction:
-        query = "SELECT home, packed FROM orders WHERE zone = ? AND first_slot = ? ORDER BY home"
-        return [DayOrders.unpack(home, day.start, packed) for home, packed in view.db.execute(query, (zone, day.start))]
+        return sorted((each.day for each in accepted_orders(view.db, zone, day.start)), key=lambda each: each.home)
     if not mechanism.takes_orders:
         return []
     # Sealed bids leave no book on the chain, so these are the orders from which they were made.
-    query = """
-        SELECT proposal FROM proposals JOIN homes USING (home)
-        WHERE zone = ? AND proposals.first_slot = ? AND signature IS NOT NULL ORDER BY home
-    """
-    return [msgspec.json.decode(row[0], type=Proposal).orders for row in view.db.execute(query, (zone, day.start))]
+    return signed_orders(view.db, zone, day.start)
 
 
 def _positions(view: View, zone: int, day: range) -> dict[int, dict[int, Position]]:
-    """By slot and home."""
+    """The day's known positions, by slot and home."""
     found: dict[int, dict[int, Position]] = {}
     if view.deployment.terms.mechanism.is_call_auction:
-        homes = [home for (home,) in view.db.execute("SELECT home FROM homes WHERE zone = ? ORDER BY seat", (zone,))]
-        query = "SELECT slot, positions FROM cleared WHERE zone = ? AND slot >= ? AND slot < ?"
-        for slot, words in view.db.execute(query, (zone, day.start, day.stop)):
-            found[slot] = dict(zip(homes, map(Position.unpack, json.loads(words)), strict=False))
+        homes = homes_by_seat(view.db, zone)
+        for slot, by_seat in cleared_positions(view.db, zone, day).items():
+            found[slot] = dict(zip(homes, by_seat, strict=False))
         return found
     for slot, home, lines, _ in flows.settled(view, day, zone=zone):
         main = next(line for line in lines if line.kind is Kind.SLOT)

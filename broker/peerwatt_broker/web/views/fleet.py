@@ -5,10 +5,8 @@ from datetime import datetime
 from typing import Literal, get_args
 from zoneinfo import ZoneInfo
 
-import msgspec
-
+from peerwatt_broker.records.gateways import HomeReport, home_reports
 from peerwatt_broker.web.site import View
-from peerwatt_market.protocol.messages import Status
 
 State = Literal["disputing", "silent", "troubled", "new", "healthy", "revoked"]  # The most urgent first.
 
@@ -17,7 +15,7 @@ _LATE_SECONDS = 300  # Past a whole slot.
 
 @dataclass(frozen=True)
 class Gateway:
-    """All but the first four are the gateway's own report."""
+    """How a home's gateway is doing. The counts and the problems are its own report."""
 
     home: int
     zone: int
@@ -30,27 +28,26 @@ class Gateway:
 
     @property
     def needs_attention(self) -> bool:
+        """Whether the operator should look at it."""
         return self.state in ("disputing", "silent", "troubled")
 
     @property
     def urgency(self) -> int:
+        """Its state's rank, with 0 the most urgent."""
         return get_args(State).index(self.state)
 
 
 def gateways(view: View, first: int = 1, limit: int = -1) -> list[Gateway]:
-    query = """
-        SELECT home, zone, gateway, seen_at, status FROM homes LEFT JOIN gateways USING (home)
-        WHERE home >= ? ORDER BY home LIMIT ?
-    """
-    return [_gateway(view, *row) for row in view.db.execute(query, (first, limit))]
+    """The gateways of up to `limit` homes from number `first`, or by default of all."""
+    return [_gateway(view, report) for report in home_reports(view.db, first, limit)]
 
 
-def _gateway(view: View, home: int, zone: int, key: str | None, seen_at: int, encoded: bytes | None) -> Gateway:
-    if encoded is None:
-        return Gateway(home, zone, "new" if key else "revoked")
-    status = msgspec.json.decode(encoded, type=Status)
+def _gateway(view: View, report: HomeReport) -> Gateway:
+    record, status, seen_at = report
+    if status is None or seen_at is None:
+        return Gateway(record.home, record.zone, "new" if record.gateway else "revoked")
     state: State = "healthy"
-    if key is None:
+    if record.gateway is None:
         state = "revoked"
     elif status.lines_disputed:
         state = "disputing"
@@ -60,4 +57,4 @@ def _gateway(view: View, home: int, zone: int, key: str | None, seen_at: int, en
         state = "troubled"
     seen = datetime.fromtimestamp(seen_at, ZoneInfo(view.calendar.timezone))
     counts = status.readings_queued, status.lines_verified, status.lines_disputed
-    return Gateway(home, zone, state, seen, *counts, status.problems)
+    return Gateway(record.home, record.zone, state, seen, *counts, status.problems)

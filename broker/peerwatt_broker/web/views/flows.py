@@ -3,32 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from enum import StrEnum
-from itertools import groupby
+from typing import assert_never
 
+from peerwatt_broker.records.closed_months import Item
+from peerwatt_broker.records.statements import CORRECTING_KINDS, SettledHomeSlot, settled_home_slots
 from peerwatt_broker.web.site import View
 from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_market.tariff import Tariff
 
-
-class Item(StrEnum):
-    """The rows of a statement, in order."""
-
-    BOUGHT = "bought"
-    SOLD = "sold"
-    IMPORT = "import"
-    EXPORT = "export"
-    POOLED_IN = "pooled_in"
-    POOLED_OUT = "pooled_out"
-    SHORTFALL = "shortfall"
-    SERVICE_FEE = "service_fee"
-    GRID_FEE = "grid_fee"
-    CARBON = "carbon"
-    CORRECTION = "correction"
-
-
 _WITH_NEIGHBOURS = {Item.BOUGHT, Item.SOLD, Item.POOLED_IN, Item.POOLED_OUT, Item.SHORTFALL}
-_CORRECTIONS = Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT
 
 
 def itemised(lines: Sequence[Line], tariff: Tariff) -> Iterator[tuple[Item, int, int]]:
@@ -36,8 +19,8 @@ def itemised(lines: Sequence[Line], tariff: Tariff) -> Iterator[tuple[Item, int,
     for line in lines:
         match line.kind:
             case Kind.SLOT:
-                held_wh = sum(each.position_wh for each in lines if not each.kind.is_carbon)
-                grid_wh = line.metered_wh - held_wh - line.pooled_wh
+                bought_wh = sum(each.position_wh for each in lines if not each.kind.is_carbon)
+                grid_wh = line.metered_wh - bought_wh - line.pooled_wh
                 grid_cost = tariff.grid_cost(grid_wh)
                 yield Item.SOLD if line.position_wh < 0 else Item.BOUGHT, line.position_wh, line.payment
                 yield Item.EXPORT if grid_wh < 0 else Item.IMPORT, grid_wh, grid_cost
@@ -61,6 +44,8 @@ def itemised(lines: Sequence[Line], tariff: Tariff) -> Iterator[tuple[Item, int,
                 yield Item.CARBON, 0, line.cost
             case Kind.CORRECTION | Kind.RELEASE | Kind.AMENDMENT:
                 yield Item.CORRECTION, line.metered_wh, line.cost
+            case _:
+                assert_never(line.kind)  # So mypy points here when a kind of line is added.
 
 
 def _pooled(line: Line) -> Item:
@@ -69,7 +54,10 @@ def _pooled(line: Line) -> Item:
 
 @dataclass(slots=True)
 class EnergySplit:
-    """A sum over slots or homes, corrections included. No energy here is negative."""
+    """Energy split between neighbours and the grid, and its cost.
+
+    A sum over slots or homes, corrections included. No energy here is negative.
+    """
 
     import_wh: int = 0  # At the meter.
     export_wh: int = 0
@@ -83,7 +71,7 @@ class EnergySplit:
 
     @classmethod
     def of(cls, lines: Sequence[Line], tariff: Tariff) -> "EnergySplit":
-        """One home's lines of one slot."""
+        """Splits one home's lines of one slot."""
         metered_wh = sum(line.metered_wh for line in lines if not line.kind.is_carbon)
         local_wh = sum(line.local_wh for line in lines)
         paid = sum(money for item, _, money in itemised(lines, tariff) if item in _WITH_NEIGHBOURS)
@@ -101,6 +89,7 @@ class EnergySplit:
 
     @property
     def saving(self) -> int:
+        """How much less it cost than with no market."""
         return self.grid_only_cost - self.cost
 
     @property
@@ -109,11 +98,13 @@ class EnergySplit:
         return self.paid // self.bought_wh if self.bought_wh else None
 
     def add(self, other: "EnergySplit") -> None:
+        """Adds another split to this one, field by field."""
         for name in EnergySplit.__slots__:
             setattr(self, name, getattr(self, name) + getattr(other, name))
 
 
 def total(flows: Iterable[EnergySplit]) -> EnergySplit:
+    """The sum of these splits."""
     summed = EnergySplit()
     for flow in flows:
         summed.add(flow)
@@ -121,31 +112,22 @@ def total(flows: Iterable[EnergySplit]) -> EnergySplit:
 
 
 def quality(lines: Sequence[Line]) -> str:
-    """Of the reading on which a slot is billed now. `lines` are in the order of posting."""
-    last = [line for line in lines if line.kind is Kind.SLOT or line.kind in _CORRECTIONS][-1]
+    """The quality of the reading on which a slot is billed now, or "reviewed". `lines` are in the order of posting."""
+    last = [line for line in lines if line.kind is Kind.SLOT or line.kind in CORRECTING_KINDS][-1]
     return Quality(last.quality).name.lower() if last.kind.is_reading else "reviewed"
 
 
-def settled(
-    view: View, slots: range, *, zone: int | None = None, home: int | None = None
-) -> Iterator[tuple[int, int, list[Line], Tariff]]:
+def settled(view: View, slots: range, *, zone: int | None = None, home: int | None = None) -> Iterator[SettledHomeSlot]:
     """Each slot and home with its lines, zone by zone."""
     for each in [zone] if zone else view.zones:
-        query = f"""
-            SELECT settled.slot, home, retail, export, word FROM settled
-            CROSS JOIN homes USING (zone) CROSS JOIN lines INDEXED BY lines_by_slot USING (home, slot)
-            WHERE zone = :zone AND settled.slot >= :start AND settled.slot < :stop {"AND home = :home" if home else ""}
-            ORDER BY settled.slot, seat, number
-        """
-        rows = view.db.execute(query, {"zone": each, "start": slots.start, "stop": slots.stop, "home": home})
-        for (slot, its_home, retail, export), group in groupby(rows, lambda row: row[:4]):
+        for home_slot in settled_home_slots(view.db, each, slots, home):
             # An allowance can be traded before its home's first slot.
-            lines = [Line.unpack(row[4]) for row in group]
-            if not all(line.kind.is_carbon for line in lines):
-                yield slot, its_home, lines, Tariff(retail, export)
+            if not all(line.kind.is_carbon for line in home_slot.lines):
+                yield home_slot
 
 
 def by_slot(view: View, slots: range, *, zone: int | None = None, home: int | None = None) -> dict[int, EnergySplit]:
+    """The split of each settled slot, summed over the served homes, one zone or one home."""
     found: dict[int, EnergySplit] = defaultdict(EnergySplit)
     for slot, _, lines, tariff in settled(view, slots, zone=zone, home=home):
         found[slot].add(EnergySplit.of(lines, tariff))

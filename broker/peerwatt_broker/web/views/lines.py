@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
+from peerwatt_broker.records.gateways import status_of
+from peerwatt_broker.records.statements import PostedLine, posted_lines, posted_lines_in
 from peerwatt_broker.web.site import View
 from peerwatt_market.protocol.crypto import tohex
 from peerwatt_market.protocol.messages import Status
-from peerwatt_market.statement import Line
 from peerwatt_market.units import currency, kwh
 
 Verification = Literal["verified", "disputed", "unknown", "waiting"]
@@ -15,7 +16,10 @@ Verification = Literal["verified", "disputed", "unknown", "waiting"]
 
 @dataclass(frozen=True)
 class StatementLine:
-    """In lines of the kinds `allowance` and `carbon`, the three quantities are kg of carbon."""
+    """One line of a statement.
+
+    In lines of the kinds `allowance` and `carbon`, the three quantities are kg of carbon.
+    """
 
     number: int
     start: datetime
@@ -31,21 +35,20 @@ class StatementLine:
 
 
 def numbered(view: View, home: int, first: int, limit: int) -> list[StatementLine]:
-    query = "SELECT number, word, transaction_hash FROM lines WHERE home = ? AND number >= ? ORDER BY number LIMIT ?"
-    return _described(view, home, view.db.execute(query, (home, first, limit)).fetchall())
+    """Up to `limit` of a home's lines from number `first`."""
+    return _described(view, home, posted_lines(view.db, home, first, limit))
 
 
 def of_slots(view: View, home: int, slots: range) -> list[StatementLine]:
-    query = """
-        WITH RECURSIVE wanted (slot) AS (SELECT ? UNION ALL SELECT slot + 1 FROM wanted WHERE slot + 1 < ?)
-        SELECT number, word, transaction_hash FROM wanted CROSS JOIN lines INDEXED BY lines_by_slot USING (slot)
-        WHERE home = ? ORDER BY slot, number
-    """
-    return _described(view, home, view.db.execute(query, (slots.start, slots.stop, home)).fetchall())
+    """A home's lines for `slots`, by slot."""
+    return _described(view, home, posted_lines_in(view.db, home, slots))
 
 
 def verification(status: Status | None, number: int) -> Verification:
-    """A gateway checks its lines in order, and names the latest that it disputes."""
+    """What a gateway's status says of one line.
+
+    A gateway checks its lines in order, and names the latest that it disputes.
+    """
     if status is None:
         return "waiting"
     if number in status.disputed:
@@ -56,10 +59,9 @@ def verification(status: Status | None, number: int) -> Verification:
     return "verified" if all_named or number > min(status.disputed, default=2**32) else "unknown"
 
 
-def _described(view: View, home: int, rows: list[tuple[int, bytes, bytes]]) -> list[StatementLine]:
-    status, found = view.status(home), []
-    for number, word, transaction in rows:
-        line = Line.unpack(word)
+def _described(view: View, home: int, posted: list[PostedLine]) -> list[StatementLine]:
+    status, found = status_of(view.db, home), []
+    for number, line, transaction_hash in posted:
         found.append(
             StatementLine(
                 number=number,
@@ -71,7 +73,7 @@ def _described(view: View, home: int, rows: list[tuple[int, bytes, bytes]]) -> l
                 pooled_kwh=kwh(line.pooled_wh),
                 payment=currency(line.payment),
                 adjustment=currency(line.adjustment),
-                transaction=tohex(transaction),
+                transaction=tohex(transaction_hash),
                 verification=verification(status, number),
             )
         )
