@@ -1,6 +1,7 @@
 import pytest
 
 from peerwatt_market.mechanisms.lots import REVEAL_SECONDS, Bid, Commodity, Lot
+from peerwatt_market.protocol.messages import Deals
 from peerwatt_market.protocol.signed import Action
 from peerwatt_market.terms import Mechanism
 from tests.support.community import DAY, SET_UP
@@ -30,3 +31,16 @@ def test_a_withdrawal_from_a_lot_that_never_was_does_not_stop_the_aggregator(ste
     stepped.deployed.contracts.bilateral.send(stepped.deployed.anyone, "withdraw", 2**176 - 1, 2**32 - 1)
     stepped.report(DAY.start, [1000, 0, 0])
     assert stepped.deployed.balances()[0] == 99_700_000_000
+
+
+def test_a_proposed_bid_that_its_member_commits_directly_does_not_stop_the_aggregator(stepped):
+    stepped.step(*map(stepped.sign, stepped.propose().values()))
+    asked = [(home, deal) for home, sent in stepped.link.sent if isinstance(sent, Deals) for deal in sent.deals]
+    bidder, deal = next((home, deal) for home, deal in asked if home != deal.lot.home)
+    stepped.deployed.move(Action.OPEN, deal.lot.home, deal.lot)
+    stepped.deployed.commit(deal.lot, Bid(bidder, deal.quantity, deal.price))
+    stepped.step(at=deal.lot.ends_at)  # The aggregator has no salt to reveal it with.
+    assert stepped.deployed.contracts.settlement.read("escrow") > 0
+    stepped.step(at=deal.lot.ends_at + REVEAL_SECONDS)
+    assert stepped.deployed.contracts.settlement.read("escrow") == 0
+    assert stepped.aggregator.problems.current() == {}
