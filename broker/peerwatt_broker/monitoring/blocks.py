@@ -3,9 +3,9 @@
 from itertools import pairwise
 
 from peerwatt_broker.monitoring.influx import point
+from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.deployment import Deployment
-from peerwatt_chain.rpc.failover import Failover
-from peerwatt_chain.rpc.jsonrpc import Node, Unavailable, Urls, checked, listed, quantity
+from peerwatt_chain.rpc.jsonrpc import Unavailable, Urls
 from peerwatt_runtime.errors import PeerwattError
 
 _BLOCKS_A_BATCH = 200
@@ -16,19 +16,17 @@ class BlockPoints:
     """Reads blocks from the community's nodes, whichever answers."""
 
     def __init__(self, rpc_url: Urls, deployment: Deployment) -> None:
-        self._each = [Node(url, seconds=_PATIENCE_SECONDS) for url in listed(rpc_url)]
-        self._nodes, self._deployment = Failover(self._each), deployment
+        self._chain, self._deployment = Connection(rpc_url, patience_seconds=_PATIENCE_SECONDS), deployment
 
     def close(self) -> None:
         """Closes the connection to each node."""
-        for node in self._each:
-            node.close()
+        self._chain.close()
 
     def head(self) -> int:
         """The number of the newest block. Raises if the node is on another chain."""
-        if (found := self._nodes.chain_id()) != (expected := self._deployment.chain_id):
-            raise PeerwattError(f"{self._nodes.url} is chain {found}, but the community is on {expected}")
-        return self._nodes.head()
+        if (found := self._chain.chain_id) != (expected := self._deployment.chain_id):
+            raise PeerwattError(f"{self._chain.url} is chain {found}, but the community is on {expected}")
+        return self._chain.head()
 
     def new_points(self, sent: int | None) -> tuple[list[str], int]:
         """The points of the next blocks after block `sent`, and the number of the last."""
@@ -36,21 +34,20 @@ class BlockPoints:
         last = min(self.head(), before + _BLOCKS_A_BATCH)
         if last <= before:
             return [], before
-        requests = [("eth_getBlockByNumber", hex(number), False) for number in range(before, last + 1)]
-        blocks = [checked(answer) for answer in self._nodes.batch(requests, block=last)]
+        blocks = self._chain.blocks(before, last)
         points = []
         try:
             for number, (parent, block) in enumerate(pairwise(blocks), before + 1):
-                at = quantity(block["timestamp"])
+                at = block["timestamp"]
                 fields = {
                     "number": number,
-                    "seconds": at - quantity(parent["timestamp"]),
+                    "seconds": at - parent["timestamp"],
                     "transactions": len(block["transactions"]),
-                    "gas": quantity(block["gasUsed"]),
-                    "full_percent": 100 * quantity(block["gasUsed"]) / quantity(block["gasLimit"]),
+                    "gas": block["gasUsed"],
+                    "full_percent": 100 * block["gasUsed"] / block["gasLimit"],
                 }
                 # The nanoseconds keep apart blocks of one second.
                 points.append(point("block", {"proposer": block["miner"].lower()}, fields, at, number % 10**6))
         except (AttributeError, KeyError, TypeError):
-            raise Unavailable(f"the chain node at {self._nodes.url} lacks blocks {before} to {last}") from None
+            raise Unavailable(f"the chain node at {self._chain.url} lacks blocks {before} to {last}") from None
         return points, last
