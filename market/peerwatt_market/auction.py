@@ -13,6 +13,8 @@ _PADDED = {
     Mechanism.S_CPA: padding.supply_padded,
     Mechanism.CPA: padding.better,
 }
+_RANKED = Mechanism.UNIFORM, Mechanism.SDR, *_PADDED  # Their hints begin with the book's ranking.
+_NO_FILL = Fill(0, 0)
 
 
 class Cleared(NamedTuple):
@@ -23,15 +25,19 @@ class Cleared(NamedTuple):
 
 
 def clear(terms: Terms, orders: Sequence[Order], tariff: Tariff, slot: int, homes: Sequence[int] = ()) -> Cleared:
+    """The positions of `positions`, with the hints that the contract needs to reach them."""
+    fills, hints = _fills(terms, orders, tariff, slot, homes)
+    if tariff.allows_trade and terms.mechanism in _RANKED:
+        hints = ranking(orders, slot) + hints
+    return Cleared(_positions(terms, orders, fills), hints)
+
+
+def positions(
+    terms: Terms, orders: Sequence[Order], tariff: Tariff, slot: int, homes: Sequence[int] = ()
+) -> list[Position]:
     """The positions by seat, up to the highest seat that ordered. Only `sealed` needs the `homes` by seat."""
-    fills, hints = _fills(terms, orders, tariff, slot, homes) if tariff.allows_trade else ({}, [])
-    positions = [Position()] * (max((order.seat for order in orders), default=-1) + 1)
-    for order in orders:
-        fill = fills.get(order.seat, Fill(0, 0))
-        # Bilateral auctions hand back the escrow of whatever does not trade.
-        held = escrow(order.energy_wh, order.limit_price) if terms.mechanism.is_call_auction else max(fill.payment, 0)
-        positions[order.seat] = Position(fill.energy_wh, fill.payment, held)
-    return Cleared(positions, hints)
+    fills, _ = _fills(terms, orders, tariff, slot, homes)
+    return _positions(terms, orders, fills)
 
 
 def fills_of_book(mechanism: Mechanism, orders: Sequence[Order]) -> dict[int, Fill]:
@@ -41,17 +47,31 @@ def fills_of_book(mechanism: Mechanism, orders: Sequence[Order]) -> dict[int, Fi
     return {Mechanism.UNIFORM: uniform.clear, Mechanism.VCG: vcg.clear}[mechanism](orders, 0)
 
 
+def _positions(terms: Terms, orders: Sequence[Order], fills: dict[int, Fill]) -> list[Position]:
+    by_seat = [Position()] * (max((order.seat for order in orders), default=-1) + 1)
+    is_call_auction = terms.mechanism.is_call_auction
+    for order in orders:
+        fill = fills.get(order.seat, _NO_FILL)
+        # Bilateral auctions hand back the escrow of whatever does not trade.
+        held = escrow(order.energy_wh, order.limit_price) if is_call_auction else max(fill.payment, 0)
+        by_seat[order.seat] = Position(fill.energy_wh, fill.payment, held)
+    return by_seat
+
+
 def _fills(
     terms: Terms, orders: Sequence[Order], tariff: Tariff, slot: int, homes: Sequence[int]
 ) -> tuple[dict[int, Fill], list[int]]:
+    """The fills by seat, and the hints that follow any ranking."""
+    if not tariff.allows_trade:
+        return {}, []
     match terms.mechanism:
         case Mechanism.UNIFORM:
-            return uniform.clear(orders, slot), ranking(orders, slot)
+            return uniform.clear(orders, slot), []
         case Mechanism.D_CPA | Mechanism.S_CPA | Mechanism.CPA:
             fills, steps = _PADDED[terms.mechanism](orders, slot)
-            return fills, ranking(orders, slot) + steps
+            return fills, steps
         case Mechanism.SDR:
-            return ratio.clear(orders, tariff, slot, terms.quarters), ranking(orders, slot)
+            return ratio.clear(orders, tariff, slot, terms.quarters), []
         case Mechanism.NEGOTIATION:
             fills, _, rankings = negotiation.clear(orders, tariff, slot)
             return fills, rankings
