@@ -40,7 +40,7 @@ NO_OPTIONS = Options()
 _FLAG = re.compile("--(" + "|".join(Options.__struct_fields__).replace("_", "-") + r")\b")
 
 
-def as_keys(message: str) -> str:
+def flags_to_keys(message: str) -> str:
     """Rewrites a message that names options as flags, so that it names them as a settings file does."""
     return _FLAG.sub(lambda flag: f"the setting `{flag[1].replace('-', '_')}`", message)
 
@@ -51,4 +51,4 @@ def as_settings() -> Iterator[None]:
     try:
         yield
     except PeerwattError as error:
-        raise PeerwattError(as_keys(str(error))) from None
+        raise PeerwattError(flags_to_keys(str(error))) from None

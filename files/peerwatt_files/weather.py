@@ -11,7 +11,7 @@ from peerwatt_files.formats.document import Document, open_document
 from peerwatt_files.formats.fetch import fetch
 from peerwatt_files.formats.sheet import Sheet, listing, quote, read_sheets
 from peerwatt_files.formats.words import Words, fold
-from peerwatt_files.options import NO_OPTIONS, Options, as_keys, as_settings
+from peerwatt_files.options import NO_OPTIONS, Options, as_settings, flags_to_keys
 from peerwatt_files.tables.columns import Column, columns_named, main_columns, read_columns, sole_column, title_facts
 from peerwatt_files.tables.timeline import build_timeline
 from peerwatt_files.time.series import Floats, Ints, Series, nan_to_none, slot_starts
@@ -88,7 +88,9 @@ def _weather(document: Document) -> WeatherSeries:
         document.note("This is a typical year, which is laid over any year.")
         temperature, irradiance = (series and _wrapped(series) for series in (temperature, irradiance))
     latitude, longitude = (_fact(columns[0], name) for name in ("latitude", "longitude"))
-    return WeatherSeries(temperature, irradiance, typical, latitude, longitude, list(map(as_keys, document.notes)))
+    return WeatherSeries(
+        temperature, irradiance, typical, latitude, longitude, list(map(flags_to_keys, document.notes))
+    )
 
 
 def _temperature(column: Column) -> Series:

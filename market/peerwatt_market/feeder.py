@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 from msgspec import Meta, Struct, field
 
@@ -14,16 +14,21 @@ _LISTED = 5
 
 
 class _Branch(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    kind: ClassVar[str]  # What a feeder's file calls it.
     start: str = field(name="from")
     end: str = field(name="to")
 
     def __str__(self) -> str:
-        return f"{type(self).__name__.lower()} from {self.start!r} to {self.end!r}"
+        return f"{self.kind} from {self.start!r} to {self.end!r}"
 
 
 class Cable(_Branch, frozen=True, kw_only=True):
-    """Ohms are of one phase over the whole length. Those of the zero sequence matter only to single-phase homes."""
+    """A line between two buses.
 
+    Ohms are of one phase over the whole length. Those of the zero sequence matter only to single-phase homes.
+    """
+
+    kind: ClassVar[str] = "line"
     r_ohm: _Ohms
     x_ohm: _Ohms = 0.0
     max_a: _Positive | None = None
@@ -36,8 +41,9 @@ class Cable(_Branch, frozen=True, kw_only=True):
 
 
 class Transformer(_Branch, frozen=True, kw_only=True):
-    """Delta to earthed star. `volts` is between phases at `to`, with no load."""
+    """A transformer from delta to earthed star. `volts` is between phases at `to`, with no load."""
 
+    kind: ClassVar[str] = "transformer"
     kva: _Positive
     volts: _Positive = 400
     impedance_percent: _Percent = 4
@@ -49,12 +55,16 @@ class Transformer(_Branch, frozen=True, kw_only=True):
 
 
 class ConnectionPoint(Struct, frozen=True, forbid_unknown_fields=True):
+    """Where one home is connected."""
+
     home: int
     bus: str
     phase: Literal["a", "b", "c"] | None = None  # None: all three alike.
 
 
 class Bus(NamedTuple):
+    """A point of the feeder, and the branch that feeds it."""
+
     name: str
     parent: int
     branch: Cable | Transformer | None  # From its parent.
@@ -62,7 +72,7 @@ class Bus(NamedTuple):
 
 
 class Feeder(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """The grid holds `root` at `source_pu` of `volts`, which is between phases."""
+    """A tree of lines and transformers. The grid holds its `root` at `source_pu` of `volts`, between phases."""
 
     root: str = ""
     volts: _Positive = 400
@@ -75,7 +85,10 @@ class Feeder(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     homes: tuple[ConnectionPoint, ...] = ()
 
     def buses(self) -> list[Bus]:
-        """From the root outwards. Raises ValueError, naming the place, unless they form one tree with the homes."""
+        """Lists the buses from the root outwards.
+
+        Raises ValueError, naming the place, unless they form one tree with the homes.
+        """
         branches: list[Cable | Transformer] = [*self.lines, *self.transformers]
         touching = defaultdict(list)
         for branch in branches:
@@ -106,7 +119,7 @@ class Feeder(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
         return buses
 
     def check_homes(self, homes: Collection[int]) -> None:
-        """Raises ValueError unless it connects just these."""
+        """Raises ValueError unless the feeder connects just these homes."""
         for each in self.homes:
             if each.home not in homes:
                 raise ValueError(f"bus {each.bus!r} has home {each.home}, but the community has no such home")

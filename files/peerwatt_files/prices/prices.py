@@ -11,14 +11,14 @@ from peerwatt_files.formats.document import Document, open_document
 from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.units import price_scale
 from peerwatt_files.formats.words import Words
-from peerwatt_files.options import NO_OPTIONS, Options, as_keys, as_settings
+from peerwatt_files.options import NO_OPTIONS, Options, as_settings, flags_to_keys
 from peerwatt_files.tables.columns import Column, columns_named, main_columns, sole_column
 from peerwatt_files.tables.timeline import build_timeline
 from peerwatt_files.time.series import Series, slot_starts
 from peerwatt_market.slots import Calendar
 from peerwatt_market.units import MAX_PRICE
 
-Side = Literal["import", "export"]
+PriceSide = Literal["import", "export"]
 
 _PRICE = Words("*price* *preis* *prijs* *pris prix preci?o prezzo cena hinta rate tarif* value retail rrp lmp")
 _WITH_TAX = Words("inc_(vat|tax|gst) incl* inkl* brutto gross ttc")
@@ -43,12 +43,12 @@ class PriceSeries:
         return [None if mean != mean else round(mean) for mean in means.tolist()]
 
 
-def read_prices(path: Path, options: Options = NO_OPTIONS, side: Side = "import") -> PriceSeries:
+def read_prices(path: Path, options: Options = NO_OPTIONS, side: PriceSide = "import") -> PriceSeries:
     """Reads a file of prices. `side` chooses between the columns of a file that has both."""
     return parse_prices(open_document(path, options), side)
 
 
-def parse_prices(document: Document, side: Side) -> PriceSeries:
+def parse_prices(document: Document, side: PriceSide) -> PriceSeries:
     """Reads the prices for one side from a document that is already open or fetched."""
     with as_settings():
         column = _column(document, side)
@@ -59,10 +59,10 @@ def parse_prices(document: Document, side: Side) -> PriceSeries:
         raise document.error(f"{quote(column.name)} has a price above {MAX_PRICE // 10**6} per kWh; check its unit")
     if gaps := series.gaps():
         document.note(f"Gaps without a price: {len(gaps)}.")
-    return PriceSeries(column.name, series, list(map(as_keys, document.notes)))
+    return PriceSeries(column.name, series, list(map(flags_to_keys, document.notes)))
 
 
-def _column(document: Document, side: Side) -> Column:
+def _column(document: Document, side: PriceSide) -> Column:
     columns, options = main_columns(document), document.options
     if given := (options.import_column if side == "import" else options.export_column) or options.column:
         return sole_column(columns_named(columns, given, "--column"), "price", "--column")

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from peerwatt_files.formats.document import open_document
 from peerwatt_files.formats.fetch import fetch
 from peerwatt_files.options import Options
-from peerwatt_files.prices.prices import Side, parse_prices
+from peerwatt_files.prices.prices import PriceSide, parse_prices
 from peerwatt_market.slots import Calendar
 from peerwatt_market.tariff import Period, Tariff, check_periods, time_of_use
 from peerwatt_market.units import MAX_PRICE, to_price
@@ -108,7 +108,7 @@ class TariffSource:
 
 
 class _Feed:
-    def __init__(self, settings: FeedSettings, side: Side, calendar: Calendar) -> None:
+    def __init__(self, settings: FeedSettings, side: PriceSide, calendar: Calendar) -> None:
         self._settings = settings if settings.timezone else replace(settings, timezone=calendar.timezone)
         self._side, self._calendar = side, calendar
         self._tried: tuple[range, float] = range(0), 0

@@ -10,10 +10,10 @@ from peerwatt_simulator.study.inputs import RetailerInputs
 from peerwatt_simulator.study.run import Case, CaseRecord
 from peerwatt_simulator.study.scenario import Scenario
 
-GRID = Case("grid only", solar=False, batteries=False, planned=False)
+GRID_ONLY = Case("grid only", solar=False, batteries=False, planned=False)
 SOLAR = Case("solar", batteries=False, planned=False)
 UNPLANNED = Case("solar and batteries, unplanned", planned=False)
-ALONE = Case("planned, no trading")
+NO_TRADING = Case("planned, no trading")
 FORESIGHT = "perfect foresight"
 
 _WORTH_PROCESSES = 2000  # Home-days in all cases together.
@@ -21,7 +21,7 @@ _WORTH_PROCESSES = 2000  # Home-days in all cases together.
 
 def for_scenario(scenario: Scenario) -> list[Case]:
     """The cases to compare: four that each add one thing to the one before, the markets, and perfect foresight."""
-    without_market = [GRID, SOLAR, UNPLANNED, ALONE]
+    without_market = [GRID_ONLY, SOLAR, UNPLANNED, NO_TRADING]
     uses_of_name = Counter([FORESIGHT, *(case.name for case in without_market)])
     markets = []
     for terms in scenario.markets:
@@ -34,7 +34,7 @@ def for_scenario(scenario: Scenario) -> list[Case]:
 
 def headline(cases: list[Case]) -> Case:
     """The case that the savings are reported for: the first market, or without one, the planned homes."""
-    return next((case for case in cases if case.terms and not case.foresight), ALONE)
+    return next((case for case in cases if case.terms and not case.foresight), NO_TRADING)
 
 
 def run(retailers: list[RetailerInputs], progress: Callable[[str], None]) -> dict[Case, list[CaseRecord]]:

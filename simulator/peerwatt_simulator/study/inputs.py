@@ -12,7 +12,7 @@ from peerwatt_files.grid.feeder import read_feeder
 from peerwatt_files.grid.limits import read_limits
 from peerwatt_files.grid.settings import GridSettings, IntensityFile
 from peerwatt_files.options import as_settings
-from peerwatt_files.prices.prices import Side, read_prices
+from peerwatt_files.prices.prices import PriceSide, read_prices
 from peerwatt_files.weather import read_weather
 from peerwatt_market.addons.allowances import RegisteredGenerator
 from peerwatt_market.home import Equipment, Limits
@@ -125,7 +125,7 @@ def _tariffs(scenario: Scenario, timeline: Timeline, notes: list[str]) -> list[T
     return list(map(Tariff, retail, export))
 
 
-def _prices(source: FileSource, side: Side, timeline: Timeline, notes: list[str]) -> list[int]:
+def _prices(source: FileSource, side: PriceSide, timeline: Timeline, notes: list[str]) -> list[int]:
     prices = read_prices(source.path, source, side)
     notes.append(source_note(f"{side.capitalize()} prices", source, prices.notes))
     slots, shift = timeline.market_slots, timeline.shift(source)

@@ -9,7 +9,6 @@ from peerwatt_market.home import Equipment
 from peerwatt_market.mechanisms import ratio_welfare
 from peerwatt_market.terms import Mechanism
 from peerwatt_market.units import currency
-from peerwatt_optimizer import devices
 from peerwatt_optimizer.linear import Array
 from peerwatt_simulator.study import cases, grid_results
 from peerwatt_simulator.study.grid_results import GridResult
@@ -109,9 +108,9 @@ def compute(retailers: list[RetailerInputs], records: dict[Case, list[CaseRecord
     study = _Study(retailers, records)
     scenario = retailers[0].scenario
     headline = cases.headline(list(records))
-    by_solar = study.costs[cases.GRID] - study.costs[cases.SOLAR]
-    by_flexibility = study.costs[cases.SOLAR] - study.costs[cases.ALONE]
-    by_trading = study.costs[cases.ALONE] - study.costs[headline]
+    by_solar = study.costs[cases.GRID_ONLY] - study.costs[cases.SOLAR]
+    by_flexibility = study.costs[cases.SOLAR] - study.costs[cases.NO_TRADING]
+    by_trading = study.costs[cases.NO_TRADING] - study.costs[headline]
 
     homes: list[HomeResult] = []
     for retailer, inputs in enumerate(retailers, 1):
@@ -209,12 +208,12 @@ class _Study:
         )
 
     def _worse_off(self, case: Case) -> list[int]:
-        losses = self.costs[case] - self.costs[cases.ALONE]
+        losses = self.costs[case] - self.costs[cases.NO_TRADING]
         return sorted(given.number for given, loss in zip(self._households, losses, strict=True) if loss > _CENT)
 
     def _indices(self, case: Case) -> Indices:
-        saved = -float((self.costs[case] - self.costs[cases.ALONE]).sum())
-        possible = float(self.costs[cases.ALONE].sum()) - self._foresight_cost
+        saved = -float((self.costs[case] - self.costs[cases.NO_TRADING]).sum())
+        possible = float(self.costs[cases.NO_TRADING].sum()) - self._foresight_cost
         return Indices(
             condition_adaptation_high=_adaptation(self._records[case], supply_suffices=True),
             condition_adaptation_low=_adaptation(self._records[case], supply_suffices=False),
@@ -242,7 +241,7 @@ class _Study:
         grid, import_kwh = given.equipment.grid, np.maximum(metered_wh, 0) / 1000
         peaks_kw = np.maximum.reduceat(import_kwh, self._month_starts) / self._calendar.slot_hours
         minutes, minute_of_slot = np.unique(self._minutes, return_inverse=True)
-        fees = np.array([devices.fee_per_kwh(grid, int(minute)) for minute in minutes])[minute_of_slot]
+        fees = np.array([grid.fee_per_kwh(int(minute)) for minute in minutes])[minute_of_slot]
         return float(fees @ import_kwh + grid.peak_per_kw * peaks_kw.sum())
 
     def _welfare(self, case: Case, records: list[CaseRecord]) -> WelfareResult | None:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from peerwatt_files.meters.history import MeterHistory, read_homes
-from peerwatt_files.options import as_keys
+from peerwatt_files.options import flags_to_keys
 from peerwatt_optimizer.linear import Array
 from peerwatt_simulator.homes import generated, measured
 from peerwatt_simulator.study.reading.timeline import GAP_DAYS, Timeline, not_covered, source_note
@@ -67,7 +67,7 @@ def _citylearn(source: FileSource, timeline: Timeline, *, with_weather: bool) ->
 
 def _exports(source: FileSource, timeline: Timeline) -> Load:
     histories = read_homes(source.path, source)
-    remarks = sorted({as_keys(note) for history in histories.values() for note in history.notes})
+    remarks = sorted({flags_to_keys(note) for history in histories.values() for note in history.notes})
     notes = [source_note("Load", source, remarks[:_MOST_REMARKS])]
     homes = []
     for name, history in histories.items():

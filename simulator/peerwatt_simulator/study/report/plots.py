@@ -71,7 +71,7 @@ def _homes(axes: Axes, results: StudyResults) -> None:
 
 def _mean_day(axes: Axes, results: StudyResults) -> None:
     edges = np.linspace(0, 24, len(results.mean_day_retail) + 1)
-    shown = {cases.UNPLANNED.name: _GREY, cases.ALONE.name: _GREEN, results.headline: _BLUE}
+    shown = {cases.UNPLANNED.name: _GREY, cases.NO_TRADING.name: _GREEN, results.headline: _BLUE}
     for name, colour in shown.items():
         axes.stairs(results.mean_day_kw[name], edges, baseline=None, label=name, color=colour, linewidth=1.4)
     prices = axes.twinx()
@@ -83,7 +83,12 @@ def _mean_day(axes: Axes, results: StudyResults) -> None:
 
 
 def _days(axes: Axes, results: StudyResults) -> None:
-    shown = {cases.GRID.name: _GREY, cases.SOLAR.name: _AMBER, cases.ALONE.name: _GREEN, results.headline: _BLUE}
+    shown = {
+        cases.GRID_ONLY.name: _GREY,
+        cases.SOLAR.name: _AMBER,
+        cases.NO_TRADING.name: _GREEN,
+        results.headline: _BLUE,
+    }
     days, marker = np.array(results.dates, "datetime64[D]"), "." if len(results.dates) < 40 else ""
     for name, colour in shown.items():
         axes.plot(days, results.daily_bills[name], label=name, color=colour, linewidth=1, marker=marker)
@@ -103,7 +108,7 @@ def _emissions(axes: Axes, results: StudyResults) -> None:
 
 
 def _by_market(axes: Axes, mean_days: Mapping[str, Array], label: str) -> None:
-    names, alone = list(mean_days), cases.ALONE.name
+    names, alone = list(mean_days), cases.NO_TRADING.name
     markets = names[names.index(alone) + 1 : names.index(cases.FORESIGHT)]
     styles = cycle([(_BLUE, "-"), (_AMBER, "--"), (_GREEN, ":"), (_RED, "-.")])
     lines, edges = [], np.linspace(0, 24, len(mean_days[alone]) + 1)
