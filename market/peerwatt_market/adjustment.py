@@ -34,4 +34,5 @@ def pool(
 
 
 def cost(imbalance_wh: int, pooled_wh: int, pool_price: int, tariff: Tariff) -> int:
+    """What an imbalance costs: its pooled part at the pool price, and the rest at the retailer's."""
     return pooled_wh * pool_price + tariff.grid_cost(imbalance_wh - pooled_wh)

@@ -18,7 +18,10 @@ _NO_FILL = Fill(0, 0)
 
 
 class Cleared(NamedTuple):
-    """`hints` is the sorting and searching that a submitter does, so that the contract needs linear time."""
+    """A slot's positions by seat, and the hints with which the contract reaches them.
+
+    `hints` is the sorting and searching that a submitter does, so that the contract needs linear time.
+    """
 
     positions: list[Position]
     hints: list[int]
@@ -41,7 +44,7 @@ def positions(
 
 
 def fills_of_book(mechanism: Mechanism, orders: Sequence[Order]) -> dict[int, Fill]:
-    """Under one of the auctions that need nothing but a book: `uniform`, `vcg` and the padding auctions."""
+    """The fills under an auction that needs nothing but a book: `uniform`, `vcg` or a padding auction."""
     if mechanism in _PADDED:
         return _PADDED[mechanism](orders, 0).fills
     return {Mechanism.UNIFORM: uniform.clear, Mechanism.VCG: vcg.clear}[mechanism](orders, 0)

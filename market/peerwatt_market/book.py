@@ -8,16 +8,21 @@ from typing import NamedTuple, Self
 
 from msgspec import Struct
 
+from peerwatt_market.protocol.words import pack_fields, unpack_signed_fields
+
 DEFAULT_ELASTICITY = 400
 
 _MIX = 0x9E3779B97F4A7C15
 _WORD = 2**64 - 1
+_ORDER_BITS = 8, 16, 16, 24, 32
+_POSITION_BITS = 24, 64, 64, 24
 
 
 class Order(NamedTuple):
-    """A bid if `energy_wh` is positive, an offer if it is negative. A seat is a home's place in its zone.
+    """One home's order for one slot: a bid if `energy_wh` is positive, an offer if it is negative.
 
-    `elasticity`, in hundredths, matters only in a negotiation. `tier` is the home's record of reliability.
+    A seat is a home's place in its zone. `elasticity`, in hundredths, matters only in a negotiation. `tier` is the
+    home's record of reliability.
     """
 
     seat: int
@@ -27,8 +32,8 @@ class Order(NamedTuple):
     tier: int = 0
 
     def pack(self) -> int:
-        head = self.tier << 32 | self.elasticity << 16 | self.seat
-        return head << 56 | self.energy_wh % 2**24 << 32 | self.limit_price % 2**32
+        """The word that the contracts call an `Order`."""
+        return pack_fields((self.tier, self.elasticity, self.seat, self.energy_wh, self.limit_price), _ORDER_BITS)
 
 
 limit_price_of = itemgetter(Order._fields.index("limit_price"))
@@ -36,6 +41,8 @@ limit_price_of = itemgetter(Order._fields.index("limit_price"))
 
 # As named tuples, the fills of a large book would take as long to build and collect as the rest of its clearing.
 class Fill(Struct, frozen=True, gc=False):
+    """The part of an order that trades, and what the home pays for it."""
+
     energy_wh: int
     payment: int
 
@@ -52,15 +59,14 @@ class Position(NamedTuple):
     between_wh: int = 0
 
     def pack(self) -> int:
-        return self.between_wh % 2**24 << 152 | self.escrow << 88 | self.payment % 2**64 << 24 | self.energy_wh % 2**24
+        """The word that the contracts call a `Position`."""
+        return pack_fields((self.between_wh, self.escrow, self.payment, self.energy_wh), _POSITION_BITS)
 
     @classmethod
     def unpack(cls, word: int) -> Self:
-        data = word.to_bytes(22)
-        between, escrow_, payment, energy = (
-            int.from_bytes(data[start:end], signed=True) for start, end in ((0, 3), (3, 11), (11, 19), (19, 22))
-        )
-        return cls(energy, payment, escrow_, between)
+        """The reverse of `pack`."""
+        between_wh, held, payment, energy_wh = unpack_signed_fields(word, _POSITION_BITS)
+        return cls(energy_wh, payment, held, between_wh)
 
 
 def escrow(energy_wh: int, limit_price: int) -> int:
@@ -69,7 +75,10 @@ def escrow(energy_wh: int, limit_price: int) -> int:
 
 
 def lottery(slot: int, number: int) -> int:
-    """Orders equals differently in every slot. Each step can be undone, so no two numbers draw the same."""
+    """Draws a number that breaks ties, differently in every slot.
+
+    Each step can be undone, so no two numbers draw the same.
+    """
     mixed = (slot << 32 | number) * _MIX & _WORD
     return (mixed ^ mixed >> 32) * _MIX & _WORD
 

@@ -21,7 +21,10 @@ Positions = list[list[Position]]
 
 @dataclass
 class Market:
-    """`zones` lists each zone's homes by seat. A home left out of `shares` has a static key of 1."""
+    """Clears and settles a community's slots, and keeps what carries over between them.
+
+    `zones` lists each zone's homes by seat. A home left out of `shares` has a static key of 1.
+    """
 
     terms: Terms
     zones: Sequence[Sequence[int]]
@@ -58,6 +61,7 @@ class Market:
         ]
 
     def clear(self, books: Sequence[Sequence[Order]], tariff: Tariff, slot: int) -> Positions:
+        """One slot's positions, from each zone's book."""
         positions = [
             auction.clear(self.terms, book, tariff, slot, homes).positions if book else []
             for book, homes in zip(books, self.zones, strict=True)

@@ -13,11 +13,14 @@ from peerwatt_market.terms import Terms
 
 
 class Metered(NamedTuple):
+    """A home's net energy in a slot, and how it is known."""
+
     energy_wh: int
     quality: Quality = Quality.MEASURED
 
     @property
     def billed_wh(self) -> int:
+        """The energy that counts: none while the reading is held."""
         return 0 if self.quality is Quality.HELD else self.energy_wh
 
 
@@ -41,7 +44,10 @@ def settle(
     shares: Sequence[int] = (),
     records: Sequence[Performance] = (),
 ) -> Settled:
-    """One zone's slot. Seats past the end of `positions` have none. Only static keys use `shares`."""
+    """Bills one zone's slot.
+
+    Seats past the end of `positions` have none. Only static keys use `shares`.
+    """
     held = [*positions, *[Position()] * (len(meters) - len(positions))]
     metered_wh = [meter.billed_wh for meter in meters]
     imbalances = [wh - position.energy_wh - position.between_wh for wh, position in zip(metered_wh, held, strict=True)]

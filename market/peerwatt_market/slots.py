@@ -10,6 +10,8 @@ SlotMinutes = Literal[15, 30, 60]
 
 @dataclass(frozen=True)
 class Calendar:
+    """A community's slot length and time zone, which turn times into slots and slots into days."""
+
     slot_minutes: SlotMinutes
     timezone: str
 
@@ -21,22 +23,28 @@ class Calendar:
 
     @property
     def slot_seconds(self) -> int:
+        """A slot's length in seconds."""
         return self.slot_minutes * 60
 
     @property
     def slot_hours(self) -> float:
+        """A slot's length in hours."""
         return self.slot_minutes / 60
 
     def slot_at(self, unix_time: float) -> int:
+        """The slot that a moment falls in."""
         return int(unix_time // self.slot_seconds)
 
     def start(self, slot: int) -> int:
+        """The Unix time at which a slot begins."""
         return slot * self.slot_seconds
 
     def end(self, slot: int) -> int:
+        """The Unix time at which the next slot begins."""
         return self.start(slot + 1)
 
     def local(self, slot: int) -> datetime:
+        """A slot's start on the local clock."""
         return datetime.fromtimestamp(self.start(slot), ZoneInfo(self.timezone))
 
     def day(self, local_date: date) -> range:
@@ -44,6 +52,7 @@ class Calendar:
         return range(self._first_slot(local_date), self._first_slot(local_date + timedelta(days=1)))
 
     def day_of(self, slot: int) -> range:
+        """The slots of the market day that holds `slot`."""
         return self.day(self.local(slot).date())
 
     def _first_slot(self, local_date: date) -> int:

@@ -12,6 +12,8 @@ EMPTY_DIGEST = bytes(20)
 
 
 class Quality(IntEnum):
+    """How a reading is known."""
+
     MEASURED = 0
     ESTIMATED = 1
     HELD = 2  # Implausible: not billed until the operator has reviewed it.
@@ -19,7 +21,7 @@ class Quality(IntEnum):
 
 
 class Kind(IntEnum):
-    """docs/rules.md says what each field of a line means for each kind."""
+    """What a line is for. docs/rules.md says what each of its fields then means."""
 
     SLOT = 0
     CORRECTION = 1  # For a reading that came after its slot was settled.
@@ -58,7 +60,10 @@ _LAYOUT = (
 
 @dataclass(frozen=True)
 class Line:
-    """In a slot's own line, `payment` is for the position and `adjustment` for metered minus position."""
+    """One entry of a home's statement.
+
+    In a slot's own line, `payment` is for the position and `adjustment` for metered minus position.
+    """
 
     slot: int
     quality: Quality = Quality.MEASURED
@@ -71,10 +76,12 @@ class Line:
 
     @property
     def is_empty(self) -> bool:
+        """Whether it moves neither energy nor money."""
         return not (self.position_wh or self.metered_wh or self.pooled_wh or self.payment or self.adjustment)
 
     @property
     def cost(self) -> int:
+        """What the home pays for it; negative if the home is paid."""
         return self.payment + self.adjustment
 
     @property
@@ -89,10 +96,12 @@ class Line:
         return self.adjustment if self.kind in (Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT) else 0
 
     def pack(self) -> bytes:
+        """The 32 bytes that go into the statement's digest."""
         return b"".join(int(getattr(self, name)).to_bytes(size, signed=sign) for name, size, sign in _LAYOUT)
 
     @classmethod
     def unpack(cls, word: bytes) -> Self:
+        """The reverse of `pack`. Raises ValueError for bytes that are no line."""
         if len(word) != 32 or word[4] > max(Quality) or word[5] > max(Kind):
             raise ValueError(f"0x{word.hex()} is not a statement line")
         values, offset = [], 0
@@ -113,6 +122,7 @@ class Account:
 
     @classmethod
     def unpack(cls, word: bytes) -> Self:
+        """Reads the word that a storage proof shows."""
         return cls(int.from_bytes(word[23:], signed=True), int.from_bytes(word[20:23]), word[:20])
 
 

@@ -26,15 +26,16 @@ class Tariff:
 
     @property
     def allows_trade(self) -> bool:
-        """Neighbours gain from each other only while the retailer sells dearer than it buys."""
+        """Whether the retailer sells dearer than it buys. Only then do neighbours gain from each other."""
         return self.export < self.retail
 
     @property
     def midpoint(self) -> int:
-        """Rounded down, so half a millionth goes to the buyers."""
+        """The price halfway between the two. It is rounded down, so half a millionth goes to the buyers."""
         return (self.retail + self.export) // 2
 
     def grid_cost(self, energy_wh: int) -> int:
+        """What a home pays the retailer for this energy."""
         return energy_wh * (self.retail if energy_wh > 0 else self.export)
 
 
@@ -55,14 +56,16 @@ class Period(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True
         self.tariff()
 
     def tariff(self) -> Tariff:
+        """Its prices in the market's units."""
         return Tariff(to_price(self.retail), to_price(self.export))
 
     def applies(self, day: Weekday, month: int) -> bool:
+        """Whether it holds on this weekday in this month."""
         return day in (self.days or _WEEKDAYS) and month in (self.months or _MONTHS)
 
     @property
     def rank(self) -> tuple[str, int]:
-        """Of two periods with one start, the one that names days or months overrides the one that does not."""
+        """Its place among a day's periods. Of two with one start, one that names days or months comes later."""
         return self.start, bool(self.days) + bool(self.months)
 
 

@@ -10,6 +10,8 @@ from peerwatt_market.units import to_basis_points, to_price
 
 
 class Mechanism(StrEnum):
+    """How orders become positions. docs/mechanisms.md describes each."""
+
     UNIFORM = "uniform"
     D_CPA = "d-cpa"
     S_CPA = "s-cpa"
@@ -23,6 +25,7 @@ class Mechanism(StrEnum):
 
     @property
     def takes_orders(self) -> bool:
+        """Whether homes order a day ahead. If not, they only share what is metered."""
         return self not in (Mechanism.STATIC_KEYS, Mechanism.PRO_RATA_KEYS)
 
     @property
@@ -32,17 +35,21 @@ class Mechanism(StrEnum):
 
 
 class Rule(StrEnum):
+    """How the difference between a home's meter and its position is billed: the adjustment."""
+
     RETAILER = "retailer"  # Hua et al. 2022: every imbalance goes to the retailer.
     POOLED = "pooled"  # Opposite imbalances in a zone cancel first.
 
 
 class PoolPrice(StrEnum):
+    """How energy that neighbours share without a position is priced."""
+
     MIDPOINT = "midpoint"
     SDR = "sdr"
 
 
 class IncentiveTerms(Struct, frozen=True, forbid_unknown_fields=True):
-    """Guo et al. 2023."""
+    """The service fee of Guo et al. 2023, which also turns on their penalties and discounts."""
 
     service_fee_percent: Decimal = Decimal(2)
 
@@ -53,7 +60,10 @@ class IncentiveTerms(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class NetworkTerms(Struct, frozen=True, forbid_unknown_fields=True):
-    """The fees are per kWh bought from a neighbour, and go to the network operator."""
+    """Whether zones trade with each other, and the grid's fees.
+
+    The fees are per kWh bought from a neighbour, and go to the network operator.
+    """
 
     between_zones: bool = True
     zone_fee: Decimal = Decimal(0)
@@ -65,7 +75,10 @@ class NetworkTerms(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class CarbonTerms(Struct, frozen=True, forbid_unknown_fields=True):
-    """Hua et al. 2020. Prices are per kg. `incentive` is their alpha, in currency per kg squared."""
+    """The carbon allowances of Hua et al. 2020.
+
+    Prices are per kg. `incentive` is their alpha, in currency per kg squared.
+    """
 
     reduction_percent: Decimal = Decimal(10)
     period_days: Annotated[int, Meta(ge=1, le=31)] = 1
@@ -83,7 +96,10 @@ class CarbonTerms(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Terms(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
-    """`pool_price` may also be a community price per kWh. `exponent` is the m of Yang et al. 2021."""
+    """All that decides a bill, besides prices, orders and meters.
+
+    `pool_price` may also be a community price per kWh. `exponent` is the m of Yang et al. 2021.
+    """
 
     mechanism: Mechanism = Mechanism.UNIFORM
     adjustment: Rule = Rule.POOLED
@@ -104,12 +120,15 @@ class Terms(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
 
     @property
     def quarters(self) -> int:
+        """The exponent in quarters, as the contracts hold it."""
         return int(self.exponent * 4)
 
     @property
     def community_price(self) -> int | None:
+        """The pool price, if the community has fixed one."""
         return None if isinstance(self.pool_price, PoolPrice) else to_price(Decimal(str(self.pool_price)))
 
     @property
     def between_zones(self) -> bool:
+        """Whether zones trade what they cannot match with each other."""
         return self.network is not None and self.network.between_zones

@@ -20,30 +20,37 @@ Index = Annotated[int, Meta(ge=0, lt=2**32)]
 
 
 def to_price(per_kwh: Decimal) -> int:
+    """Converts currency per kWh to a price. Like each `to_`, it raises ValueError rather than round or overflow."""
     return _scale(per_kwh, 6, MAX_PRICE, "price")
 
 
 def to_money(amount: Decimal) -> int:
+    """Converts whole currency to money."""
     return _scale(amount, 9, MAX_MONEY, "amount")
 
 
 def to_wh(energy_kwh: Decimal) -> int:
+    """Converts kWh to Wh."""
     return _scale(energy_kwh, 3, MAX_WH, "energy")
 
 
 def to_basis_points(percent: Decimal) -> int:
+    """Converts a percentage to hundredths of a percent."""
     return _scale(percent, 2, 10_000, "percentage")
 
 
 def per_kwh(price: int) -> float:
+    """A price in currency per kWh, for display."""
     return price / 10**6
 
 
 def currency(money: int) -> float:
+    """Money in whole currency, for display."""
     return money / 10**9
 
 
 def kwh(energy_wh: int) -> float:
+    """Energy in kWh, for display."""
     return energy_wh / 10**3
 
 

@@ -14,32 +14,35 @@ MAX_GRAMS = MAX_WH  # A line has the same room for either.
 
 
 class RegisteredGenerator(NamedTuple):
-    """`baseline_wh` is what it would send to others in a period with no target."""
+    """A generator that needs allowances. `baseline_wh` is what it would send to others in a period with no target."""
 
     intensity_g_per_kwh: int
     baseline_wh: int
 
     def issued_g(self, terms: CarbonTerms) -> int:
-        """Rounded down."""
+        """The allowance that it gets for a period, rounded down."""
         kept = 10_000 - to_basis_points(terms.reduction_percent)
         return min(self.intensity_g_per_kwh * self.baseline_wh * kept // 10**7, MAX_GRAMS)
 
     def emitted_mg(self, metered_wh: int) -> int:
-        """Their eq. 1: the carbon of own generation that goes to others."""
+        """The carbon of own generation that goes to others (their eq. 1)."""
         return max(-metered_wh, 0) * self.intensity_g_per_kwh
 
 
 class Holding(NamedTuple):
+    """A home's allowance and emissions in the open period."""
+
     held_g: int
     emitted_mg: int
 
     @property
     def emitted_g(self) -> int:
-        """Rounded up."""
+        """Its emissions, rounded up."""
         return min(-(-self.emitted_mg // 1000), MAX_GRAMS)
 
     @property
     def short_g(self) -> int:
+        """The allowance that it lacks; negative if it has some to spare."""
         return self.emitted_g - self.held_g
 
 
@@ -67,6 +70,7 @@ def auctions(terms: CarbonTerms, holdings: Mapping[int, Holding], slot: int, end
 
 
 def trade_line(slot: int, grams: int, price: int) -> Line:
+    """The line for allowance that a home bought, or if `grams` is negative, sold."""
     return Line(slot, kind=Kind.ALLOWANCE, position_wh=grams, payment=grams * price)
 
 

@@ -22,7 +22,10 @@ class Performance(NamedTuple):
 
     @property
     def tier(self) -> int:
-        """1 at five good performances and one more at each doubling. Each takes 20 % off the fee, and wins ties."""
+        """The home's rank: 1 at five good performances and one more at each doubling.
+
+        Each tier takes 20 % off the fee, and wins ties.
+        """
         return min((self.good // 5).bit_length(), _TOP_TIER)
 
 

@@ -21,7 +21,10 @@ def chosen(stakes: Sequence[int], zone: int, slot: int) -> int | None:
 
 
 def loss_wh(positions: Sequence[Position], coefficient: int) -> int:
-    """Eq. 19, with one coefficient for a zone, in Wh lost for each 10^12 Wh squared. Rounded down."""
+    """The energy that the lines lose (eq. 19), rounded down.
+
+    A zone has one coefficient, in Wh lost for each 10^12 Wh squared.
+    """
     return coefficient * sum(position.energy_wh**2 for position in positions) // 10**12
 
 

@@ -37,6 +37,7 @@ def ahead(
 
 
 def ahead_line(terms: NetworkTerms, slot: int, tariff: Tariff, energy_wh: int) -> Line:
+    """The line for energy that was traded with other zones a day ahead."""
     fee = max(energy_wh, 0) * to_price(terms.between_zones_fee)
     return Line(
         slot, kind=Kind.BETWEEN_ZONES, position_wh=energy_wh, payment=fee, adjustment=energy_wh * tariff.midpoint
@@ -44,11 +45,12 @@ def ahead_line(terms: NetworkTerms, slot: int, tariff: Tariff, energy_wh: int) -
 
 
 def pooled_line(terms: NetworkTerms, slot: int, tariff: Tariff, energy_wh: int) -> Line:
-    """Moves energy that was settled with the retailer to the midpoint."""
+    """The line that moves energy from the retailer's price to the midpoint, once other zones have taken it."""
     fee = max(energy_wh, 0) * to_price(terms.between_zones_fee)
     change = energy_wh * tariff.midpoint - tariff.grid_cost(energy_wh)
     return Line(slot, kind=Kind.BETWEEN_ZONES, pooled_wh=energy_wh, payment=fee, adjustment=change)
 
 
 def zone_fee_line(terms: NetworkTerms, slot: int, energy_wh: int) -> Line:
+    """The line for the grid's fee on energy bought from neighbours in the zone."""
     return Line(slot, kind=Kind.GRID_FEE, payment=max(energy_wh, 0) * to_price(terms.zone_fee))

@@ -24,5 +24,5 @@ class Curve:
         return step, self._values[step] + (energy_wh - self.ends[step]) * self.prices[step]
 
     def value(self, energy_wh: int) -> int:
-        """That of the first `energy_wh`."""
+        """What the first `energy_wh` are worth."""
         return self.locate(energy_wh)[1] if energy_wh else 0

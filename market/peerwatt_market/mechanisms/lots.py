@@ -20,12 +20,17 @@ _LAYOUT = (4, False), (4, False), (5, False), (1, False), (1, False), (3, True),
 
 
 class Commodity(IntEnum):
+    """What a lot trades."""
+
     ENERGY = 0  # In Wh, at a price per kWh.
     ALLOWANCE = 1  # In grams, at a price per kg.
 
 
 class Lot(NamedTuple):
-    """Its owner buys if `quantity` is positive, and sells if it is negative. Packed, the terms are the lot's id."""
+    """Energy or allowance that one home auctions for one slot.
+
+    Its owner buys if `quantity` is positive, and sells if it is negative. Packed, the terms are the lot's id.
+    """
 
     home: Index
     slot: Index
@@ -36,11 +41,13 @@ class Lot(NamedTuple):
     limit_price: Price
 
     def pack(self) -> int:
+        """The word that the contracts call a `Lot`."""
         fields = (int(value).to_bytes(size, signed=sign) for value, (size, sign) in zip(self, _LAYOUT, strict=True))
         return int.from_bytes(b"".join(fields))
 
     @classmethod
     def unpack(cls, word: int) -> Self:
+        """The reverse of `pack`. Raises ValueError for a word that is no lot."""
         if not 0 <= word < 2**176:
             raise ValueError(f"{word:#x} is not a lot")
         data, values = word.to_bytes(22), []
@@ -54,7 +61,10 @@ class Lot(NamedTuple):
 
 
 class Bid(NamedTuple):
-    """`quantity` has no sign. A bid for an open lot is for all of it."""
+    """A neighbour's answer to a lot.
+
+    `quantity` has no sign. A bid for an open lot is for all of it.
+    """
 
     home: int
     quantity: int
@@ -62,6 +72,7 @@ class Bid(NamedTuple):
     tier: int = 0
 
     def commitment(self, lot: Lot, salt: bytes) -> bytes:
+        """The hash that stands for a sealed bid until it is revealed."""
         words = lot.pack(), self.home, self.quantity, self.price
         return keccak(b"".join(word.to_bytes(32, signed=True) for word in words) + salt)
 

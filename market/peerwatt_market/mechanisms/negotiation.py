@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from peerwatt_market.book import Fill, Order, ranking
 from peerwatt_market.mechanisms import lots
+from peerwatt_market.protocol.words import unpack_signed_fields
 from peerwatt_market.tariff import Tariff
 
 MAX_ROUNDS = 9  # The smallest step is an eighth of the spread, so by then every price is at its limit.
@@ -21,12 +22,12 @@ class Round(NamedTuple):
 
     @classmethod
     def unpack(cls, word: int) -> "Round":
-        data = word.to_bytes(32)
-        return cls(*(int.from_bytes(data[i : i + 8], signed=True) for i in range(0, 32, 8)))
+        """Reads one word of the contract's trace."""
+        return cls(*unpack_signed_fields(word, (64, 64, 64, 64)))
 
 
 class NegotiationResult(NamedTuple):
-    """`rankings` has each round's, for the contract to check."""
+    """The fills by seat, how each round went, and each round's ranking for the contract to check."""
 
     fills: dict[int, Fill]
     trace: list[Round]
@@ -34,22 +35,25 @@ class NegotiationResult(NamedTuple):
 
 
 def clear(orders: Sequence[Order], tariff: Tariff, slot: int) -> NegotiationResult:
-    """Buyers open at the export price and sellers at the retail price. Rounds alternate between the sellers'
-    auctions, won at the highest bid, and the buyers' auctions, won at the lowest offer."""
+    """Negotiates one slot.
+
+    Buyers open at the export price and sellers at the retail price. Rounds alternate between the sellers' auctions, won
+    at the highest bid, and the buyers' auctions, won at the lowest offer.
+    """
     given = {order.seat: order for order in orders}
     opening = {order.seat: tariff.export if order.energy_wh > 0 else tariff.retail for order in orders}
-    open_ = [order._replace(limit_price=_bounded(order, opening[order.seat], tariff)) for order in orders]
+    unfilled = [order._replace(limit_price=_bounded(order, opening[order.seat], tariff)) for order in orders]
     energy_wh, payment = Counter[int](), Counter[int]()
     trace: list[Round] = []
     rankings: list[int] = []
-    while len(trace) < MAX_ROUNDS and len({order.energy_wh > 0 for order in open_}) == 2:
-        rankings += (places := ranking(open_, slot))
-        bids = [open_[place] for place in places if open_[place].energy_wh > 0]
-        offers = [open_[place] for place in places[len(bids) :]]
-        left = {order.seat: abs(order.energy_wh) for order in open_}
-        b = o = 0
-        while b < len(bids) and o < len(offers):
-            bid, offer = bids[b], offers[o]
+    while len(trace) < MAX_ROUNDS and len({order.energy_wh > 0 for order in unfilled}) == 2:
+        rankings += (places := ranking(unfilled, slot))
+        bids = [unfilled[place] for place in places if unfilled[place].energy_wh > 0]
+        offers = [unfilled[place] for place in places[len(bids) :]]
+        left = {order.seat: abs(order.energy_wh) for order in unfilled}
+        next_bid = next_offer = 0
+        while next_bid < len(bids) and next_offer < len(offers):
+            bid, offer = bids[next_bid], offers[next_offer]
             owner, bidder = (bid, offer) if len(trace) % 2 else (offer, bid)
             if not lots.meets(owner.energy_wh, owner.limit_price, bidder.limit_price):
                 break
@@ -58,10 +62,13 @@ def clear(orders: Sequence[Order], tariff: Tariff, slot: int) -> NegotiationResu
                 left[seat] -= traded_wh
                 energy_wh[seat] += signed_wh
                 payment[seat] += signed_wh * bidder.limit_price
-            b, o = b + (left[bid.seat] == 0), o + (left[offer.seat] == 0)
+            if left[bid.seat] == 0:
+                next_bid += 1
+            if left[offer.seat] == 0:
+                next_offer += 1
         unmatched = (sum(left[order.seat] for order in side) for side in (bids, offers))
         trace.append(Round(bids[0].limit_price, offers[0].limit_price, *unmatched))
-        open_ = [_conceded(given[o.seat], o.limit_price, left[o.seat], tariff) for o in open_ if left[o.seat]]
+        unfilled = [_conceded(given[o.seat], o.limit_price, left[o.seat], tariff) for o in unfilled if left[o.seat]]
     return NegotiationResult({seat: Fill(wh, payment[seat]) for seat, wh in energy_wh.items()}, trace, rankings)
 
 

@@ -14,24 +14,32 @@ from peerwatt_market.mechanisms.curve import Curve
 
 
 class PaddingResult(NamedTuple):
-    """`steps` lets the contract price each replacement without a search: the step at which it ends."""
+    """The fills by seat, and hints for the contract.
+
+    `steps` lets the contract price each replacement without a search: the step at which it ends.
+    """
 
     fills: dict[int, Fill]
     steps: list[int]
 
 
 def demand_padded(orders: Sequence[Order], slot: int) -> PaddingResult:
+    """Clears a book under `d-cpa`."""
     bids, offers = sides(orders, slot)
     return _padded(bids, offers, 1)
 
 
 def supply_padded(orders: Sequence[Order], slot: int) -> PaddingResult:
+    """Clears a book under `s-cpa`."""
     bids, offers = sides(orders, slot)
     return _padded(offers, bids, -1)
 
 
 def better(orders: Sequence[Order], slot: int) -> PaddingResult:
-    """Whichever has the higher welfare, and `d-cpa` on a tie. Unlike either, this choice can be gamed."""
+    """Clears a book under `cpa`: whichever of the two has the higher welfare, and `d-cpa` on a tie.
+
+    Unlike either, this choice can be gamed.
+    """
     bids, offers = sides(orders, slot)
     return max(_padded(bids, offers, 1), _padded(offers, bids, -1), key=lambda each: welfare(orders, each.fills))
 

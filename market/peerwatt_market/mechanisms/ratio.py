@@ -14,9 +14,10 @@ _MAX_ROUNDS = 64
 
 
 def price(tariff: Tariff, supply_wh: int, demand_wh: int, quarters: int) -> int:
-    """Eq. 8 and 10, iterated until selling and buying price meet, and rounded down. Their m is `quarters` / 4.
+    """The price for this supply and demand: eq. 8 and 10, iterated until selling and buying price meet.
 
-    Eq. 8 needs a positive export price. Without one, the price falls from retail to export with the ratio to the m.
+    It is rounded down. Their m is `quarters` / 4. Eq. 8 needs a positive export price. Without one, the price falls
+    from retail to export with the ratio to the m.
     """
     if supply_wh >= demand_wh:
         return tariff.export
@@ -36,7 +37,10 @@ def price(tariff: Tariff, supply_wh: int, demand_wh: int, quarters: int) -> int:
 
 
 def clear(orders: Sequence[Order], tariff: Tariff, slot: int, quarters: int) -> dict[int, Fill]:
-    """The orders that beat the retailer's prices set the ratio. Those that accept its price trade pro rata."""
+    """The fills by seat, all at the ratio's price.
+
+    The orders that beat the retailer's prices set the ratio. Those that accept its price trade pro rata.
+    """
     bids, offers = sides(orders, slot)
     demand_wh = sum(order.energy_wh for order in bids if order.limit_price >= tariff.export)
     supply_wh = sum(-order.energy_wh for order in offers if order.limit_price <= tariff.retail)

@@ -10,7 +10,10 @@ from peerwatt_market.tariff import Tariff
 
 @dataclass(frozen=True)
 class Slot:
-    """`generation_cost` and the stakers' `reward` are money. `loss_wh` is the sum in eq. 19."""
+    """What the welfare of one slot depends on.
+
+    `generation_cost` and the stakers' `reward` are money. `loss_wh` is the sum in eq. 19.
+    """
 
     tariff: Tariff
     demands_wh: Sequence[int]
@@ -22,22 +25,28 @@ class Slot:
 
 @dataclass(frozen=True)
 class Welfare:
+    """What each group gains, in money."""
+
     consumers: int
     producers: int
     stakers: int
 
     @property
     def total(self) -> int:
+        """What all gain together."""
         return self.consumers + self.producers + self.stakers
 
 
 def utility(local_wh: Fraction, demand_wh: int, weight: int) -> Fraction:
-    """Eq. 25 with eq. 27. `weight` is their w, in money for each Wh squared."""
+    """What local energy is worth to a consumer (eq. 25 and 27). `weight` is their w, in money for each Wh squared."""
     return weight * (demand_wh**2 - max(Fraction(0), demand_wh - local_wh) ** 2)
 
 
 def welfare(slots: Sequence[Slot], quarters: int, weight: int) -> Welfare:
-    """Eq. 30 to 32, each rounded down. As in eq. 31, producers are paid the local price for all that they supply."""
+    """Each group's welfare over these slots (eq. 30 to 32), rounded down.
+
+    As in eq. 31, producers are paid the local price for all that they supply.
+    """
     consumers, producers, stakers = Fraction(0), 0, 0
     for slot in slots:
         demand_wh = sum(slot.demands_wh)
@@ -51,10 +60,10 @@ def welfare(slots: Sequence[Slot], quarters: int, weight: int) -> Welfare:
 
 
 def best_exponent(slots: Sequence[Slot], weight: int) -> int:
-    """Eq. 33, in quarters.
+    """The exponent with the highest welfare (eq. 33), in quarters.
 
-    The price only moves money between the three groups, so their sum ties for every exponent. Among those that
-    tie, this takes the one that splits the gain over the grid's prices most evenly between consumers and producers.
+    The price only moves money between the three groups, so their sum ties for every exponent. Among those that tie,
+    this takes the one that splits the gain over the grid's prices most evenly between consumers and producers.
     """
 
     def merit(quarters: int) -> tuple[int, int]:

@@ -9,7 +9,9 @@ from peerwatt_market.mechanisms.lots import Bid, Commodity, Lot
 
 
 def quote(orders: Sequence[Order], homes: Sequence[int], slot: int, ends_at: int) -> dict[Lot, list[Bid]]:
-    """Each offer becomes a quotation, and buyers bid for the cheapest that others have not bid for in full.
+    """Turns a book into sealed lots and their bids.
+
+    Each offer becomes a quotation, and buyers bid for the cheapest that others have not bid for in full.
 
     Those who are left then contest the last one. Winners pay what they bid, so a buyer bids halfway between the
     seller's price and its own limit. `homes` are by seat.
@@ -34,6 +36,7 @@ def quote(orders: Sequence[Order], homes: Sequence[int], slot: int, ends_at: int
 
 
 def clear(orders: Sequence[Order], homes: Sequence[int], slot: int) -> dict[int, Fill]:
+    """The fills by seat, once every lot of `quote` is awarded."""
     seat_of = {homes[order.seat]: order.seat for order in orders}
     energy_wh, payment = Counter[int](), Counter[int]()
     for lot, bids in quote(orders, homes, slot, 0).items():

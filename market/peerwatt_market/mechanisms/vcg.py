@@ -8,6 +8,7 @@ from peerwatt_market.mechanisms.uniform import cross
 
 
 def clear(orders: Sequence[Order], slot: int) -> dict[int, Fill]:
+    """The fills by seat: all the trade that the limits allow, each home paying what it costs the others."""
     bids, offers = sides(orders, slot)
     volume_wh, _, _ = cross(bids, offers)
     bought, sold = _in_turn(bids, volume_wh), _in_turn(offers, volume_wh)

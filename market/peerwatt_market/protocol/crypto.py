@@ -15,14 +15,17 @@ _HALF_ORDER = 0x7FFFFFFFFFFFFFFFFFFFFFFFFFFFFFFF5D576E7357A4501DDFE92F46681B20A0
 
 
 def keccak(data: bytes) -> bytes:
+    """Ethereum's hash, Keccak-256."""
     return _keccak.new(digest_bits=256, data=data).digest()
 
 
 def unhex(text: str) -> bytes:
+    """The bytes that hexadecimal text stands for, with or without 0x."""
     return bytes.fromhex(text.removeprefix("0x"))
 
 
 def tohex(data: bytes) -> str:
+    """Lower-case hexadecimal with 0x."""
     return "0x" + bytes(data).hex()
 
 
@@ -35,10 +38,11 @@ class Key:
 
     @property
     def secret(self) -> bytes:
+        """The 32 bytes that a key file holds."""
         return self._key.secret
 
     def sign(self, digest: bytes) -> bytes:
-        """r, s and a parity of 0 or 1: 65 bytes."""
+        """Signs a digest. Returns 65 bytes: r, s and a parity of 0 or 1."""
         return self._key.sign_recoverable(digest, hasher=None)
 
 
@@ -53,7 +57,7 @@ def recover(digest: bytes, signature: bytes) -> str | None:
 
 
 def is_canonical(signature: bytes) -> bool:
-    """Every signature has a twin with s negated. The contracts take only the low one (EIP-2)."""
+    """Whether the contracts take a signature. Each has a twin with s negated, and only the low one counts (EIP-2)."""
     return int.from_bytes(signature[32:64]) <= _HALF_ORDER
 
 

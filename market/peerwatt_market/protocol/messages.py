@@ -29,10 +29,14 @@ _Problem = Annotated[str, Meta(max_length=MAX_PROBLEM)]
 
 
 class Message(Struct, frozen=True, kw_only=True, tag=str.lower):
+    """What every message has: its version, and its class's name in lower case as its type."""
+
     v: int = VERSION
 
 
 class SignedReading(Struct, frozen=True):
+    """A reading with the gateway's signature, and what else the home knows of that slot, unsigned."""
+
     reading: Reading
     signature: Signature
     devices_wh: Wh | None = None  # The battery's and heat pump's part of the reading, if known.
@@ -49,12 +53,16 @@ class Deal(Struct, frozen=True):
 
 
 class SignedMove(Struct, frozen=True):
+    """A move in a bilateral auction, with the gateway's signature."""
+
     move: Move
     signature: Signature
     salt: _Word = bytes(32)  # Opens a sealed bid.
 
 
 class Deals(Message, frozen=True):
+    """The aggregator asks the gateway to sign these."""
+
     deals: Annotated[list[Deal], Meta(max_length=MAX_DEALS)]
 
 
@@ -66,15 +74,21 @@ class Moves(Message, frozen=True):
 
 
 class Readings(Message, frozen=True):
+    """A gateway's readings that the aggregator has not yet answered with `Stored`."""
+
     readings: Annotated[list[SignedReading], Meta(max_length=MAX_READINGS)]
 
 
 class Signed(Message, frozen=True):
+    """The gateway agrees to a `Proposal`."""
+
     orders: DayOrders
     signature: Signature
 
 
 class Declined(Message, frozen=True):
+    """The gateway refuses a `Proposal`, and says why."""
+
     first_slot: Index
     reason: Annotated[str, Meta(max_length=500)]
 
@@ -99,6 +113,8 @@ class Stored(Message, frozen=True):
 
 
 class Proposal(Message, frozen=True):
+    """The aggregator's orders for a home's day, and the plan that they rest on."""
+
     orders: DayOrders
     plan: Plan
 
@@ -131,11 +147,12 @@ _any = msgspec.json.Decoder(Up | Down)
 
 
 def encode(message: Message) -> bytes:
+    """The message as an MQTT payload."""
     return msgspec.json.encode(message)
 
 
 def decode(payload: bytes) -> Up | Down:
-    """Raises ValueError, with the cause, for anything but a whole message of this version."""
+    """Reads an MQTT payload. Raises ValueError, with the cause, for anything but a whole message of this version."""
     if len(payload) > MAX_BYTES:
         raise ValueError(f"the message has {len(payload)} bytes; the limit is {MAX_BYTES}")
     if (version := _version.decode(shallow(payload)).v) != VERSION:

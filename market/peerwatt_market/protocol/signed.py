@@ -36,6 +36,7 @@ class Reading(Struct, frozen=True):
             raise ValueError("a reading cannot be missing")
 
     def struct_hash(self) -> bytes:
+        """Its EIP-712 hash."""
         return keccak(_READING_TYPE + _words(self.home, self.slot, self.energy_wh, self.quality))
 
 
@@ -49,22 +50,28 @@ class DayOrders(Struct, frozen=True):
 
     @property
     def escrow(self) -> int:
+        """The most that these orders can cost at their limits."""
         return sum(book.escrow(energy_wh, price) for energy_wh, price in self.orders)
 
     def pack(self) -> bytes:
+        """The orders as the contract takes them: seven bytes for each slot."""
         return b"".join(wh.to_bytes(3, signed=True) + price.to_bytes(4, signed=True) for wh, price in self.orders)
 
     @classmethod
     def unpack(cls, home: int, first_slot: int, packed: bytes, elasticity: int = book.DEFAULT_ELASTICITY) -> Self:
+        """The reverse of `pack`."""
         chunks = (packed[i : i + _ORDER_BYTES] for i in range(0, len(packed), _ORDER_BYTES))
         orders = ((int.from_bytes(c[:3], signed=True), int.from_bytes(c[3:], signed=True)) for c in chunks)
         return cls(home, first_slot, tuple(orders), elasticity)
 
     def struct_hash(self) -> bytes:
+        """Its EIP-712 hash."""
         return keccak(_ORDERS_TYPE + _words(self.home, self.first_slot, self.elasticity) + keccak(self.pack()))
 
 
 class Action(IntEnum):
+    """What a move does: open or cancel a lot, bid openly, or commit to a sealed bid."""
+
     OPEN = 0
     BID = 1
     COMMIT = 2
@@ -72,7 +79,10 @@ class Action(IntEnum):
 
 
 class Move(NamedTuple):
-    """`amount` is an open bid's price, or a sealed bid's deposit. None can take effect twice, so none has a nonce."""
+    """One step of a home in a bilateral auction.
+
+    `amount` is an open bid's price, or a sealed bid's deposit. None can take effect twice, so none has a nonce.
+    """
 
     action: Action
     home: Index
@@ -81,6 +91,7 @@ class Move(NamedTuple):
     commitment: bytes = bytes(32)
 
     def struct_hash(self) -> bytes:
+        """Its EIP-712 hash."""
         return keccak(_MOVE_TYPE + _words(self.action, self.home, self.lot.pack(), self.amount) + self.commitment)
 
 
@@ -92,6 +103,7 @@ class Domain:
     contract: str
 
     def digest(self, message: Reading | DayOrders | Move) -> bytes:
+        """What a key signs for `message`."""
         return keccak(b"\x19\x01" + self._separator + message.struct_hash())
 
     def signer(self, message: Reading | DayOrders | Move, signature: bytes) -> str | None:
