@@ -25,6 +25,7 @@ class Options(Section, frozen=True, kw_only=True, omit_defaults=True):
     export_column: str | None = None
     column: str | None = None
     meter: str | None = None
+    zeros: Literal["real"] | None = None
 
     def __post_init__(self) -> None:
         if self.timezone is not None:

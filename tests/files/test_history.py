@@ -146,3 +146,11 @@ def test_the_command_says_what_it_understood(saved):
 def test_the_spelling_of_units_and_labels_makes_no_difference(saved, text):
     history = read_history(saved(text))
     assert (history.import_kwh, history.stamp) == (3, "end")
+
+
+def test_zeros_for_days_not_yet_read_are_gaps_unless_they_are_called_real(saved):
+    rows = [f"A7,2024-06-{13 + hour // 24} {hour % 24:02}:00,{0.4 * (hour < 48)}" for hour in range(72)]
+    path = saved("\n".join(["meter id,start UTC,kWh", *rows]))
+    history, real = read_history(path), read_history(path, Options(zeros="real"))
+    assert (history.meter, net(history), net(real)) == ("A7", [400] * 48, [400] * 48 + [0] * 24)
+    assert history.quality(HOURS, real.slots(HOURS)) == ["measured"] * 48 + ["placeholder"] * 24

@@ -40,6 +40,7 @@ def register(commands: arguments.Commands) -> None:
     add("--import-column", metavar="TEXT", help="read the columns or labels with this text as import")
     add("--export-column", metavar="TEXT", help="read the columns or labels with this text as export")
     add("--meter", metavar="ID", help="in a file that holds several")
+    add("--zeros", choices=("real",), help="whole days of zeros were read, and are no placeholders")
 
 
 def _run(given: Namespace) -> None:

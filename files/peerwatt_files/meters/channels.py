@@ -11,6 +11,7 @@ from peerwatt_files.formats.document import Document
 from peerwatt_files.formats.sheet import listing, quote
 from peerwatt_files.formats.units import energy_unit
 from peerwatt_files.meters.energy import ColumnEnergy, read_energies, stated_unit
+from peerwatt_files.meters.placeholders import without_placeholders
 from peerwatt_files.meters.readings import Flow, MeterHistory
 from peerwatt_files.tables.columns import Column, columns_named
 from peerwatt_files.time.series import Series, most_common, steps_between, sum_series
@@ -56,7 +57,7 @@ def read_tabular(document: Document, sheets: list[list[Column]]) -> MeterHistory
     if unused := [column.name for column in columns if column.name and column.name not in read]:
         document.note(f"Not used: {listing(unused)}." if len(unused) < 7 else f"Not used: {len(unused)} other columns.")
     main = max(used, key=lambda energy: len(energy.wh.values))
-    return MeterHistory(
+    history = MeterHistory(
         document.name,
         "Excel" if document.is_zip else "text" if main.column.layout.sheet.separator else "JSON",
         flows,
@@ -69,7 +70,9 @@ def read_tabular(document: Document, sheets: list[list[Column]]) -> MeterHistory
         main.timeline.zone,
         document.notes,
         [energy.blind for energy in used if energy.blind],
+        main.column.meter.lstrip("'") or None,
     )
+    return without_placeholders(document, history, [])
 
 
 def _sheets_to_read(document: Document, sheets: list[list[Column]]) -> list[list[Column]]:

@@ -16,7 +16,7 @@ from peerwatt_files.options import NO_OPTIONS, Options
 from peerwatt_files.tables.columns import read_columns
 from peerwatt_runtime.errors import PeerwattError
 
-__all__ = ["MeterHistory", "read_history", "read_homes"]
+__all__ = ["MeterHistory", "read_history", "read_homes", "read_meters"]
 
 
 def read_history(path: Path, options: Options = NO_OPTIONS) -> MeterHistory:
@@ -33,19 +33,27 @@ def read_homes(folder: Path, options: Options = NO_OPTIONS) -> dict[str, MeterHi
     if not paths:
         raise PeerwattError(f"{folder} holds no meter exports (CSV, Excel, XML, JSON or zip)")
     stems = [path.stem for path in paths]
-    homes = {}
+    homes: dict[str, MeterHistory] = {}
     for path in sorted(paths, key=lambda path: re.sub("[0-9]+", lambda n: n[0].zfill(20), path.name)):
         name = path.stem if stems.count(path.stem) == 1 else path.name
-        document = open_document(path, options)
-        read = _reader(document)
-        try:
-            homes[name] = read()
-        except SeveralMetersError as several:
-            notes = document.notes
-            for meter in several.meters:
-                document.options, document.notes = replace(options, meter=meter), list(notes)
-                homes[f"{name} {meter}"] = read()
+        homes |= {f"{name} {meter}".strip(): history for meter, history in read_meters(path, options).items()}
     return homes
+
+
+def read_meters(path: Path, options: Options = NO_OPTIONS) -> dict[str, MeterHistory]:
+    """Reads each meter of a file, by its id. The key is empty where the file holds only one."""
+    document = open_document(path, options)
+    read = _reader(document)
+    notes = list(document.notes)
+    try:
+        return {"": read()}
+    except SeveralMetersError as several:
+        meters = several.meters
+    histories = {}
+    for meter in meters:
+        document.options, document.notes = replace(options, meter=meter), list(notes)
+        histories[meter] = read()
+    return histories
 
 
 def _reader(document: Document) -> Callable[[], MeterHistory]:

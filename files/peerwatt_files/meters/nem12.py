@@ -46,7 +46,16 @@ def read_nem12(sheet: Sheet) -> MeterHistory:
     step = most_common(np.concatenate([series.seconds for series in flows.values()]))
     sources = {flow: list(found) for flow, found in parts.items()}
     return MeterHistory(
-        document.name, "NEM12", flows, sources, ", ".join(units), step, "start", _MARKET_TIME, document.notes
+        document.name,
+        "NEM12",
+        flows,
+        sources,
+        ", ".join(units),
+        step,
+        "start",
+        _MARKET_TIME,
+        document.notes,
+        meter=wanted or meters[0],
     )
 
 

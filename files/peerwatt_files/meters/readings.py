@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 
 from peerwatt_files.options import Stamp
-from peerwatt_files.time.series import Series, slot_starts
+from peerwatt_files.time.series import Series, Span, merge_spans, overlaps, slot_starts
 from peerwatt_market.slots import Calendar
 from peerwatt_runtime.errors import PeerwattError
 
 # Import and export pass the meter. Load and generation are the home's own, where a file has them.
 Flow = Literal["import", "export", "load", "generation"]
+ReadingQuality = Literal["measured", "estimated", "placeholder", "missing"]
 _LONGEST_MINUTES = 120
 
 
@@ -31,42 +32,49 @@ class MeterHistory:
     notes: list[str]
     # Spans between two readings of a counter whose energy is known, but not when in them it flowed.
     blind: list[Series] = field(default_factory=list)
+    meter: str | None = None  # The metering point's id, where the file has one.
+    estimated: list[Span] = field(default_factory=list)  # As the file marks them. They are counted.
+    placeholders: list[Span] = field(default_factory=list)  # Zeros for what is not read yet. They are not in `flows`.
 
     @property
     def interval_minutes(self) -> float:
+        """The usual length of a reading."""
         minutes, seconds = divmod(self.interval_seconds, 60)
         return self.interval_seconds / 60 if seconds else minutes
 
     @property
     def import_kwh(self) -> float | None:
+        """The total from the grid, or None if the file does not have it."""
         return self.kwh("import")
 
     @property
     def export_kwh(self) -> float | None:
+        """The total to the grid, or None if the file does not have it."""
         return self.kwh("export")
 
     @property
-    def span(self) -> tuple[int, int]:
+    def span(self) -> Span:
+        """From the start of the first reading to the end of the last."""
         series = self.flows.values()
         return min(int(each.starts[0]) for each in series), max(int(each.ends[-1]) for each in series)
+
+    @property
+    def estimated_share(self) -> float:
+        """The share of the time with readings for which the file calls them estimates."""
+        covered = merge_spans(span for series in self.flows.values() for span in series.spans())
+        return sum(end - start for start, end in self.estimated) / sum(end - start for start, end in covered)
 
     def kwh(self, flow: Flow) -> float | None:
         """The total of a flow in kWh, or None if the file does not have it."""
         return round(self.flows[flow].total / 1000, 6) + 0.0 if flow in self.flows else None
 
-    def gaps(self) -> list[tuple[int, int]]:
+    def gaps(self) -> list[Span]:
         """The spans, in Unix seconds, for which import or export is not known."""
         first, last = self.span
         spans = [span for each in self.blind for span in zip(each.starts.tolist(), each.ends.tolist(), strict=True)]
         for series in (self.flows[flow] for flow in self._metered):
             spans += [(first, int(series.starts[0])), *series.gaps(), (int(series.ends[-1]), last)]
-        merged: list[tuple[int, int]] = []
-        for start, end in sorted(spans):
-            if merged and start <= merged[-1][1]:
-                merged[-1] = merged[-1][0], max(end, merged[-1][1])
-            elif start < end:
-                merged.append((start, end))
-        return merged
+        return merge_spans(spans)
 
     def slots(self, calendar: Calendar) -> range:
         """The slots from the first that the file touches to the last."""
@@ -101,6 +109,14 @@ class MeterHistory:
             self.wh(flow, calendar, slots) if flow in self.flows else [0] * len(slots) for flow in _METERED
         )
         return [None if a is None or b is None else a - b for a, b in zip(imports, exports, strict=True)]
+
+    def quality(self, calendar: Calendar, slots: range) -> list[ReadingQuality]:
+        """How well each slot's net energy is known. The worst part of a slot counts."""
+        starts = slot_starts(calendar, slots)
+        ends = starts + calendar.slot_seconds
+        missing = np.array([wh is None for wh in self.net_wh(calendar, slots)], dtype=np.bool_)
+        marks = [overlaps(self.placeholders, starts, ends), missing, overlaps(self.estimated, starts, ends)]
+        return list(np.select(marks, ["placeholder", "missing", "estimated"], "measured").tolist())
 
     @property
     def _metered(self) -> list[Flow]:

@@ -1,6 +1,6 @@
 """Values over intervals of time, and their resampling to slots."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,6 +11,8 @@ from peerwatt_market.slots import Calendar
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Span = tuple[int, int]  # A start and an end, in Unix seconds.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,21 +25,33 @@ class Series:
 
     @property
     def seconds(self) -> Ints:
+        """The length of each interval."""
         return self.ends - self.starts
 
     @property
     def total(self) -> float:
+        """The sum of the values."""
         return float(self.values.sum())
 
     def with_values(self, values: Floats) -> Self:
         """The same intervals with other values."""
         return type(self)(self.starts, self.ends, values)
 
+    def where(self, kept: Bools) -> Self:
+        """The intervals that a mask keeps, with their values."""
+        return type(self)(self.starts[kept], self.ends[kept], self.values[kept])
+
+    def spans(self) -> list[Span]:
+        """The stretches of time that the intervals cover without a gap."""
+        breaks = np.flatnonzero(self.starts[1:] > self.ends[:-1])
+        starts, ends = np.append(self.starts[:1], self.starts[breaks + 1]), np.append(self.ends[breaks], self.ends[-1:])
+        return list(zip(starts.tolist(), ends.tolist(), strict=True))
+
     def slots(self, calendar: Calendar) -> range:
         """The slots from the first that it touches to the last."""
         return range(calendar.slot_at(int(self.starts[0])), calendar.slot_at(int(self.ends[-1]) - 1) + 1)
 
-    def gaps(self) -> list[tuple[int, int]]:
+    def gaps(self) -> list[Span]:
         """The start and end of each span between two intervals."""
         before = np.flatnonzero(self.starts[1:] > self.ends[:-1])
         return list(zip(self.ends[before].tolist(), self.starts[before + 1].tolist(), strict=True))
@@ -69,6 +83,23 @@ def sum_series(parts: Sequence[Series]) -> Series:
     values = np.sum([np.diff(part.accumulated(edges)) for part in parts], axis=0)
     known = np.any([part.covered(edges[:-1], edges[1:]) > 0 for part in parts], axis=0)
     return Series(edges[:-1][known], edges[1:][known], values[known])
+
+
+def merge_spans(spans: Iterable[Span]) -> list[Span]:
+    """The same time as spans in order, none of which is empty or touches another."""
+    merged: list[Span] = []
+    for start, end in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(end, merged[-1][1])
+        elif start < end:
+            merged.append((start, end))
+    return merged
+
+
+def overlaps(spans: Sequence[Span], starts: Ints, ends: Ints) -> Bools:
+    """Whether each interval shares any time with spans that are merged."""
+    span_starts, span_ends = np.array(spans, dtype=np.int64).reshape(-1, 2).T
+    return np.searchsorted(span_starts, ends, side="left") > np.searchsorted(span_ends, starts, side="right")
 
 
 def slot_starts(calendar: Calendar, slots: range) -> Ints:
