@@ -3,17 +3,11 @@
 import re
 import shlex
 from argparse import ArgumentTypeError, Namespace
-from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from peerwatt_cli import arguments, output
+from peerwatt_cli import arguments, output, trial_options
 from peerwatt_runtime.errors import PeerwattError
 
-if TYPE_CHECKING:
-    from peerwatt_simulator.trial.trial import Trial
-
-_MECHANISMS = "uniform", "d-cpa", "s-cpa", "cpa", "sdr", "negotiation", "sealed", "static-keys", "pro-rata-keys"
 _home = arguments.whole_number(1, 2**32 - 1)
 
 
@@ -24,7 +18,7 @@ def register(commands: arguments.Commands) -> None:
     summary = "write the keys and settings of simulated homes, to run as separate processes"
     parser = arguments.command(group, "trial", summary, usage, _trial)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="a new or empty folder")
-    add_trial_options(parser, homes=4)
+    trial_options.add_to(parser, homes=4)
 
     def add(name: str, summary: str, rest: str, run: arguments.Run) -> arguments.Parser:
         parser = arguments.command(group, name, summary, f"peerwatt community {name} town {rest}".strip(), run)
@@ -80,67 +74,10 @@ def _certificate_name(text: str) -> str:
     return text
 
 
-def add_trial_options(parser: arguments.Parser, homes: int) -> None:
-    """Adds the options that describe a simulated community, with `homes` as its default size."""
-    add = parser.add_argument
-    add(
-        "--homes",
-        type=arguments.whole_number(1, 10_000),
-        default=homes,
-        metavar="N",
-        help=f"(default: {homes})",
-    )
-    add("--seed", type=int, default=1, metavar="N", help="of the generated homes and weather (default: 1)")
-    add(
-        "--measured",
-        type=Path,
-        metavar="FOLDER",
-        help="replay homes from Low Carbon London or CityLearn files",
-    )
-    add(
-        "--mechanism",
-        choices=_MECHANISMS,
-        default="uniform",
-        metavar="M",
-        help=f"{', '.join(_MECHANISMS)} (default: uniform)",
-    )
-    add(
-        "--zones", type=arguments.whole_number(1, 100), metavar="N", help="split the homes, and trade between the zones"
-    )
-    add("--incentives", action="store_true", help="charge fees, and reward reliable delivery")
-    add("--carbon", action="store_true", help="issue, trade and retire carbon allowances")
-    add(
-        "--adjustment",
-        choices=("pooled", "retailer"),
-        default="pooled",
-        help="of imbalances (default: pooled)",
-    )
-    add(
-        "--timezone",
-        metavar="ZONE",
-        help="of the market day (default: Europe/London, or the measured homes')",
-    )
-
-
-def trial_of(given: Namespace, days: tuple[date, date] | None = None) -> "Trial":
-    """Returns the simulated community that those options describe."""
-    from peerwatt_market.terms import Mechanism, Rule
-    from peerwatt_simulator.trial import trial
-
-    terms = trial.terms_of(
-        Mechanism(given.mechanism),
-        Rule(given.adjustment),
-        given.zones or 1,
-        incentives=given.incentives,
-        carbon=given.carbon,
-    )
-    return trial.Trial(given.homes, given.seed, given.measured, terms, given.timezone, days, zones=given.zones)
-
-
 def _trial(given: Namespace) -> None:
     from peerwatt_simulator.trial import trial
 
-    data = trial.write(trial_of(given), given.folder)
+    data = trial.write(trial_options.trial_of(given), given.folder)
     print(f"Wrote {given.homes} homes with {data}. Run these in turn; all but `deploy` keep running:")
     for words, name in (
         ("chain node", "node"),

@@ -10,8 +10,7 @@ from dataclasses import asdict, replace
 from datetime import date, timedelta
 from typing import TYPE_CHECKING
 
-from peerwatt_cli import arguments, output
-from peerwatt_cli.commands import community
+from peerwatt_cli import arguments, output, trial_options
 
 if TYPE_CHECKING:
     from peerwatt_broker.settlement.results import Totals
@@ -28,7 +27,7 @@ def register(commands: arguments.Commands) -> None:
     """Adds `peerwatt demo` and its arguments."""
     summary = "run a market day on simulated homes, from meter to verified payment"
     parser = arguments.command(commands, "demo", summary, "peerwatt demo --homes 20 --days 2", _run)
-    community.add_trial_options(parser, homes=12)
+    trial_options.add_to(parser, homes=12)
     parser.add_argument("--days", type=arguments.whole_number(1, 31), default=1, metavar="N", help="(default: 1)")
     parser.add_argument("--start", type=_day, default=_START, metavar="DATE", help=f"the first day (default: {_START})")
     parser.add_argument("--serve", action="store_true", help="afterwards, keep the market going and serve its pages")
@@ -48,7 +47,7 @@ def _run(given: Namespace) -> int:
             progress("Loading")
             from peerwatt_simulator.trial import demo
 
-            wanted = community.trial_of(given, (given.start, given.start + timedelta(given.days - 1)))
+            wanted = trial_options.trial_of(given, (given.start, given.start + timedelta(given.days - 1)))
             wanted = replace(wanted, days_after=_SERVED_DAYS if given.serve else 0)
             outcome = stack.enter_context(demo.running(wanted, progress))
         if given.json:

@@ -11,8 +11,7 @@ from peerwatt_cli import arguments, output
 from peerwatt_runtime.errors import PeerwattError
 
 if TYPE_CHECKING:
-    import sqlite3
-
+    from peerwatt_broker.records.connection import Database
     from peerwatt_chain.client.contracts import Contracts
     from peerwatt_market.protocol.crypto import Key
 
@@ -83,7 +82,7 @@ def _open(given: Namespace) -> tuple["Contracts", "Key"]:
 
 
 @contextmanager
-def _reviewing(given: Namespace) -> Iterator[tuple["sqlite3.Connection", "Contracts", "Key"]]:
+def _reviewing(given: Namespace) -> Iterator[tuple["Database", "Contracts", "Key"]]:
     from peerwatt_broker.records.schema import SCHEMA
     from peerwatt_runtime import database
 
