@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-from planning_cases import PRICES, equipped, task
+from planning_cases import PRICES, equipped, planning_input
 
 from peerwatt_market.book import Fill, Order
 from peerwatt_market.mechanisms import padding, uniform
@@ -33,6 +33,7 @@ _CLEARINGS = 200
 
 
 def peer(name: str, given: object) -> Any:
+    """Runs a peer's script on `given`, and returns its answer. Its environment is installed on first use."""
     home = Path(sys.prefix) / "peers" / name
     if not (home / ".installed").exists():
         subprocess.run([sys.executable, "-m", "venv", home], check=True)
@@ -50,10 +51,12 @@ def peer(name: str, given: object) -> Any:
 
 
 def report(what: str, ours: float, name: str, theirs: float) -> None:
+    """Prints our time beside a peer's. Both are given in seconds."""
     print(f"{what}: {ours * 1000:.2f} ms against {theirs * 1000:,.2f} ms for {name}, 1 to {theirs / ours:,.1f}.")
 
 
 def clearing(orders: int, mechanism: str, clear: Callable[[list[Order]], dict[int, Fill]], name: str) -> None:
+    """Times one random book under `clear` and under a peer, and exits if they trade different volumes."""
     draw = random.Random(1)
     # Bids are odd and offers even: PyMarket finds no crossing where a bid and an offer meet at one price.
     signs = [draw.choice((-1, 1)) for _ in range(orders)]
@@ -77,8 +80,8 @@ def planning() -> None:
     The two solve different programs, with other limits on the battery, and their plans' costs are not compared.
     """
     equipment, solver, times = equipped(1), LinearSolver(), []
-    tasks = [task(home, equipment) for home in range(1, 21)]
-    for each in tasks:
+    inputs = [planning_input(home, equipment) for home in range(1, 21)]
+    for each in inputs:
         began = time.process_time()
         planner.plan(each, PRICES, solver=solver)
         times.append(time.process_time() - began)
@@ -87,13 +90,14 @@ def planning() -> None:
         prices
         | {"load_w": (2 * each.load_wh).tolist(), "solar_w": (2 * each.solar_wh).tolist()}
         | {"outdoor_temperature_forecast": each.outdoor_c.tolist()}
-        for each in tasks
+        for each in inputs
     ]
     theirs = peer("emhass", msgspec.to_builtins(equipment) | {"days": days})
     report("Planning one home, not like for like", statistics.median(times[1:]), "emhass", theirs["seconds"])
 
 
 def main() -> None:
+    """Compares clearing at each size of book on the command line, and then planning."""
     for orders in [int(size) for size in sys.argv[1:]] or _SIZES:
         clearing(orders, "uniform", lambda book: uniform.clear(book, 0), "assume")
         clearing(orders, "d-cpa", lambda book: padding.demand_padded(book, 0).fills, "pymarket")

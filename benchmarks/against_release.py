@@ -80,6 +80,7 @@ def compare(what: str, arguments: list[str], release: Path, rounds: int) -> None
 
 
 def main() -> None:
+    """Checks out the release, and compares the CPU time of the demo and of a large day."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", default=RELEASE, metavar="COMMIT", help=f"(default: {RELEASE})")
     parser.add_argument("--demo-homes", type=int, default=12, metavar="N", help="(default: 12)")

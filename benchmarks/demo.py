@@ -11,6 +11,7 @@ TARGETS = {12: ("seconds", 30), 50: ("gas_per_home_slot", 30_000)}
 
 
 def main() -> None:
+    """Times `--help` and two sizes of demo, and prints each beside its target."""
     command = [sys.executable, "-m", "peerwatt_cli", "--help"]
     times = timeit.repeat(lambda: subprocess.run(command, check=True, capture_output=True), repeat=9, number=1)
     print(f"--help: {statistics.median(times):.2f} s. Target: 0.3.")

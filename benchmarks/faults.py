@@ -17,6 +17,7 @@ CLOCKS_GO_BACK = date(2026, 10, 25)
 
 
 def main() -> int:
+    """Runs the faults across the day on which the clocks go back. Returns 1 if a check was violated."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--faults", type=int, default=210)

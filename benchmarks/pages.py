@@ -55,10 +55,12 @@ DEPLOYMENT = Deployment(
 
 
 def filled(path: Path, days: int) -> Site:
+    """A site whose records hold `days` of settled lines for every home."""
     calendar, draw = DEPLOYMENT.calendar, random.Random(1)
     slots = range(calendar.day(TODAY - timedelta(days - 1)).start, calendar.day(TODAY).stop)
     with database.writing(path, SCHEMA, "benchmark") as db, db:
-        db.executemany("INSERT INTO tariffs VALUES (?, 300000, 80000)", [(slot,) for slot in slots])
+        query = "INSERT INTO tariffs (slot, retail, export) VALUES (?, 300000, 80000)"
+        db.executemany(query, [(slot,) for slot in slots])
         db.execute("INSERT INTO settled (zone, slot, retail, export) SELECT 1, * FROM tariffs")
         for home in range(1, HOMES + 1):
             query = "INSERT INTO homes (home, zone, seat, member, first_slot, lines) VALUES (?, 1, ?, '', ?, ?)"
@@ -74,18 +76,21 @@ def filled(path: Path, days: int) -> Site:
 
 
 def browser(site: Site) -> TestClient:
+    """A client that is signed in as the operator."""
     with site.store.open() as db:
         token = accounts.open_session(db, accounts.OPERATOR)
     return TestClient(app.create(site), headers={"Authorization": f"Bearer {token}"})
 
 
 def milliseconds(visitor: TestClient, path: str) -> float:
+    """The time that one request for a page takes."""
     start = time.perf_counter()
     visitor.get(path).raise_for_status()
     return (time.perf_counter() - start) * 1000
 
 
 def main() -> None:
+    """Times each page with a day of records and with a year, in turns, and prints the worst ratio."""
     with tempfile.TemporaryDirectory() as folder:
         day, year = filled(Path(folder, "day.db"), 1), filled(Path(folder, "year.db"), 366)
         start = time.perf_counter()

@@ -5,7 +5,7 @@ import time
 
 import cvxpy as cp
 from msgspec.structs import replace
-from planning_cases import PRICES, central_cost, equipped, in_cvxpy, task
+from planning_cases import PRICES, central_cost, equipped, in_cvxpy, planning_input
 
 from peerwatt_market.home import OnOff
 from peerwatt_optimizer.home import planner
@@ -21,9 +21,9 @@ def verdict(met: bool) -> str:
 
 def thousand_homes() -> None:
     """Prints the time and memory that it takes to coordinate 1,000 homes."""
-    tasks = [task(home, equipped(home)) for home in range(1, 1001)]
+    inputs = [planning_input(home, equipped(home)) for home in range(1, 1001)]
     began, cpu = time.perf_counter(), time.process_time()
-    community.plan(tasks, PRICES)
+    community.plan(inputs, PRICES)
     seconds, megabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(
         f"1,000 homes coordinated as one zone: {seconds:.1f} s, with {time.process_time() - cpu:.1f} s of CPU, "
@@ -34,11 +34,11 @@ def thousand_homes() -> None:
 
 def one_home() -> None:
     """Prints the time and cost of one home's plan, against a new cvxpy problem."""
-    tasks = [task(home, equipped(home)) for home in range(1, 101)]
+    inputs = [planning_input(home, equipped(home)) for home in range(1, 101)]
     began, solver = time.process_time(), LinearSolver()
-    schedules = [planner.plan(each, PRICES, solver=solver) for each in tasks]
+    schedules = [planner.plan(each, PRICES, solver=solver) for each in inputs]
     ours, began, costs = time.process_time() - began, time.process_time(), []
-    for each in tasks:
+    for each in inputs:
         model = HomeModel(each, PRICES)
         model.set_prices(PRICES.retail, PRICES.export)
         _, cost, constraints = in_cvxpy(model.program)
@@ -58,7 +58,7 @@ def on_off() -> None:
     for home in range(1, 21):
         equipment = equipped(home)
         pump = equipment.heat_pump and replace(equipment.heat_pump, on_off=OnOff(60, 30))
-        given, began = task(home, replace(equipment, heat_pump=pump)), time.perf_counter()
+        given, began = planning_input(home, replace(equipment, heat_pump=pump)), time.perf_counter()
         gaps.append(planner.plan(given, PRICES).gap)
         seconds.append(time.perf_counter() - began)
     print(
@@ -70,10 +70,10 @@ def on_off() -> None:
 
 def hundred_homes() -> None:
     """Prints how far 100 homes' plans cost more than one central optimisation."""
-    tasks = [task(home, equipped(home)) for home in range(1, 101)]
-    lowest = central_cost(tasks, PRICES)
-    above = community.cost(community.plan(tasks, PRICES), PRICES) / lowest - 1
-    alone = community.cost([planner.plan(each, PRICES) for each in tasks], PRICES) / lowest - 1
+    inputs = [planning_input(home, equipped(home)) for home in range(1, 101)]
+    lowest = central_cost(inputs, PRICES)
+    above = community.cost(community.plan(inputs, PRICES), PRICES) / lowest - 1
+    alone = community.cost([planner.plan(each, PRICES) for each in inputs], PRICES) / lowest - 1
     print(
         f"100 homes coordinated: {above:.2%} above one central optimisation; planned alone, {alone:.2%}. "
         f"Target: 1 %, {verdict(above <= 0.01)}."

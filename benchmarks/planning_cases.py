@@ -24,7 +24,7 @@ _RETAIL = 0.2 + 0.04 * np.sin((_HOURS - 9) / 24 * 2 * np.pi) + 0.14 * ((_HOURS >
 PRICES = Prices(_RETAIL, 0.35 * _RETAIL, float(_RETAIL.min()))
 
 
-def task(home: int, equipment: Equipment) -> PlanningInput:
+def planning_input(home: int, equipment: Equipment) -> PlanningInput:
     """What to plan a generated home from, with this equipment."""
     weather = generated.GeneratedWeather(1)
     return PlanningInput(
@@ -69,10 +69,10 @@ def in_cvxpy(program: Program) -> tuple[dict[str, cp.Variable], Any, list[Any]]:
     return variables, cost, constraints
 
 
-def central_cost(tasks: Sequence[PlanningInput], prices: Prices) -> float:
+def central_cost(inputs: Sequence[PlanningInput], prices: Prices) -> float:
     """The zone's lowest cost, from one program over all its homes."""
     cost, constraints, zone_kwh, free = [], [], [], np.zeros(len(prices.retail))
-    for each in tasks:
+    for each in inputs:
         model = HomeModel(each, prices)
         model.set_prices(free, free)
         variables, own_cost, own_constraints = in_cvxpy(model.program)

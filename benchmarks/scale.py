@@ -59,7 +59,9 @@ _AGE = """
 """
 
 
-class Gateways:
+class StandInGateways:
+    """Stand-ins for every gateway, on one MQTT session. They sign whatever is proposed, and verify nothing."""
+
     def __init__(self, folder: Path, homes: int, port: int) -> None:
         self.deployment = deployments.load(folder / "deployment.toml")
         self._settings = {home: gateway_settings.load(folder / f"gateway-{home}.toml") for home in range(1, homes + 1)}
@@ -73,10 +75,12 @@ class Gateways:
         self.stored = self.lines = 0
 
     def report(self) -> None:
+        """Sends each home's status, so that the aggregator plans it."""
         for home, its in self._settings.items():
             self._send(home, messages.Status(its.equipment, its.limits, 0, 0, 0))
 
     def readings(self, slot: int) -> list[tuple[int, messages.Readings]]:
+        """Each home's signed reading for a slot: what it ordered, with some noise."""
         found = []
         for home, key in self._keys.items():
             ordered_wh = self.orders[home].orders[slot - DAY.start][0] if self.orders else 0
@@ -87,10 +91,12 @@ class Gateways:
         return found
 
     def publish(self, readings: list[tuple[int, messages.Readings]]) -> None:
+        """Sends readings, each on the topic of its home."""
         for home, message in readings:
             self._send(home, message)
 
     def until(self, done: Callable[[], bool]) -> None:
+        """Handles the aggregator's messages until `done`, and exits if that takes 15 minutes."""
         give_up = time.monotonic() + 900
         while not done():
             if time.monotonic() > give_up:
@@ -117,7 +123,7 @@ class Gateways:
         self.session.publish(f"{self._topic}/up/{home}", messages.encode(message))
 
 
-class Run:
+class RunningCommunity:
     """A community with its servers up, twelve hours before its first day."""
 
     def __init__(self, stack: ExitStack, homes: int, aggregators: int, aged_days: int = 0) -> None:
@@ -150,15 +156,17 @@ class Run:
             (folder / f"{number}.toml").write_text(tomli_w.dumps(table))
             stack.enter_context(servers.process([PEERWATT, "aggregator", "run", folder / f"{number}.toml"], port))
             servers.until(lambda port=port: demo.is_healthy(settings.Endpoint(port=port)), 600)
-        self.gateways = Gateways(folder, homes, broker)
+        self.gateways = StandInGateways(folder, homes, broker)
         stack.enter_context(self.gateways.session.running())
         self.gateways.until(lambda: self.gateways.session.problem is None and self.count("idle") == aggregators)
 
     def set_time(self, unix_time: int) -> None:
+        """Moves the chain's clock and the aggregators'."""
         for clock in self._clocks:
             clock(unix_time)
 
     def count(self, rows: str) -> int:
+        """Counts `rows`, a table with any WHERE clause, over all the aggregators' databases."""
         total = 0
         for path in self._records:
             db = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)
@@ -176,8 +184,9 @@ def peak_gb() -> float:
 
 
 def day(homes: int, aggregators: int, aged_days: int = 0) -> float:
+    """Runs a day from planning to statements, and returns its seconds. `aged_days` of records precede it."""
     with ExitStack() as stack:
-        run = Run(stack, homes, aggregators, aged_days)
+        run = RunningCommunity(stack, homes, aggregators, aged_days)
         gateways, began = run.gateways, time.perf_counter()
         gateways.report()
         gateways.until(lambda: run.count("gateways") == homes)
@@ -208,7 +217,7 @@ def day(homes: int, aggregators: int, aged_days: int = 0) -> float:
 def ingest(homes: int = 200, slots: int = 100) -> None:
     """Readings from before the market opens, one to a message, so that nothing but ingest runs."""
     with ExitStack() as stack:
-        gateways = Run(stack, homes, 1).gateways
+        gateways = RunningCommunity(stack, homes, 1).gateways
         last = CALENDAR.slot_at(SET_UP)
         signed = [gateways.readings(slot) for slot in range(last - slots, last)]
         began = time.perf_counter()
@@ -223,6 +232,7 @@ def ingest(homes: int = 200, slots: int = 100) -> None:
 
 
 def main() -> None:
+    """Measures ingest, the cost of old records, and a day of each HOMES:AGGREGATORS on the command line."""
     ingest()
     month, year = day(100, 1, 30), day(100, 1, 365)
     print(f"With a year of records, a day takes {year / month:.2f} times as long as with a month.")

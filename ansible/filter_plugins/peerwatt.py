@@ -18,6 +18,7 @@ def password_for(secret: str, user: str) -> str:
 
 
 def url_host(host: str) -> str:
+    """The host as it stands in a URL, where an IPv6 address needs brackets."""
     return f"[{host}]" if ":" in host else host
 
 
@@ -28,5 +29,8 @@ def _plain(value: Any) -> Any:
 
 
 class FilterModule:
+    """The class in which Ansible looks for filters."""
+
     def filters(self) -> dict[str, Callable[..., str]]:
+        """The filters, by their names in templates."""
         return {"to_settings": to_settings, "password_for": password_for, "url_host": url_host}

@@ -21,6 +21,7 @@ def compiled(name: str) -> str:
 
 
 def main() -> None:
+    """Writes each artifact, or with --check, exits at the first that is stale."""
     for name in CONTRACTS:
         path = SHIPPED / f"{name}.json"
         if "--check" not in sys.argv:

@@ -19,6 +19,7 @@ def place(finding: dict[str, Any]) -> str:
 
 
 def main() -> None:
+    """Exits with each finding that has no explanation, and each explanation that has no finding."""
     report = json.load(sys.stdin)
     if not report["success"]:
         sys.exit(f"slither failed: {report['error']}")

@@ -52,7 +52,7 @@ def test_topics_are_summed_and_believed_only_while_their_publisher_lives():
         meter.read()
 
 
-class Flat:
+class SmartHome:
     """A gateway on the test's thread. One Mosquitto is both the community's broker and the home's."""
 
     def __init__(self, stack, folder):
@@ -98,69 +98,75 @@ class Flat:
 
 
 @pytest.fixture
-def flat(tmp_path):
+def smart_home(tmp_path):
     with ExitStack() as stack:
-        yield Flat(stack, tmp_path)
+        yield SmartHome(stack, tmp_path)
 
 
-def test_a_p1_readers_counters_become_a_signed_reading(flat):
+def test_a_p1_readers_counters_become_a_signed_reading(smart_home):
     def topics(*keys):
         return [{"topic": "p1", "key": key, "scale": 1000} for key in keys]
 
     def publish(time, **counters):
-        flat.clock.set(time)
-        flat.assistant.publish("p1", json.dumps(counters))
+        smart_home.clock.set(time)
+        smart_home.assistant.publish("p1", json.dumps(counters))
         # Messages keep their order, so once the gateway has answered this one, it has the counters too.
-        flat.heard.clear()
-        flat.assistant.publish("homeassistant/status", "online")
-        flat.until(lambda: flat.shown("verification"))
+        smart_home.heard.clear()
+        smart_home.assistant.publish("homeassistant/status", "online")
+        smart_home.until(lambda: smart_home.shown("verification"))
 
-    flat.clock.set(CALENDAR.start(NOON) - 10)
+    smart_home.clock.set(CALENDAR.start(NOON) - 10)
     meter = {"topics": {"import_wh": topics("in1", "in2"), "export_wh": topics("out")}}
-    flat.start(meter, equipment={"solar_wp": 3000}, home_assistant={"currency": "EUR"})
-    flat.until(lambda: flat.shown("verification"))
+    smart_home.start(meter, equipment={"solar_wp": 3000}, home_assistant={"currency": "EUR"})
+    smart_home.until(lambda: smart_home.shown("verification"))
     for time, (low, high, out) in ((CALENDAR.start(NOON), (1, 2, 3)), (CALENDAR.end(NOON), (1.25, 2.5, 3.1))):
         publish(time, in1=low, in2=high, out=out)
-        flat.clock.set(time + 10)
-        flat.gateway.step()
-    assert flat.until(lambda: flat.aggregator.readings.get(NOON)).reading.energy_wh == 650
+        smart_home.clock.set(time + 10)
+        smart_home.gateway.step()
+    assert smart_home.until(lambda: smart_home.aggregator.readings.get(NOON)).reading.energy_wh == 650
 
 
-def test_home_assistant_finds_the_gateway_with_the_classes_of_its_energy_dashboard(flat):
-    flat.deployed.publish()
-    with simulated(flat.folder, start=CALENDAR.start(DAY.start), solar_profile="sunspec") as home:
+def test_home_assistant_finds_the_gateway_with_the_classes_of_its_energy_dashboard(smart_home):
+    smart_home.deployed.publish()
+    with simulated(smart_home.folder, start=CALENDAR.start(DAY.start), solar_profile="sunspec") as home:
         solar = {"url": home.url, "unit": 3, "profile": "sunspec"}
         devices = {"url": home.url, "unit": 2}
-        flat.start(home.url, home_assistant={"currency": "EUR"}, solar_meter=solar, devices=devices)
-        assert flat.until(lambda: flat.shown("power")) > 0
+        smart_home.start(home.url, home_assistant={"currency": "EUR"}, solar_meter=solar, devices=devices)
+        assert smart_home.until(lambda: smart_home.shown("power")) > 0
         classes = {
             key: tuple(entity.get(name) for name in ("device_class", "state_class", "unit_of_measurement"))
-            for key, entity in flat.entities().items()
+            for key, entity in smart_home.entities().items()
         }
         assert classes["power"] == ("power", "measurement", "W")
         for key in ("from_neighbours", "from_grid", "to_neighbours", "to_grid", "solar"):
             assert classes[key] == ("energy", "total_increasing", "kWh")
         assert (classes["balance"], classes["local_price"][2]) == (("monetary", "total", "EUR"), "EUR/kWh")
-        assert (flat.shown("verification"), flat.shown("balance"), flat.shown("local_price")) == ("waiting", 100, None)
+        assert (smart_home.shown("verification"), smart_home.shown("balance"), smart_home.shown("local_price")) == (
+            "waiting",
+            100,
+            None,
+        )
 
         home.wait(1800)
-        signed = flat.until(lambda: flat.aggregator.readings.get(DAY.start))
+        signed = smart_home.until(lambda: smart_home.aggregator.readings.get(DAY.start))
         used_wh = signed.reading.energy_wh
         assert signed.solar_wh == 0
-        line = flat.deployed.settle(DAY.start, [], [used_wh, -used_wh, 0])[0]
-        flat.aggregator.link.send(1, Statement(0, [line.pack()], flat.deployed.contracts.connection.head()))
-        flat.until(lambda: home.wait(10) or flat.shown("verification") == "verified")
-        shown = [flat.shown(key) for key in ("imported", "from_neighbours", "from_grid", "local_price", "balance")]
+        line = smart_home.deployed.settle(DAY.start, [], [used_wh, -used_wh, 0])[0]
+        smart_home.aggregator.link.send(1, Statement(0, [line.pack()], smart_home.deployed.contracts.connection.head()))
+        smart_home.until(lambda: home.wait(10) or smart_home.shown("verification") == "verified")
+        shown = [
+            smart_home.shown(key) for key in ("imported", "from_neighbours", "from_grid", "local_price", "balance")
+        ]
         assert shown == [used_wh / 1000, used_wh / 1000, 0, 0.2, round(100 - 0.2 * used_wh / 1000, 2)]
 
-        switch = flat.entities()["override"]
-        flat.assistant.publish(switch["command_topic"], "ON")
-        flat.until(lambda: flat.shown("override") == "ON")
-        assert Override(flat.settings.database).is_on(home.clock() + 23 * 3600)
+        switch = smart_home.entities()["override"]
+        smart_home.assistant.publish(switch["command_topic"], "ON")
+        smart_home.until(lambda: smart_home.shown("override") == "ON")
+        assert Override(smart_home.settings.database).is_on(home.clock() + 23 * 3600)
 
-        flat.heard.clear()
-        flat.assistant.publish("homeassistant/status", "online")
-        flat.until(lambda: flat.shown("power"))
-        assert flat.heard[switch["availability_topic"]] == "online"
-        flat.running.close()
-        servers.until(lambda: flat.hear()[switch["availability_topic"]] == "offline", 10)
+        smart_home.heard.clear()
+        smart_home.assistant.publish("homeassistant/status", "online")
+        smart_home.until(lambda: smart_home.shown("power"))
+        assert smart_home.heard[switch["availability_topic"]] == "online"
+        smart_home.running.close()
+        servers.until(lambda: smart_home.hear()[switch["availability_topic"]] == "offline", 10)

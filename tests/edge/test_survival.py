@@ -25,7 +25,9 @@ from tests.support.node import embedded
 FIRST = DAY.start
 
 
-class Site:
+class InstalledGateway:
+    """A gateway's files, with a chain and a simulated meter. The test starts its process and its broker."""
+
     def __init__(self, stack, folder):
         self.stack, self.folder, (self.port,) = stack, folder, free_ports(1)
         self.deployed = stack.enter_context(embedded(folder))
@@ -58,9 +60,9 @@ class Site:
 
 
 @pytest.fixture
-def site(tmp_path):
+def gateway(tmp_path):
     with ExitStack() as stack:
-        yield Site(stack, tmp_path)
+        yield InstalledGateway(stack, tmp_path)
 
 
 def has_polled(aggregator):
@@ -68,57 +70,57 @@ def has_polled(aggregator):
     servers.until(lambda: aggregator.listen() is not None and aggregator.others)
 
 
-def test_sigkill_at_random_moments_loses_no_reading_and_doubles_none(site):
+def test_sigkill_at_random_moments_loses_no_reading_and_doubles_none(gateway):
     draw = random.Random(5)
-    with site.broker(), site.aggregator() as aggregator:
-        child = site.start()
+    with gateway.broker(), gateway.aggregator() as aggregator:
+        child = gateway.start()
         has_polled(aggregator)
         for _ in range(10):
             for _ in range(draw.randrange(1, 12)):
-                site.home.wait(1800)
+                gateway.home.wait(1800)
                 time.sleep(draw.uniform(0, 0.04))
                 aggregator.listen()
             child.kill()
             child.wait()
-            child = site.start()
-        site.home.wait(1800)
-        site.all_arrive(aggregator)
+            child = gateway.start()
+        gateway.home.wait(1800)
+        gateway.all_arrive(aggregator)
 
 
-def test_a_full_disk_stops_nothing_and_loses_nothing(site):
-    site.database.parent.mkdir()
+def test_a_full_disk_stops_nothing_and_loses_nothing(gateway):
+    gateway.database.parent.mkdir()
     mount = 'mount -t tmpfs -o size=1m card "$0" && exec "$@"'
-    with site.broker(), site.aggregator() as aggregator:
-        child = site.start(servers.tool("unshare"), "-Urm", "sh", "-c", mount, site.database.parent)
+    with gateway.broker(), gateway.aggregator() as aggregator:
+        child = gateway.start(servers.tool("unshare"), "-Urm", "sh", "-c", mount, gateway.database.parent)
         has_polled(aggregator)
-        site.home.wait(1800)
-        site.all_arrive(aggregator)
+        gateway.home.wait(1800)
+        gateway.all_arrive(aggregator)
 
-        filler = Path(f"/proc/{child.pid}/root{site.database.parent}/filler")
+        filler = Path(f"/proc/{child.pid}/root{gateway.database.parent}/filler")
         with suppress(OSError):
             filler.write_bytes(bytes(2**20))
-        site.home.wait(1800)
-        assert "disk is full" in servers.until(lambda: health.ask(site.database).get("disk"))
+        gateway.home.wait(1800)
+        assert "disk is full" in servers.until(lambda: health.ask(gateway.database).get("disk"))
         assert list(aggregator.listen()) == [FIRST]
 
         filler.unlink()
-        site.home.wait(1800)
-        site.all_arrive(aggregator)
+        gateway.home.wait(1800)
+        gateway.all_arrive(aggregator)
         assert aggregator.readings[FIRST + 1].reading.quality is Quality.MEASURED
 
 
-def test_thirty_days_offline_drain_in_order_and_at_a_bounded_rate(site):
-    child = site.start()
-    servers.until(lambda: health.ask(site.database).get("broker"))
+def test_thirty_days_offline_drain_in_order_and_at_a_bounded_rate(gateway):
+    child = gateway.start()
+    servers.until(lambda: health.ask(gateway.database).get("broker"))
     for _ in range(30):
-        site.home.wait(24 * 3600)
+        gateway.home.wait(24 * 3600)
         time.sleep(0.05)
     child.kill()
     child.wait()
-    with site.broker(), site.aggregator() as aggregator:
+    with gateway.broker(), gateway.aggregator() as aggregator:
         began = time.monotonic()
-        site.start()
-        site.all_arrive(aggregator)
+        gateway.start()
+        gateway.all_arrive(aggregator)
         seconds = time.monotonic() - began
     sent = [slot for batch in aggregator.batches for slot in batch]
     assert len(sent) == 30 * 48
@@ -126,20 +128,20 @@ def test_thirty_days_offline_drain_in_order_and_at_a_bounded_rate(site):
     assert len(sent) <= MAX_READINGS * (seconds / BACKLOG_SECONDS + 1)
 
 
-def test_readings_that_a_broker_acknowledged_and_then_lost_are_sent_again(site):
-    with site.broker():
-        with site.aggregator() as aggregator:
-            site.start()
+def test_readings_that_a_broker_acknowledged_and_then_lost_are_sent_again(gateway):
+    with gateway.broker():
+        with gateway.aggregator() as aggregator:
+            gateway.start()
             has_polled(aggregator)
-            site.home.wait(1800)
+            gateway.home.wait(1800)
             # It arrives, so the broker has acknowledged it; but nobody stores it.
             servers.until(lambda: any(hasattr(message, "readings") for _, message in aggregator.link.receive()))
-        with site.aggregator() as aggregator:
-            site.home.wait(RESEND_SECONDS)
+        with gateway.aggregator() as aggregator:
+            gateway.home.wait(RESEND_SECONDS)
             servers.until(lambda: FIRST in aggregator.listen())
-        site.home.wait(1800 - RESEND_SECONDS)
-    with site.broker(), site.aggregator() as restarted:
+        gateway.home.wait(1800 - RESEND_SECONDS)
+    with gateway.broker(), gateway.aggregator() as restarted:
         restarted.readings = aggregator.readings
-        servers.until(lambda: not health.ask(site.database).get("broker"))
-        site.home.wait(1800)
-        site.all_arrive(restarted)
+        servers.until(lambda: not health.ask(gateway.database).get("broker"))
+        gateway.home.wait(1800)
+        gateway.all_arrive(restarted)

@@ -10,6 +10,7 @@ from peerwatt_optimizer.devices.interface import PhysicalState
 from peerwatt_optimizer.home.model import PlanningInput, Prices
 
 PUMP = HeatPump(3000, 3.5, 200, 10_000, 19, 22)
+AT_THE_MINIMUM = PhysicalState(indoor_c=19)
 CAR = Shiftable(10_000, 7000, "18:00", "07:00")
 
 
@@ -21,14 +22,14 @@ def prices(retail, export=0.05, slots=48):
 CHEAP_THEN_DEAR = prices([0.1] * 24 + [0.4] * 24)
 
 
-def task(start=PhysicalState(indoor_c=19), load_wh=300, outdoor_c=5, slots=48, hours=0.5, peak_wh=0, **equipment):  # noqa: B008
+def planning_input(start=AT_THE_MINIMUM, load_wh=300, outdoor_c=5, slots=48, hours=0.5, peak_wh=0, **equipment):
     minutes = np.arange(slots) * hours * 60 % 1440
     solar_wh = equipment.get("solar_wp", 0) * hours * 0.8 * np.maximum(0, np.sin(np.pi * (minutes / 60 - 7) / 11))
     load_wh, outdoor_c = (np.broadcast_to(values, slots).astype(float) for values in (load_wh, outdoor_c))
     return PlanningInput(Equipment(**equipment), start, hours, minutes, load_wh, solar_wh, outdoor_c, peak_wh)
 
 
-def random_task(seed, slots=48, hours=0.5, on_off=None):
+def random_input(seed, slots=48, hours=0.5, on_off=None):
     """Any mix of devices, with limits that can be kept."""
     draw = random.Random(seed)
 
@@ -40,7 +41,7 @@ def random_task(seed, slots=48, hours=0.5, on_off=None):
         3000, 3.5, draw.uniform(120, 240), draw.uniform(6e3, 12e3), 19, 22, draw.choice([0, 0.08]), on_off, store
     )
     battery = Battery(draw.randrange(4000, 12_000), 3000, 0.95, 0.9, draw.choice([0, 0.05]), draw.choice([0, 0.02]))
-    return task(
+    return planning_input(
         PhysicalState(draw.uniform(0, 4000), draw.uniform(19, 22), draw.uniform(0, 7000) if store else 0, maybe(4000)),
         [draw.uniform(200, 1500) * hours for _ in range(slots)],
         draw.uniform(0, 10) + 3 * np.sin(np.arange(slots) / slots * 2 * np.pi),

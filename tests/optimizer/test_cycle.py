@@ -12,7 +12,7 @@ from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism, Rule, Terms
 from peerwatt_optimizer.devices.interface import PhysicalState
 from peerwatt_optimizer.zone import cycle, orders
-from tests.optimizer.homes import CAR, PUMP, task
+from tests.optimizer.homes import CAR, PUMP, planning_input
 from tests.support.cases import energies, tariffs
 
 FLAT = [Tariff(300_000, 100_000)] * 48
@@ -29,7 +29,7 @@ def test_proposed_orders_keep_to_the_households_limits(slots, budget, charge):
 
 @pytest.mark.parametrize("slots", [1, 100])
 def test_a_home_with_every_device_and_grid_term_gets_a_plan_for_any_horizon(slots):
-    given = task(
+    given = planning_input(
         slots=slots,
         hours=0.25,
         solar_wp=6000,
@@ -52,14 +52,14 @@ def test_reservation_prices_fall_from_retail_to_export_as_the_battery_fills():
 
 @pytest.mark.parametrize(("mechanism", "price"), [(Mechanism.D_CPA, 200_000), (Mechanism.UNIFORM, 300_000)])
 def test_under_cuis_mechanisms_homes_with_a_battery_price_by_its_charge(mechanism, price):
-    tasks = [task(PhysicalState(stored_wh=2000), load_wh=900, battery=Battery(4000, 500)), task()]
-    offers = cycle.day_ahead(tasks, {1: WIDE, 2: WIDE}, 0, FLAT, cycle.Policy(Terms(mechanism=mechanism), 50_000))
+    inputs = [planning_input(PhysicalState(stored_wh=2000), load_wh=900, battery=Battery(4000, 500)), planning_input()]
+    offers = cycle.day_ahead(inputs, {1: WIDE, 2: WIDE}, 0, FLAT, cycle.Policy(Terms(mechanism=mechanism), 50_000))
     assert [offer.orders.orders[0][1] for offer in offers] == [price, 300_000]
 
 
 def test_orders_carry_the_households_elasticity_and_no_other_is_accepted():
     patient = Limits(Decimal(1), Decimal(0), Decimal(10), Decimal(100), Decimal("7.5"))
-    (offer,) = cycle.day_ahead([task()], {1: patient}, 0, FLAT, cycle.Policy(Terms(), 50_000))
+    (offer,) = cycle.day_ahead([planning_input()], {1: patient}, 0, FLAT, cycle.Policy(Terms(), 50_000))
     assert (offer.orders.elasticity, patient.breach(offer.orders)) == (750, None)
     assert "elasticity of 7.5" in WIDE.breach(offer.orders)
 
@@ -67,11 +67,15 @@ def test_orders_carry_the_households_elasticity_and_no_other_is_accepted():
 @pytest.mark.parametrize(("rule", "delivered_wh"), [(Rule.RETAILER, 800), (Rule.POOLED, 0)])
 def test_a_new_plan_delivers_a_sale_that_the_buyer_no_longer_needs_only_under_the_retailers_rule(rule, delivered_wh):
     seller, position_wh = (
-        task(PhysicalState(stored_wh=1000), load_wh=0, slots=10, battery=Battery(4000, 2000)),
+        planning_input(PhysicalState(stored_wh=1000), load_wh=0, slots=10, battery=Battery(4000, 2000)),
         np.zeros(10),
     )
     position_wh[3] = -800
     (schedule,) = cycle.replan(
-        [seller], [position_wh], [task(load_wh=0, slots=10)], FLAT, cycle.Policy(Terms(adjustment=rule), 50_000)
+        [seller],
+        [position_wh],
+        [planning_input(load_wh=0, slots=10)],
+        FLAT,
+        cycle.Policy(Terms(adjustment=rule), 50_000),
     )
     assert -schedule.metered_wh.sum() == pytest.approx(delivered_wh)

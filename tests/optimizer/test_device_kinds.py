@@ -10,7 +10,7 @@ from peerwatt_optimizer.devices.interface import Device
 from peerwatt_optimizer.home import planner
 from peerwatt_optimizer.linear import Term
 from peerwatt_optimizer.zone import community
-from tests.optimizer.homes import CHEAP_THEN_DEAR, task
+from tests.optimizer.homes import CHEAP_THEN_DEAR, planning_input
 
 
 class Kiln(DeviceTable, frozen=True):
@@ -57,7 +57,7 @@ def registered(monkeypatch):
 
 
 def pottery(**equipment):
-    return dataclasses.replace(task(), equipment=WithKiln(kiln=Kiln(2000, 0.2), **equipment))
+    return dataclasses.replace(planning_input(), equipment=WithKiln(kiln=Kiln(2000, 0.2), **equipment))
 
 
 def test_a_new_kind_is_planned_and_its_plan_passes_the_gateways_check():
@@ -75,6 +75,6 @@ def test_a_new_kind_keeps_the_import_limit_in_the_plan_and_when_told_not_to():
 
 
 def test_a_new_kind_is_coordinated_with_the_shipped_ones():
-    kiln, battery = community.plan([pottery(), task(battery=Battery(4000, 2000))], CHEAP_THEN_DEAR)
+    kiln, battery = community.plan([pottery(), planning_input(battery=Battery(4000, 2000))], CHEAP_THEN_DEAR)
     assert kiln.plan.shiftable_w == (2000,) * 24 + (0,) * 24
     assert battery.stored_wh.max() == pytest.approx(4000)

@@ -5,14 +5,14 @@ from peerwatt_market.home import Battery
 from peerwatt_optimizer.home import planner
 from peerwatt_optimizer.zone import cycle, retailer
 from peerwatt_optimizer.zone.retailer import Bounds
-from tests.optimizer.homes import PUMP, task
+from tests.optimizer.homes import PUMP, planning_input
 
 WHOLESALE = [65_000] * 48
 LOAD_WH = [200] * 34 + [900] * 8 + [200] * 6
 HOMES = [
-    task(load_wh=LOAD_WH, heat_pump=PUMP),
-    task(load_wh=LOAD_WH, battery=Battery(5000, 3000)),
-    task(load_wh=LOAD_WH),
+    planning_input(load_wh=LOAD_WH, heat_pump=PUMP),
+    planning_input(load_wh=LOAD_WH, battery=Battery(5000, 3000)),
+    planning_input(load_wh=LOAD_WH),
 ]
 
 

@@ -42,7 +42,7 @@ def planning_inputs(
         if status.equipment.grid.peak_per_kw:
             peak_wh = peak_import_wh(db, home, range(month, now_slot))
         in_force = (plan_in_force(db, today.start, home) or Plan()).since(now_slot - today.start)
-        whole = cycle.task(forecaster, status.equipment, state, history, peak_wh)
+        whole = cycle.planning_input(forecaster, status.equipment, state, history, peak_wh)
         inputs.append(cycle.skip(whole, slots.start - now_slot, in_force))
     return inputs
 

@@ -92,9 +92,9 @@ class Planner:
             log.info("prices: %s", note)
         tariffs = found.tariffs
         if bounds := self._settings.tariff.game:
-            tasks = [self._inputs(self._homes(zone, day), day, now) for zone in served_zones(self._db)]
+            inputs = [self._inputs(self._homes(zone, day), day, now) for zone in served_zones(self._db)]
             wholesale = [tariff.export for tariff in tariffs]
-            tariffs = retailer.play(tasks, wholesale, bounds, trading=self._policy.coordinate).tariffs
+            tariffs = retailer.play(inputs, wholesale, bounds, trading=self._policy.coordinate).tariffs
         self._priced = day, tariffs
         return tariffs
 
@@ -153,10 +153,11 @@ class Planner:
         schedules = []
         if agreed:
             positions_wh = self._positions(zone, rest)
-            tasks = {member.home: task for member, task in zip(homes, self._inputs(homes, rest, now), strict=True)}
-            others, limit = [task for home, task in tasks.items() if home not in agreed], self._grid.limit(zone, rest)
+            inputs = {member.home: given for member, given in zip(homes, self._inputs(homes, rest, now), strict=True)}
+            others = [given for home, given in inputs.items() if home not in agreed]
+            limit = self._grid.limit(zone, rest)
             schedules = cycle.replan(
-                [tasks[home] for home in agreed],
+                [inputs[home] for home in agreed],
                 [positions_wh[member.seat] for member in homes if member.home in agreed],
                 others,
                 self._published(day),
@@ -209,9 +210,9 @@ class Planner:
     def _inputs(self, homes: list[PlannedHome], slots: range, now: float) -> list[PlanningInput]:
         now_slot = self._calendar.slot_at(now)
         weather = self._weather.over(range(now_slot, slots.stop)) if self._weather else None
-        tasks = histories.planning_inputs(self._db, self._calendar, homes, now_slot, slots, weather, self._imported)
+        inputs = histories.planning_inputs(self._db, self._calendar, homes, now_slot, slots, weather, self._imported)
         held = generators.emission_costs(self._db, self._deployment, [member.home for member in homes], slots, now_slot)
-        return [replace(task, allowance=allowance) for task, allowance in zip(tasks, held, strict=True)]
+        return [replace(given, allowance=allowance) for given, allowance in zip(inputs, held, strict=True)]
 
     def _published(self, day: range) -> list[Tariff]:
         """A day's prices, or nothing unless all of them are published."""

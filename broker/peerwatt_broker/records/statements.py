@@ -154,7 +154,7 @@ def settled_home_slots(db: Database, zone: int, slots: range, home: int | None =
     """
     rows = db.execute(query, {"zone": zone, "start": slots.start, "stop": slots.stop, "home": home})
     for (slot, its_home, retail, export), group in groupby(rows, lambda row: row[:4]):
-        yield SettledHomeSlot(slot, its_home, [Line.unpack(row[4]) for row in group], Tariff(retail, export))
+        yield SettledHomeSlot(slot, its_home, [Line.unpack(word) for *_, word in group], Tariff(retail, export))
 
 
 def first_line_settling(db: Database, home: int, zone: int, slot: int) -> int | None:

@@ -41,7 +41,7 @@ class StateDB(BaseDB):
         return bytes(row[0])
 
     def __setitem__(self, key: bytes, value: bytes) -> None:
-        self._db.execute("INSERT OR REPLACE INTO state VALUES (?, ?)", (key, value))
+        self._db.execute("INSERT OR REPLACE INTO state (key, value) VALUES (?, ?)", (key, value))
 
     def __delitem__(self, key: bytes) -> None:
         self._db.execute("DELETE FROM state WHERE key = ?", (key,))

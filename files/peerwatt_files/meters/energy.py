@@ -9,7 +9,7 @@ from peerwatt_files.formats import words
 from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.units import KWH, EnergyUnit, energy_unit
 from peerwatt_files.tables.columns import Column
-from peerwatt_files.tables.timeline import Timeline, build_timeline
+from peerwatt_files.tables.timeline import ColumnTimeline, build_timeline
 from peerwatt_files.time import clock
 from peerwatt_files.time.series import Floats, Ints, Series
 
@@ -20,7 +20,7 @@ _HOME_W = 20, 15_000  # The mean power of a home. The range is under a thousandf
 class ColumnEnergy:
     """One column of an export as Wh by interval, and how it was read."""
 
-    timeline: Timeline
+    timeline: ColumnTimeline
     wh: Series
     unit: EnergyUnit
     is_counter: bool
@@ -59,7 +59,9 @@ def read_energies(columns: list[Column]) -> list[ColumnEnergy]:
     return [_in_wh(*energy, busiest, names_energy) for energy in energies]
 
 
-def _in_wh(timeline: Timeline, series: Series, is_counter: bool, per_hour: float, names_energy: bool) -> ColumnEnergy:
+def _in_wh(
+    timeline: ColumnTimeline, series: Series, is_counter: bool, per_hour: float, names_energy: bool
+) -> ColumnEnergy:
     column = timeline.column
     unit = stated_unit(column)
     if unit is None:
@@ -112,7 +114,7 @@ def _is_counter(column: Column) -> bool | None:
     return False
 
 
-def _differences(timeline: Timeline) -> Series:
+def _differences(timeline: ColumnTimeline) -> Series:
     column, known = timeline.column, ~np.isnan(timeline.values)
     times, values = timeline.times[known], timeline.values[known]
     if timeline.lengths is not None:  # A counter beside an interval was read at its end.

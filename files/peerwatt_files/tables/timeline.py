@@ -20,7 +20,7 @@ _RUN = 6  # Equal steps in a row that show a change of interval, and not gaps.
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class ColumnTimeline:
     """A column's values in the order of their times in UTC, once each."""
 
     column: Column
@@ -72,7 +72,7 @@ class Timeline:
         return np.where(steady, steps, np.minimum(steps, nearby))[order]
 
 
-def build_timeline(column: Column, *, default_edge: Edge | None = None, need_zone: bool = False) -> Timeline:
+def build_timeline(column: Column, *, default_edge: Edge | None = None, need_zone: bool = False) -> ColumnTimeline:
     """Puts a column that holds a number on the UTC time line. `default_edge` is for data with a convention."""
     document, axis, values = column.document, column.axis, column.values
     index = np.arange(len(values))
@@ -97,7 +97,9 @@ def build_timeline(column: Column, *, default_edge: Edge | None = None, need_zon
     kept = _once_each(column, times, index)
     if np.isnan(values[index[kept]]).all():
         raise document.error(f"{quote(column.name)} has no value at a time that exists")
-    return Timeline(column, times[kept], values[index[kept]], None if lengths is None else lengths[kept], edge, zone)
+    return ColumnTimeline(
+        column, times[kept], values[index[kept]], None if lengths is None else lengths[kept], edge, zone
+    )
 
 
 def _is_day_by_day(axis: TimeAxis) -> bool:

@@ -47,7 +47,7 @@ class DayProposal(NamedTuple):
     orders: DayOrders
 
 
-def task(
+def planning_input(
     forecaster: Forecaster, equipment: Equipment, state: DeviceState, history: History, peak_wh: int
 ) -> PlanningInput:
     """What to plan a home from: its reported state, and a forecast from the slot that has just begun."""

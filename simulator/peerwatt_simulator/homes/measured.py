@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from peerwatt_files.options import Options
 from peerwatt_files.tables.table import read_table
@@ -93,16 +94,26 @@ def _london(path: Path) -> MeasuredHome:
     return MeasuredHome(label, "Europe/London", YearlyProfile(path, values, 30, in_utc=True))
 
 
+class _CityLearnHour(NamedTuple):
+    """One row of a building's file, in the order of `_CITYLEARN`."""
+
+    month: float
+    hour: float  # From 1.
+    load_kw: float
+    solar_w_per_kwp: float
+
+
 def _citylearn(path: Path) -> MeasuredHome:
-    rows = [[float(row.decimal(column)) for column in _CITYLEARN] for row in read_table(path, _CITYLEARN)]
+    table = read_table(path, _CITYLEARN)
+    rows = [_CityLearnHour(*(float(row.decimal(column)) for column in _CITYLEARN)) for row in table]
     # The rows carry no day. They run hour by hour, so the first change of month dates them all.
-    turn = next((i for i in range(1, len(rows)) if rows[i][0] != rows[i - 1][0]), None)
-    if turn is None or rows[turn][0] not in range(1, 13):
+    turn = next((i for i in range(1, len(rows)) if rows[i].month != rows[i - 1].month), None)
+    if turn is None or rows[turn].month not in range(1, 13):
         raise PeerwattError(f"{path} never passes from one month to the next, so its rows cannot be dated")
-    first = datetime.combine(date(2022, int(rows[turn][0]), 1), datetime.min.time()) - timedelta(hours=turn)
+    first = datetime.combine(date(2022, int(rows[turn].month), 1), datetime.min.time()) - timedelta(hours=turn)
     stamps = [first + timedelta(hours=i) for i in range(len(rows))]
     for when, row in zip(stamps, rows, strict=True):
-        if (when.month, when.hour + 1) != (row[0], row[1]):
+        if (when.month, when.hour + 1) != (row.month, row.hour):
             raise PeerwattError(f"{path} skips or repeats an hour at about {when:%d %B, %H:%M}")
 
     def series(source: Path, column: list[float]) -> YearlyProfile:
@@ -117,9 +128,9 @@ def _citylearn(path: Path) -> MeasuredHome:
     return MeasuredHome(
         "measured load, solar and weather (CityLearn Challenge 2022, EPRI)",
         "America/Los_Angeles",
-        series(path, [row[2] * 1000 for row in rows]),
+        series(path, [row.load_kw * 1000 for row in rows]),
         _citylearn_solar_wp(path),
-        series(path, [row[3] / 1000 for row in rows]),
+        series(path, [row.solar_w_per_kwp / 1000 for row in rows]),
         series(weather, _temperatures(weather)),
     )
 

@@ -73,7 +73,7 @@ class MeteredHome:
         now = forecaster.slots.start
         past = slice(now - self._first - self._history_slots, now - self._first)
         history = History(self._history.net_wh[past], self._history.outdoor_c[past])
-        whole = cycle.task(forecaster, self.equipment, self._state, history, self._peak_wh(slots, now))
+        whole = cycle.planning_input(forecaster, self.equipment, self._state, history, self._peak_wh(slots, now))
         return cycle.skip(whole, slots.start - now, self.plans.get(today.start, Plan()).since(now - today.start))
 
     def foreseen(self, slots: range) -> PlanningInput:

@@ -30,7 +30,7 @@ FIRST = DAY.start
 SPAN = CALENDAR.start(FIRST) - 86400, CALENDAR.start(FIRST) + 86400
 
 
-class Watched:
+class MonitoredCommunity:
     """Three homes, at 0.30 retail and 0.10 export, and their monitor."""
 
     def __init__(self, community, folder):
@@ -82,93 +82,93 @@ class Watched:
 
 
 @pytest.fixture
-def watched(stepped, tmp_path):  # noqa: F811
-    made = Watched(stepped, tmp_path)
+def monitored(stepped, tmp_path):  # noqa: F811
+    made = MonitoredCommunity(stepped, tmp_path)
     with made.server:
         made.start_influx()
         yield made
 
 
-def test_a_silent_gateway_alerts_but_does_not_make_its_zone_late_before_the_deadline(watched):
-    community, end = watched.stepped, CALENDAR.end(FIRST)
+def test_a_silent_gateway_alerts_but_does_not_make_its_zone_late_before_the_deadline(monitored):
+    community, end = monitored.stepped, CALENDAR.end(FIRST)
     community.report(FIRST, [-1000, 1000, None])
-    watched.beat(1, 2)
-    assert watched.alerts() == {"Silent gateway": {"3": 30}}  # It has never reported.
-    watched.beat(3)
+    monitored.beat(1, 2)
+    assert monitored.alerts() == {"Silent gateway": {"3": 30}}  # It has never reported.
+    monitored.beat(3)
     community.step(at=end + 15 * 60)
-    watched.beat(1, 2)
-    assert watched.alerts() == {}
+    monitored.beat(1, 2)
+    assert monitored.alerts() == {}
     community.step(at=end + 60 * 60)
-    watched.beat(1, 2, readings_queued=4)
-    assert watched.alerts() == {"Silent gateway": {"3": 60}}
-    fleet, delay = watched.shown("fleet"), watched.shown("chain")["Settlement delay"]
+    monitored.beat(1, 2, readings_queued=4)
+    assert monitored.alerts() == {"Silent gateway": {"3": 60}}
+    fleet, delay = monitored.shown("fleet"), monitored.shown("chain")["Settlement delay"]
     assert (delay[community.now, "Waiting"], delay[community.now, "Late"]) == (60, 0)
     assert fleet["Gateways"] == {"Enrolled": 3, "Reporting": 2}
     assert fleet["Silent gateways"] == {(end, "Silent"): 1, (end + 900, "Silent"): 0, (end + 3600, "Silent"): 1}
     assert fleet["Backlog"][community.now, "Readings queued"] == 8
-    assert watched.alerts(at=community.deployed.deployment.deadline(FIRST) + 16 * 60)["Late settlement"] == {"1": 16}
+    assert monitored.alerts(at=community.deployed.deployment.deadline(FIRST) + 16 * 60)["Late settlement"] == {"1": 16}
 
 
-def test_a_revoked_gateway_is_not_silent(watched):
-    community = watched.stepped
+def test_a_revoked_gateway_is_not_silent(monitored):
+    community = monitored.stepped
     community.deployed.contracts.registry.send(community.deployed.operator, "revokeGateway", 3)
     community.report(FIRST, [0, 0, None])
-    watched.beat(1, 2)
-    assert watched.alerts() == {}
-    assert watched.shown("fleet")["Gateways"] == {"Enrolled": 2, "Reporting": 2}
+    monitored.beat(1, 2)
+    assert monitored.alerts() == {}
+    assert monitored.shown("fleet")["Gateways"] == {"Enrolled": 2, "Reporting": 2}
 
 
-def test_a_slot_with_all_its_readings_is_late_until_it_is_settled(watched, monkeypatch):
-    community = watched.stepped
+def test_a_slot_with_all_its_readings_is_late_until_it_is_settled(monitored, monkeypatch):
+    community = monitored.stepped
     with monkeypatch.context() as patch:
         patch.setattr("peerwatt_broker.settlement.settler.Settler.settle", lambda *_, **__: False)
         community.report(FIRST, [-1000, 1000, 0], at=CALENDAR.end(FIRST) + 20 * 60)
-        watched.beat(1, 2, 3)
-        assert watched.alerts() == {"Late settlement": {"1": 20}}
+        monitored.beat(1, 2, 3)
+        assert monitored.alerts() == {"Late settlement": {"1": 20}}
     community.step(at=community.now + 60)
-    assert watched.alerts() == {}
-    assert watched.influx.alerts(community.now + 16 * 60) == {"Late settlement": "NoData"}
+    assert monitored.alerts() == {}
+    assert monitored.influx.alerts(community.now + 16 * 60) == {"Late settlement": "NoData"}
 
 
-def test_a_held_reading_alerts_until_it_is_released_and_then_counts_in_its_own_slot(watched):
-    community, deployed = watched.stepped, watched.stepped.deployed
+def test_a_held_reading_alerts_until_it_is_released_and_then_counts_in_its_own_slot(monitored):
+    community, deployed = monitored.stepped, monitored.stepped.deployed
     community.step((3, Readings([deployed.reading(3, FIRST, 5000, Quality.HELD)])), at=CALENDAR.end(FIRST))
     community.report(FIRST, [-1000, 1000, None])
-    watched.beat(1, 2, 3)
-    assert watched.alerts() == {"Held reading": {"3": 1}}
-    assert watched.shown("fleet")["Needs attention"]["Held readings"] == 1
-    assert watched.shown("community")["Money"] == pytest.approx({"Cost": 0, "Grid only": 0.2, "Saved": 0.2})
+    monitored.beat(1, 2, 3)
+    assert monitored.alerts() == {"Held reading": {"3": 1}}
+    assert monitored.shown("fleet")["Needs attention"]["Held readings"] == 1
+    assert monitored.shown("community")["Money"] == pytest.approx({"Cost": 0, "Grid only": 0.2, "Saved": 0.2})
     reviews.release(community.db, deployed.contracts, deployed.operator, 3, FIRST, "checked")
     community.step(at=community.now + 60)
-    assert watched.alerts() == {}
-    assert watched.shown("community")["Money"] == pytest.approx({"Cost": 1.5, "Grid only": 1.7, "Saved": 0.2})
-    assert watched.shown("home", 3)["Energy by slot"][CALENDAR.start(FIRST), "From the grid"] == 5
+    assert monitored.alerts() == {}
+    assert monitored.shown("community")["Money"] == pytest.approx({"Cost": 1.5, "Grid only": 1.7, "Saved": 0.2})
+    assert monitored.shown("home", 3)["Energy by slot"][CALENDAR.start(FIRST), "From the grid"] == 5
 
 
-def test_a_late_reading_is_added_to_its_slot(watched):
-    community = watched.stepped
+def test_a_late_reading_is_added_to_its_slot(monitored):
+    community = monitored.stepped
     community.report(FIRST, [-1000, 1000, None], at=community.deployed.deployment.deadline(FIRST))
-    watched.export()
-    assert watched.shown("fleet")["Needs attention"]["Missing readings"] == 1
+    monitored.export()
+    assert monitored.shown("fleet")["Needs attention"]["Missing readings"] == 1
     community.report(FIRST, [None, None, 2000], at=community.now + 60)
-    watched.export()
-    assert watched.shown("fleet")["Needs attention"]["Missing readings"] == 0
-    assert watched.shown("community")["Energy"] == {"Between neighbours": 1, "From the grid": 2, "To the grid": 0}
+    monitored.export()
+    assert monitored.shown("fleet")["Needs attention"]["Missing readings"] == 0
+    assert monitored.shown("community")["Energy"] == {"Between neighbours": 1, "From the grid": 2, "To the grid": 0}
 
 
-def test_a_disputed_line_alerts_and_the_gateways_words_stay_text(watched):
-    watched.stepped.report(FIRST, [-1000, 1000, 0])
-    watched.beat(1, 3)
-    watched.beat(2, lines_disputed=1, problems={"statement": 'two\nlines, "quoted" \\'})
-    assert watched.alerts() == {"Failed verification": {"2": 1}}
-    fleet = watched.shown("fleet")
+def test_a_disputed_line_alerts_and_the_gateways_words_stay_text(monitored):
+    monitored.stepped.report(FIRST, [-1000, 1000, 0])
+    monitored.beat(1, 3)
+    monitored.beat(2, lines_disputed=1, problems={"statement": 'two\nlines, "quoted" \\'})
+    assert monitored.alerts() == {"Failed verification": {"2": 1}}
+    fleet = monitored.shown("fleet")
     assert fleet["Each gateway"]["2", "Problems"] == 'statement: two lines, "quoted" \\'
     assert fleet["Needs attention"]["Disputed lines"] == 1
-    assert fleet["Backlog"][watched.stepped.now, "Lines unverified"] == 2
+    assert fleet["Backlog"][monitored.stepped.now, "Lines unverified"] == 2
 
 
-def test_a_members_name_stays_text(watched):
-    store = WebStore(watched.stepped.settings.database, watched.stepped.deployed.deployment.name)
+def test_a_members_name_stays_text(monitored):
+    store = WebStore(monitored.stepped.settings.database, monitored.stepped.deployed.deployment.name)
     names = [
         'O\'Neil, "Flat" 2 a=b',
         "ends in \\",
@@ -183,88 +183,90 @@ def test_a_members_name_stays_text(watched):
     ]
     for minute, name in enumerate(names):
         store.rename(1, name)
-        assert watched.export(watched.stepped.now + 60 * minute).refused == 0
-        assert watched.shown("home", 1)["Account"]["Member"] == name
-    assert watched.count("held", "gateway") == 3 * len(names)
-    assert len(watched.influx.query("SHOW SERIES FROM gateway")[0]["values"]) == 3
+        assert monitored.export(monitored.stepped.now + 60 * minute).refused == 0
+        assert monitored.shown("home", 1)["Account"]["Member"] == name
+    assert monitored.count("held", "gateway") == 3 * len(names)
+    assert len(monitored.influx.query("SHOW SERIES FROM gateway")[0]["values"]) == 3
 
 
-def test_an_outage_loses_no_point_and_settlement_goes_on(watched, monkeypatch):
+def test_an_outage_loses_no_point_and_settlement_goes_on(monitored, monkeypatch):
     monkeypatch.setattr(slots, "_LINES_A_BATCH", 7)
     monkeypatch.setattr(blocks, "_BLOCKS_A_BATCH", 4)
-    community = watched.stepped
+    community = monitored.stepped
     for slot in range(FIRST, FIRST + 8):
         if slot == FIRST + 1:
-            watched.server.close()
+            monitored.server.close()
         community.report(slot, [-1000, 1500, 0])
-        problems = watched.export().problems.current()
-    assert problems == {"influxdb": f"no answer from InfluxDB at {watched.influx.url}: Connection refused"}
-    assert "Connection refused" in one_message("monitor", "export", watched.file)
-    watched.start_influx()
-    assert watched.count("cost", "home_slot") == 3
-    watched.export()
-    assert (watched.count("cost", "home_slot"), watched.count("held", "gateway")) == (24, 24)
+        problems = monitored.export().problems.current()
+    assert problems == {"influxdb": f"no answer from InfluxDB at {monitored.influx.url}: Connection refused"}
+    assert "Connection refused" in one_message("monitor", "export", monitored.file)
+    monitored.start_influx()
+    assert monitored.count("cost", "home_slot") == 3
+    monitored.export()
+    assert (monitored.count("cost", "home_slot"), monitored.count("held", "gateway")) == (24, 24)
     head = community.deployed.contracts.connection.head()
-    assert watched.count("gas", "block") == head - max(community.deployed.deployment.first_block, 1) + 1
-    assert watched.export().written == 5  # One new sample: three gateways, the zone and the chain.
-    before = watched.shown("community")
+    assert monitored.count("gas", "block") == head - max(community.deployed.deployment.first_block, 1) + 1
+    assert monitored.export().written == 5  # One new sample: three gateways, the zone and the chain.
+    before = monitored.shown("community")
     assert before["Energy"] == {"Between neighbours": 8, "From the grid": 4, "To the grid": 0}
-    (watched.folder / "monitor.db").unlink()
-    assert watched.export().written > 24
-    assert watched.shown("community") == before
+    (monitored.folder / "monitor.db").unlink()
+    assert monitored.export().written > 24
+    assert monitored.shown("community") == before
 
 
-def test_only_the_oldest_samples_are_dropped_before_the_disk_fills(watched, monkeypatch):
+def test_only_the_oldest_samples_are_dropped_before_the_disk_fills(monitored, monkeypatch):
     monkeypatch.setattr(exporter, "_MAX_SAMPLE_BYTES", 1000)
-    watched.server.close()
-    times = [watched.stepped.now + 60 * minute for minute in range(12)]
-    assert "oldest are dropped" in [watched.export(at).problems.current() for at in times][-1]["backlog"]
-    watched.start_influx()
-    watched.export(times[-1])
-    kept = [at for at, _ in watched.influx.query("SELECT head FROM chain")[0]["values"]]
+    monitored.server.close()
+    times = [monitored.stepped.now + 60 * minute for minute in range(12)]
+    assert "oldest are dropped" in [monitored.export(at).problems.current() for at in times][-1]["backlog"]
+    monitored.start_influx()
+    monitored.export(times[-1])
+    kept = [at for at, _ in monitored.influx.query("SELECT head FROM chain")[0]["values"]]
     assert 1 < len(kept) < len(times)
     assert kept == times[-len(kept) :]
 
 
-def test_the_rest_is_sent_while_the_chain_node_is_down(watched):
-    watched.stepped.report(FIRST, [-1000, 1000, 0])
-    watched.use_node(f"http://127.0.0.1:{free_ports(1)[0]}")
-    assert list(watched.export().problems.current()) == ["chain"]
-    assert (watched.count("cost", "home_slot"), watched.count("held", "gateway")) == (3, 3)
+def test_the_rest_is_sent_while_the_chain_node_is_down(monitored):
+    monitored.stepped.report(FIRST, [-1000, 1000, 0])
+    monitored.use_node(f"http://127.0.0.1:{free_ports(1)[0]}")
+    assert list(monitored.export().problems.current()) == ["chain"]
+    assert (monitored.count("cost", "home_slot"), monitored.count("held", "gateway")) == (3, 3)
 
 
-def test_a_wrong_account_or_database_is_named_and_moves_no_cursor(watched):
-    watched.stepped.report(FIRST, [-1000, 1000, 0])
-    write_settings(watched.folder, watched.influx.url, username="reader")
-    assert "may write" in watched.export().problems.current()["influxdb"]
-    write_settings(watched.folder, watched.influx.url)
-    watched.export()
-    assert watched.count("cost", "home_slot") == 3
-    loaded = settings.load(write_settings(watched.folder, watched.influx.url, database="other"), MonitorSettings)
+def test_a_wrong_account_or_database_is_named_and_moves_no_cursor(monitored):
+    monitored.stepped.report(FIRST, [-1000, 1000, 0])
+    write_settings(monitored.folder, monitored.influx.url, username="reader")
+    assert "may write" in monitored.export().problems.current()["influxdb"]
+    write_settings(monitored.folder, monitored.influx.url)
+    monitored.export()
+    assert monitored.count("cost", "home_slot") == 3
+    loaded = settings.load(write_settings(monitored.folder, monitored.influx.url, database="other"), MonitorSettings)
     with closing(Influx(loaded.influxdb)) as influx, pytest.raises(PeerwattError, match="create the database"):
         influx.write([point("m", {}, {"x": 1}, 1)])
 
 
-def test_a_point_that_can_never_be_stored_is_counted_and_does_not_block_the_rest(watched, caplog):
+def test_a_point_that_can_never_be_stored_is_counted_and_does_not_block_the_rest(monitored, caplog):
     foreign = f"zone_slot,zone=9 cost=1i {CALENDAR.start(FIRST)}"
     given = {"db": "peerwatt", "precision": "s"}
-    assert requests.post(f"{watched.influx.url}/write", foreign, params=given, auth=("writer", PASSWORD), timeout=30).ok
-    watched.stepped.report(FIRST, [-1000, 1000, 0])
-    running = watched.export()
-    assert (running.refused, running.problems.current(), watched.count("cost", "home_slot")) == (1, {}, 3)
+    assert requests.post(
+        f"{monitored.influx.url}/write", foreign, params=given, auth=("writer", PASSWORD), timeout=30
+    ).ok
+    monitored.stepped.report(FIRST, [-1000, 1000, 0])
+    running = monitored.export()
+    assert (running.refused, running.problems.current(), monitored.count("cost", "home_slot")) == (1, {}, 3)
     assert "field type conflict" in caplog.text
-    assert watched.export().refused == 0
+    assert monitored.export().refused == 0
 
 
-def test_the_service_waits_for_influxdb_and_follows_settlement(watched):
-    watched.server.close()
-    with process([PEERWATT, "monitor", "run", watched.file], stderr=subprocess.PIPE, text=True) as service:
+def test_the_service_waits_for_influxdb_and_follows_settlement(monitored):
+    monitored.server.close()
+    with process([PEERWATT, "monitor", "run", monitored.file], stderr=subprocess.PIPE, text=True) as service:
         assert "running" in service.stderr.readline()
         assert "no answer from InfluxDB" in service.stderr.readline()
-        watched.stepped.report(FIRST, [-1000, 1000, 0])
-        watched.clock.set(watched.stepped.now)
-        watched.start_influx()
-        until(lambda: (watched.count("cost", "home_slot"), watched.count("held", "gateway")) == (3, 6))
+        monitored.stepped.report(FIRST, [-1000, 1000, 0])
+        monitored.clock.set(monitored.stepped.now)
+        monitored.start_influx()
+        until(lambda: (monitored.count("cost", "home_slot"), monitored.count("held", "gateway")) == (3, 6))
     assert service.returncode == 0
 
 

@@ -13,7 +13,7 @@ from peerwatt_simulator.trial import demo, trial
 from tests.broker.conftest import make_stepped, stepped  # noqa: F401
 
 
-class Live:
+class LiveCommunity:
     """A whole community with zones, fees and carbon. It has closed April, and has planned 2 May."""
 
     def __init__(self, outcome):
@@ -37,7 +37,7 @@ def live():
     terms = trial.terms_of(Mechanism.UNIFORM, Rule.POOLED, 2, incentives=True, carbon=True)
     wanted = trial.Trial(homes=4, terms=terms, days=(date(2026, 4, 30),) * 2, zones=2, days_after=2)
     with demo.running(wanted, lambda _: None) as outcome:
-        yield Live(outcome)
+        yield LiveCommunity(outcome)
 
 
 @pytest.fixture

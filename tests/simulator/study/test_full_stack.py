@@ -11,7 +11,7 @@ from peerwatt_runtime import database, settings
 from peerwatt_simulator.study import inputs, run
 from peerwatt_simulator.study.scenario import HomeGroup, Scenario, ScenarioTariff
 from peerwatt_simulator.trial import demo, trial
-from tests.optimizer.homes import random_task
+from tests.optimizer.homes import random_input
 
 DAY = date(2026, 4, 15)
 
@@ -21,7 +21,7 @@ def test_a_day_of_a_study_equals_the_full_stack_to_the_unit(terms, monkeypatch, 
     usual = trial.equipment_of
     # Two homes have the devices that a trial's lack.
     monkeypatch.setattr(
-        trial, "equipment_of", lambda seed, home, wp: random_task(home).equipment if home > 4 else usual(seed, home)
+        trial, "equipment_of", lambda seed, home, wp: random_input(home).equipment if home > 4 else usual(seed, home)
     )
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with demo.running(trial.Trial(homes=6, terms=terms, days=(DAY, DAY)), lambda _: None):

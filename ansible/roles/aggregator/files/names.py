@@ -11,6 +11,7 @@ from peerwatt_runtime import settings
 
 
 def main() -> None:
+    """Names the homes that have no name yet, so that a name changed on the pages is kept."""
     loaded = settings.load(Path("/etc/peerwatt/aggregator.toml"), AggregatorSettings)
     store, named = WebStore(loaded.database, deployment.load(loaded.deployment).name), member_names(loaded.database)
     new = {int(home): name for home, name in json.load(sys.stdin).items() if int(home) not in named}

@@ -15,6 +15,7 @@ from pathlib import Path
 
 
 def gateway() -> dict[str, str]:
+    """The gateway's failing parts with their causes, from `peerwatt gateway status`."""
     command = ["/usr/local/bin/peerwatt", "gateway", "status", "--json", "/etc/peerwatt/gateway.toml"]
     result = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
     if not result.stdout:
@@ -24,6 +25,7 @@ def gateway() -> dict[str, str]:
 
 
 def aggregator() -> dict[str, str]:
+    """The aggregator's failing parts with their causes, from its health route."""
     port = tomllib.loads(Path("/etc/peerwatt/aggregator.toml").read_text())["api"]["port"]
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=20)
     connection.request("GET", "/v1/health")
@@ -38,6 +40,7 @@ def invocation(service: str) -> str | None:
 
 
 def failing(service: str) -> dict[str, str]:
+    """A service's failing parts. If it does not answer, the failing part is `service`."""
     try:
         return gateway() if service == "gateway" else aggregator()
     except (OSError, KeyError, ValueError, http.client.HTTPException, subprocess.TimeoutExpired) as error:
@@ -45,6 +48,7 @@ def failing(service: str) -> dict[str, str]:
 
 
 def main() -> int:
+    """Asks until the service has been healthy for long enough, or the time is up. Returns the exit code."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("service", choices=("gateway", "aggregator"))
     parser.add_argument("--steady", type=int, default=0, help="seconds for which it must be healthy, with no restart")

@@ -112,6 +112,7 @@ def _aside(folder: Path) -> Path:
 
 
 def main() -> None:
+    """Runs the action on the command line, and exits with a message if it fails."""
     actions = {"save": save, "restore": restore, "revert": revert}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("action", choices=actions)
