@@ -12,6 +12,7 @@ TARGET_SECONDS = 0.5
 
 
 def main() -> None:
+    """Writes a year of readings, and times reading it back."""
     calendar = Calendar(30, "Europe/London")
     first = calendar.slot_at(1_672_531_200)
     slots = range(first, first + 365 * 48)

@@ -13,6 +13,7 @@ TARGET_SECONDS = 300
 
 
 def main() -> None:
+    """Runs the study, and prints its costs and its time beside the target."""
     with TemporaryDirectory() as folder:
         began = time.perf_counter()
         command = [sys.executable, "-m", "peerwatt_cli", "study", str(SCENARIO), "--out", folder, "--json"]

@@ -48,6 +48,7 @@ class Document:
 
     @property
     def is_zip(self) -> bool:
+        """Whether it is a zip archive, as workbooks are too."""
         return self.data.startswith(b"PK\x03\x04")
 
     def text(self) -> str:

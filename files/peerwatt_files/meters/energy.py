@@ -28,6 +28,7 @@ class ColumnEnergy:
 
     @property
     def column(self) -> Column:
+        """The column that it was read from."""
         return self.timeline.column
 
 

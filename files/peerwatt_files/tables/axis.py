@@ -36,6 +36,7 @@ class TimeAxis:
 
     @property
     def has_offsets(self) -> bool:
+        """Whether every time gives its offset from UTC."""
         return bool((self.offsets != NO_OFFSET).all())
 
 

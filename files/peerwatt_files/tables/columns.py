@@ -41,14 +41,17 @@ class Column:
 
     @property
     def name(self) -> str:
+        """Its label and heading, as messages give them."""
         return f"{self.label} {self.heading}".strip()
 
     @property
     def document(self) -> Document:
+        """The file that it is in."""
         return self.layout.sheet.document
 
     @property
     def titles(self) -> list[str]:
+        """The text that stands above its table."""
         return [cell for row in self.layout.titles for cell in row if cell]
 
     def error(self, index: int, cause: str) -> PeerwattError:

@@ -70,6 +70,7 @@ class TableRow:
 
     @property
     def number(self) -> int:
+        """The row's number in the file, as messages give it."""
         return self._table.sheet.numbers[self._index]
 
     def heading(self, column: str) -> str:
