@@ -72,7 +72,9 @@ class Forecaster:
         same_kind = np.where(weekend[:past] == weekend[-1], 1, _OTHER_KIND_OF_DAY)
         self._load_weights = 0.5 ** (age_days / _LOAD_HALF_LIFE_DAYS) * same_kind
         self._air_weights = 0.5 ** (age_days / _AIR_HALF_LIFE_DAYS)
-        self._lead_hours = np.arange(1, len(slots) + 1) * self.hours
+        lead_hours = np.arange(1, len(slots) + 1) * self.hours
+        self._load_surprise_left = _LOAD_SURPRISE_KEPT * np.exp(-lead_hours / _LOAD_MEMORY_HOURS)
+        self._air_surprise_left = np.exp(-lead_hours / _AIR_MEMORY_HOURS)
         hour = (np.arange(self._slots_a_day) + 0.5) * self.hours
         self._typical_load_wh = np.select([hour < 6, (hour >= 17) & (hour < 22)], [200, 600], 350) * self.hours
         self._daylight = np.maximum(0, np.sin(np.pi * (hour - 7) / 11))
@@ -80,18 +82,19 @@ class Forecaster:
 
     def forecast(self, history: History, solar_wp: int) -> Forecast:
         """One home's load, solar and outdoor temperature. With no history, they are a typical home's."""
-        return Forecast(*self._load_and_solar(history.net_wh, solar_wp), self._outdoor(history.outdoor_c))
+        return Forecast(*self.load_and_solar(history.net_wh, solar_wp), self._outdoor(history.outdoor_c))
 
-    def _load_and_solar(self, net_wh: Array, solar_wp: int) -> tuple[Array, Array]:
-        """Splits the net load in two. The sun's part is told by the irradiance, or else by the night's load."""
+    def load_and_solar(self, net_wh: Array, solar_wp: int) -> tuple[Array, Array]:
+        """One home's load and solar, from its net load. The irradiance tells them apart, or else the night's load."""
         past, ahead, full_wh = self._past, self._time_of_day[self._past :], solar_wp * self.hours
         if solar_wp and self._weather and self._covers(self._weather.irradiance, net_wh):
             solar_wh = self._solar(net_wh, self._weather.irradiance, full_wh)
-            load_wh = self._expected(net_wh + solar_wh[:past], self._typical_load_wh)
-            return np.maximum(load_wh, 0), solar_wh[past:]
+            load_wh = net_wh + solar_wh[:past]
+            profile_wh = self._profile(load_wh, self._load_weights, self._typical_load_wh)
+            return np.maximum(self._expected(profile_wh, load_wh), 0), solar_wh[past:]
         typical_wh = self._typical_load_wh - _COLD_START_YIELD * full_wh * self._daylight
-        expected_wh = self._expected(net_wh, typical_wh)
-        night_wh = self._profile(net_wh, self._load_weights, typical_wh)[self._night].min()
+        profile_wh = self._profile(net_wh, self._load_weights, typical_wh)
+        expected_wh, night_wh = self._expected(profile_wh, net_wh), profile_wh[self._night].min()
         solar_wh = np.clip(night_wh - expected_wh, 0, full_wh) * ~self._night[ahead]
         return expected_wh + solar_wh, solar_wh
 
@@ -117,11 +120,8 @@ class Forecaster:
         solar_wh: Array = np.clip(wh_per_unit[self._time_of_day] * irradiance, 0, full_wh)
         return solar_wh
 
-    def _expected(self, past_wh: Array, typical_wh: Array) -> Array:
-        profile = self._profile(past_wh, self._load_weights, typical_wh)
-        return self._with_surprise(
-            _smooth(profile), past_wh, _LOAD_SURPRISE_KEPT * np.exp(-self._lead_hours / _LOAD_MEMORY_HOURS)
-        )
+    def _expected(self, profile_wh: Array, past_wh: Array) -> Array:
+        return self._with_surprise(_smooth(profile_wh), past_wh, self._load_surprise_left)
 
     def _outdoor(self, past_c: Array) -> Array:
         if self._weather:
@@ -129,7 +129,7 @@ class Forecaster:
         known = past_c[np.isfinite(past_c)]
         typical = np.full(self._slots_a_day, known[-self._slots_a_day :].mean() if len(known) else _TYPICAL_OUTDOOR_C)
         profile = self._profile(past_c, self._air_weights, typical)
-        own = self._with_surprise(profile, past_c, np.exp(-self._lead_hours / _AIR_MEMORY_HOURS))
+        own = self._with_surprise(profile, past_c, self._air_surprise_left)
         if self._weather is None:
             return own
         given = self._weather.outdoor_c[self._past :]

@@ -48,8 +48,10 @@ def plan(
 
     `others_wh` is what the rest of the zone takes. A home that cannot be planned is left to itself.
     """
-    solver, tradable = LinearSolver(), prices.tradable
     schedules = {i: planner.follow(home, Plan())[0] for i, home in enumerate(homes) if not home.equipment.controllable}
+    if len(schedules) == len(homes):
+        return list(schedules.values())
+    solver, tradable = LinearSolver(), prices.tradable
     models = {i: HomeModel(home, prices, sharing=True) for i, home in enumerate(homes) if i not in schedules}
     alone = []
     for i, model in list(models.items()):

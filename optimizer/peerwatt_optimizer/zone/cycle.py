@@ -109,11 +109,11 @@ def day_ahead(
     """Plans a zone's day, and makes each home's orders. `limits` are by home number, in the order of `homes`."""
     proposals = []
     planned = plan_zone(homes, day_prices(day), coordinate=policy.coordinate, limit=limit)
-    for each, schedule, (number, own) in zip(homes, planned, limits.items(), strict=True):
+    meters_wh = np.nan_to_num([schedule.metered_wh for schedule in planned])
+    for each, schedule, expected_wh, (number, own) in zip(homes, planned, meters_wh, limits.items(), strict=True):
         charge = None
         if policy.terms.mechanism in _PRICED_BY_CHARGE and (battery := each.equipment.battery):
             charge = [wh / battery.capacity_wh for wh in (each.start.stored_wh, *schedule.stored_wh[:-1].tolist())]
-        expected_wh = np.nan_to_num(schedule.metered_wh).tolist()
         proposed = orders.for_day(expected_wh, day, own, policy.max_slot_wh, charge)
         proposals.append(DayProposal(schedule, DayOrders(number, first_slot, proposed, own.elasticity_hundredths)))
     return proposals

@@ -1,15 +1,19 @@
 """From the energy that a home expects to orders within its limits."""
 
 from collections.abc import Sequence
+from itertools import starmap
+
+import numpy as np
 
 from peerwatt_market.book import escrow
 from peerwatt_market.home import Limits
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.units import to_money, to_price, to_wh
+from peerwatt_optimizer.linear import Array
 
 
 def for_day(
-    expected_wh: Sequence[float],
+    expected_wh: Sequence[float] | Array,
     tariffs: Sequence[Tariff],
     limits: Limits,
     max_slot_wh: int,
@@ -25,14 +29,15 @@ def for_day(
     largest_wh = min(to_wh(limits.max_order_kwh), max_slot_wh)
     orders = []
     highest, lowest = to_price(limits.max_buy_price), to_price(limits.min_sell_price)
-    for slot, (expected, tariff) in enumerate(zip(expected_wh, tariffs, strict=True)):
-        energy_wh = min(max(round(expected), -largest_wh), largest_wh) if tariff.allows_trade else 0
+    energies_wh = np.rint(expected_wh).clip(-largest_wh, largest_wh).astype(int).tolist()
+    for slot, (within_limit_wh, tariff) in enumerate(zip(energies_wh, tariffs, strict=True)):
+        energy_wh = within_limit_wh if tariff.allows_trade else 0
         bid, offer = tariff.retail, tariff.export
         if charge is not None:
             bid = offer = round(tariff.retail - min(max(charge[slot], 0), 1) * (tariff.retail - tariff.export))
         orders.append((energy_wh, min(bid, highest) if energy_wh > 0 else max(offer, lowest)))
 
-    worst, budget = sum(escrow(*order) for order in orders), to_money(limits.max_day_cost)
+    worst, budget = sum(starmap(escrow, orders)), to_money(limits.max_day_cost)
     if worst <= budget:
         return tuple(orders)
     # The orders that can cost money shrink alike, rounding towards zero.
