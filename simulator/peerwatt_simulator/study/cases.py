@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from peerwatt_market.terms import Terms
 from peerwatt_simulator.study import workers
-from peerwatt_simulator.study.inputs import RetailerInputs
-from peerwatt_simulator.study.run import Case, CaseRecord
+from peerwatt_simulator.study.inputs import HomeInputs, RetailerInputs
+from peerwatt_simulator.study.passive import is_passive
+from peerwatt_simulator.study.run import Case, CaseRecord, simulate
 from peerwatt_simulator.study.scenario import Scenario
 
 GRID_ONLY = Case("grid only", solar=False, batteries=False, planned=False)
@@ -16,7 +18,8 @@ UNPLANNED = Case("solar and batteries, unplanned", planned=False)
 NO_TRADING = Case("planned, no trading")
 FORESIGHT = "perfect foresight"
 
-_WORTH_PROCESSES = 2000  # Home-days in all cases together.
+_WORTH_PROCESSES = 400  # Planned home-days, in all cases together.
+_PASSIVE_WORK = 0.05  # That of a home with nothing to steer, against one that is planned.
 
 
 def for_scenario(scenario: Scenario) -> list[Case]:
@@ -38,28 +41,48 @@ def headline(cases: list[Case]) -> Case:
 
 
 def run(retailers: list[RetailerInputs], progress: Callable[[str], None]) -> dict[Case, list[CaseRecord]]:
-    """Simulates every case, on every core if the study is large. Returns each case's records, by retailer."""
-    scenario = retailers[0].scenario
-    cases = for_scenario(scenario)
-    homes = sum(len(inputs.households) for inputs in retailers)
-    all_days = len(cases) * len(retailers) * scenario.days
+    """Simulates every case, on every core if the study is large. Returns each case's records, by retailer.
 
-    def report(days_done: int) -> None:
-        progress(f"Simulating {len(cases)} cases: {100 * days_done // all_days} %")
+    Cases that cannot differ for these homes are simulated once, and share their records.
+    """
+    scenario = retailers[0].scenario
+    households = [home for inputs in retailers for home in inputs.households]
+    cases = for_scenario(scenario)
+    to_run = {case: _essence(case, households) for case in cases}
+    work = scenario.days * sum(_PASSIVE_WORK if is_passive(home.equipment) else 1 for home in households)
+
+    def simulate_all(batch: list[Case], retailers: list[RetailerInputs], stage: str) -> dict[Case, list[CaseRecord]]:
+        jobs = [partial(simulate, inputs, case) for case in batch for inputs in retailers]
+
+        def report(days_done: int) -> None:
+            progress(f"{stage}: {100 * days_done // (len(jobs) * scenario.days)} %")
+
+        done = iter(workers.run_jobs(jobs, report, worth_processes=work * len(batch) >= _WORTH_PROCESSES))
+        return {case: [next(done) for _ in retailers] for case in batch}
 
     records: dict[Case, list[CaseRecord]] = {}
-    worth_processes = homes * scenario.days * len(cases) >= _WORTH_PROCESSES
-    with workers.in_processes(report) if worth_processes else workers.in_turn(report) as simulate_all:
-        if scenario.tariff.game:
-            # The prices that the game finds against the headline case hold for every other.
-            first = headline(cases)
-            records[first] = simulate_all([(inputs, replace(first, sets_prices=True)) for inputs in retailers])
-            played = zip(retailers, records[first], strict=True)
-            retailers = [replace(inputs, tariffs=record.tariffs) for inputs, record in played]
-        slowest_first = sorted(
-            (case for case in cases if case not in records), key=lambda case: (not case.terms, not case.planned)
-        )
-        done = iter(simulate_all([(inputs, case) for case in slowest_first for inputs in retailers]))
-        for case in slowest_first:
-            records[case] = [next(done) for _ in retailers]
-    return {case: records[case] for case in cases}
+    if scenario.tariff.game:
+        # The prices that the game finds against the headline case hold for every other.
+        game = to_run[headline(cases)] = replace(headline(cases), sets_prices=True)
+        records = simulate_all([game], retailers, "Finding the retailers' prices")
+        played = zip(retailers, records[game], strict=True)
+        retailers = [replace(inputs, tariffs=record.tariffs) for inputs, record in played]
+    left = [case for case in dict.fromkeys(to_run.values()) if case not in records]
+    slowest_first = sorted(left, key=lambda case: (not case.terms, not case.planned))
+    records |= simulate_all(slowest_first, retailers, f"Simulating {len(cases)} cases")
+    return {case: records[to_run[case]] for case in cases}
+
+
+def _essence(case: Case, households: list[HomeInputs]) -> Case:
+    """The case without its name, and without what makes no difference to these homes."""
+    plans_matter = any(home.equipment.controllable for home in households)
+    orders_matter = case.terms is not None and case.terms.mechanism.takes_orders
+    planned = case.planned and (plans_matter or orders_matter)
+    return Case(
+        name="",
+        terms=case.terms,
+        solar=case.solar and any(home.solar_w.any() for home in households),
+        batteries=case.batteries and any(home.equipment.battery for home in households),
+        planned=planned,
+        foresight=case.foresight and planned,
+    )

@@ -1,7 +1,7 @@
 """Takes one retailer's homes through a study's days, in one case."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from peerwatt_market.community import Market, Positions
+from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.settlement import Metered
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Rule, Terms
@@ -23,9 +24,12 @@ from peerwatt_simulator.homes.home import TICK_SECONDS, LifetimeTotals
 from peerwatt_simulator.study.allowances import Allowances
 from peerwatt_simulator.study.grid_model import GridFindings, GridModel, HomeCounters
 from peerwatt_simulator.study.inputs import HomeInputs, RetailerInputs
+from peerwatt_simulator.study.passive import PassiveHome, is_passive
 from peerwatt_simulator.study.street import MeteredHome, Recording
 
 _MAX_SLOT_WH = 50_000
+
+_Home = MeteredHome | PassiveHome
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,11 @@ def simulate(inputs: RetailerInputs, case: Case, day_done: Callable[[], None] = 
     return _Run(inputs, case).run(day_done)
 
 
+def _has_both_sides(energies_wh: Sequence[int]) -> bool:
+    """Whether one home takes energy while another gives some. Without that, no rule can make a trade."""
+    return min(energies_wh) < 0 < max(energies_wh)
+
+
 class _Run:
     def __init__(self, inputs: RetailerInputs, case: Case) -> None:
         self._inputs = inputs
@@ -89,7 +98,7 @@ class _Run:
         self._day_planned_in = {day.start if case.foresight else scenario.planning_slot(day): day for day in days}
         every = 0 if case.foresight else scenario.replan_minutes
         self._replan_slots = {slot for day in days for slot in cycle.replan_slots(self._calendar, day, every)}
-        self._positions: dict[int, Positions] = {}  # By slot, from its clearing until it is settled.
+        self._positions: dict[int, Positions] = {}  # By slot, if it was cleared, until it is settled.
         self._record = CaseRecord(
             metered_wh=np.zeros((len(self._market_slots), len(self._homes)), np.int32),
             local_wh=np.zeros((len(self._market_slots), len(self._homes)), np.int32),
@@ -106,7 +115,7 @@ class _Run:
         for day_number, today in enumerate(self._scenario.market_days()):
             for slot in today:
                 readings_wh = self._step(slot, today)
-                self._settle(slot, day_number, readings_wh)
+                self._record.bills[day_number] += self._settle(slot, readings_wh)
                 self._pay_for_carbon(slot, day_number, readings_wh)
                 if self._grid:
                     self._grid.record(slot, today, readings_wh, self._counters())
@@ -116,17 +125,20 @@ class _Run:
         self._record.findings = self._grid.findings if self._grid else None
         return self._record
 
-    def _new_zones(self) -> list[dict[int, MeteredHome]]:
+    def _new_zones(self) -> list[dict[int, _Home]]:
         """Each zone's homes by number, with only the equipment that counts in this case."""
         inputs, case = self._inputs, self._case
         first_tick, timezone = self._slots.start * self._ticks_per_slot, ZoneInfo(self._scenario.timezone)
         outdoor_c = inputs.outdoor_c.tolist()
         times = (datetime.fromtimestamp((first_tick + i) * TICK_SECONDS, timezone) for i in range(len(outdoor_c)))
         minutes = [time.hour * 60 + time.minute for time in times]
+        minutes_array = np.array(minutes)
 
-        def new_home(given: HomeInputs) -> MeteredHome:
+        def new_home(given: HomeInputs) -> _Home:
             equipment = given.equipment if case.batteries else replace(given.equipment, battery=None)
             solar_w = given.solar_w if case.solar else np.zeros_like(given.solar_w)
+            if is_passive(equipment):
+                return PassiveHome(equipment, given.load_w, solar_w, minutes_array, self._calendar, self._slots)
             recording = Recording(first_tick, given.load_w.tolist(), solar_w.tolist(), outdoor_c, minutes)
             return MeteredHome(equipment, recording, self._calendar, self._slots)
 
@@ -176,7 +188,19 @@ class _Run:
                 self._note_quality(offer.schedule)
                 orders.append(offer.orders)
         if self._market:
-            self._positions.update(zip(day, self._market.clear_day(orders, day.start, tariffs), strict=True))
+            self._clear(self._market, orders, day)
+
+    def _clear(self, market: Market, orders: list[DayOrders], day: range) -> None:
+        """Clears the part of the day from the first slot with both bids and offers to the last."""
+        energies_wh = zip(*([energy_wh for energy_wh, _ in home.orders] for home in orders), strict=True)
+        two_sided = [i for i, in_slot_wh in enumerate(energies_wh) if _has_both_sides(in_slot_wh)]
+        if not two_sided:
+            return
+        part = slice(two_sided[0], two_sided[-1] + 1)
+        slots = day[part]
+        orders = [replace(home, first_slot=slots.start, orders=home.orders[part]) for home in orders]
+        cleared = market.clear_day(orders, slots.start, self._record.tariffs[self._rows(slots)])
+        self._positions.update(zip(slots, cleared, strict=True))
 
     def _replan(self, slot: int, today: range) -> None:
         """Plans the rest of today again, for the homes that have something to steer."""
@@ -201,9 +225,7 @@ class _Run:
                 plans[today.start] = plans[today.start].spliced(rest.start - today.start, schedule.plan)
                 self._note_quality(schedule)
 
-    def _planning_inputs(
-        self, zone: dict[int, MeteredHome], slot: int, today: range, slots: range
-    ) -> list[PlanningInput]:
+    def _planning_inputs(self, zone: dict[int, _Home], slot: int, today: range, slots: range) -> list[PlanningInput]:
         """What the planner knows of each home during `slot`, for planning `slots`."""
         if self._case.foresight:
             tasks = [home.foreseen(slots) for home in zone.values()]
@@ -233,7 +255,7 @@ class _Run:
         positions_wh = np.zeros((len(self._zones[zone_index]), len(slots)))
         if self._market:
             for column, slot in enumerate(slots):
-                held = self._positions[slot][zone_index]
+                held = self._positions[slot][zone_index] if slot in self._positions else []
                 positions_wh[: len(held), column] = [position.energy_wh for position in held]
         return positions_wh
 
@@ -246,18 +268,25 @@ class _Run:
             self._record.fallbacks += 1
         self._record.largest_gap = max(self._record.largest_gap, schedule.gap)
 
-    def _settle(self, slot: int, day_number: int, readings_wh: list[int]) -> None:
+    def _settle(self, slot: int, readings_wh: list[int]) -> list[int]:
+        """Records a slot, and returns what it costs each home."""
         record, row = self._record, slot - self._market_slots.start
         tariff = record.tariffs[row]
         record.metered_wh[row] = readings_wh
-        if not self._market:
-            record.bills[day_number] += [tariff.grid_cost(wh) for wh in readings_wh]
-            return
+        positions = self._positions.pop(slot, None)
+        # Carbon is counted in every slot. Otherwise the market has nothing to do at night, which is half of a study.
+        if not self._market or not (positions or _has_both_sides(readings_wh) or self._allowances):
+            return list(map(tariff.grid_cost, readings_wh))
         meters = dict(zip(self._homes, map(Metered, readings_wh), strict=True))
-        lines = self._market.settle(slot, tariff, self._positions.pop(slot), meters)
-        record.bills[day_number] += [sum(line.cost for line in lines[home]) for home in self._homes]
-        record.surplus += sum(line.payment for own in lines.values() for line in own)
-        record.local_wh[row] = [sum(line.local_wh for line in lines[home]) for home in self._homes]
+        lines = self._market.settle(slot, tariff, positions or [[] for _ in self._zones], meters)
+        costs, local_wh = [0] * len(meters), [0] * len(meters)
+        for column, home in enumerate(self._homes):
+            for line in lines[home]:
+                costs[column] += line.cost
+                local_wh[column] += line.local_wh
+                record.surplus += line.payment
+        record.local_wh[row] = local_wh
+        return costs
 
     def _pay_for_carbon(self, slot: int, day_number: int, readings_wh: list[int]) -> None:
         if not self._allowances:
@@ -272,16 +301,16 @@ class _Run:
         return slice(slots.start - self._market_slots.start, slots.stop - self._market_slots.start)
 
     def _totals(self) -> Array:
-        return np.array([metered.home.totals for metered in self._homes.values()])
+        return np.array([home.totals for home in self._homes.values()])
 
     def _due_wh(self) -> Array:
         """What each home's shiftable load still needs."""
-        return np.array([metered.home.state.due_wh or 0.0 for metered in self._homes.values()])
+        return np.array([home.state.due_wh or 0.0 for home in self._homes.values()])
 
     def _counters(self) -> HomeCounters:
         rows = []
-        for metered in self._homes.values():
-            totals, generator = metered.home.totals, metered.equipment.generator
+        for home in self._homes.values():
+            totals, generator = home.totals, home.equipment.generator
             emitted_g = totals.generated_wh * generator.carbon_g_per_kwh / 1000 if generator else 0
-            rows.append((totals.solar_wh + totals.generated_wh, emitted_g, metered.home.stored_wh))
+            rows.append((totals.solar_wh + totals.generated_wh, emitted_g, home.state.stored_wh))
         return HomeCounters(*np.array(rows).T)

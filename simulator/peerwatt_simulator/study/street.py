@@ -9,12 +9,12 @@ from peerwatt_edge.devices.controller import decode
 from peerwatt_market.home import DeviceState, Equipment, Plan
 from peerwatt_market.slots import Calendar
 from peerwatt_optimizer import forecast
-from peerwatt_optimizer.devices.interface import Conditions
+from peerwatt_optimizer.devices.interface import Conditions, PhysicalState
 from peerwatt_optimizer.forecast import Forecaster, History
 from peerwatt_optimizer.home.model import PlanningInput
 from peerwatt_optimizer.home.physics import HomePhysics
 from peerwatt_optimizer.zone import cycle
-from peerwatt_simulator.homes.home import TICK_SECONDS, SimulatedHome
+from peerwatt_simulator.homes.home import TICK_SECONDS, LifetimeTotals, SimulatedHome
 from peerwatt_simulator.modbus import controller
 
 
@@ -51,6 +51,16 @@ class MeteredHome:
         self._history = History(*np.full((2, len(self._metered_wh)), np.nan))
         self._net_wh = self._devices_wh = 0
         self._state = DeviceState()
+
+    @property
+    def totals(self) -> LifetimeTotals:
+        """Its energy and discomfort in the slots that have been run."""
+        return self.home.totals
+
+    @property
+    def state(self) -> PhysicalState:
+        """Its devices' true state, which its readings give only roughly."""
+        return self.home.state
 
     def run(self, slot: int, day: range) -> int:
         """Follows the day's plan through a slot, and returns its reading."""

@@ -44,8 +44,10 @@ def test_every_violation_is_reported_without_the_market_and_the_zones_limits_rem
     found = peerwatt_json("study", "street.toml", cwd=street)["grid"]
     with (street / "street-study/violations.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
-    alone = [(row["time"], row["kind"], row["place"], row["limit"]) for row in rows if row["case"] == cases.ALONE.name]
-    assert len(alone) == found[cases.ALONE.name]["violations"] == 2 * 2 * 3
+    alone = [
+        (row["time"], row["kind"], row["place"], row["limit"]) for row in rows if row["case"] == cases.NO_TRADING.name
+    ]
+    assert len(alone) == found[cases.NO_TRADING.name]["violations"] == 2 * 2 * 3
     assert alone[-3:] == [
         ("2026-03-29 01:30+00:00", "low voltage", "bus '<b>'", "0.9"),
         ("2026-03-29 01:30+00:00", "overload", "line from 'a' to '<b>'", "1.0"),
@@ -99,11 +101,11 @@ def test_five_microgrids_on_the_37_bus_feeder_import_less_when_they_trade():
     found = example("ieee37")
     assert_carbon_is_conserved(found)
     costs = {case.case: case.cost for case in found.cases}
-    assert costs["peer-to-peer"] < costs["aggregator-based"] < costs[cases.ALONE.name]
-    assert found.grid["peer-to-peer"].import_kwh < found.grid[cases.ALONE.name].import_kwh
+    assert costs["peer-to-peer"] < costs["aggregator-based"] < costs[cases.NO_TRADING.name]
+    assert found.grid["peer-to-peer"].import_kwh < found.grid[cases.NO_TRADING.name].import_kwh
 
 
 def test_the_european_feeder_has_fewer_violations_with_the_market():
     found = example("european-lv")
     assert_carbon_is_conserved(found)
-    assert len(found.grid[found.headline].violations) < len(found.grid[cases.ALONE.name].violations)
+    assert len(found.grid[found.headline].violations) < len(found.grid[cases.NO_TRADING.name].violations)

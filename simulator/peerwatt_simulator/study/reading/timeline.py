@@ -50,7 +50,7 @@ class Timeline:
         shift = self.shift(source)
         return range(self._slots.start + shift - margin, self._slots.stop + shift + margin + 1)
 
-    def fill(self, window: Sequence[float | None]) -> Filled:
+    def fill(self, window: Sequence[float | None] | Array) -> Filled:
         """Spreads the values of a `window` over the ticks. A gap takes the nearest day's value, the earlier first."""
         known = np.array(window, dtype=float)
 
@@ -61,6 +61,8 @@ class Timeline:
         values = days_later(0)
         gaps = int(np.isnan(values[self.market_slots.start - self._slots.start : -1]).sum())
         for days in sorted(range(-GAP_DAYS, GAP_DAYS + 1), key=abs):
+            if not np.isnan(values).any():
+                break
             values = np.where(np.isnan(values), days_later(days), values)
         return Filled(np.repeat(values, self._ticks_per_slot)[: len(self.times)], gaps)
 
@@ -72,7 +74,7 @@ class Timeline:
 def source_note(what: str, source: FileSource, remarks: list[str]) -> str:
     """The report's line on where an input comes from, with what its reader remarked."""
     laid = f", its {source.year} laid over the study's days" if source.year else ""
-    return " ".join([f"{what}: from {source.path.name}{laid}.", *remarks])
+    return " ".join([f"{what}: from {source.path.resolve().name}{laid}.", *remarks])
 
 
 def not_covered(source: FileSource, what: str, local: datetime) -> PeerwattError:
