@@ -5,7 +5,12 @@ import re
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
-from typing import Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
+
+from peerwatt_runtime.errors import PeerwattError
+
+if TYPE_CHECKING:
+    from peerwatt_files.options import Options
 
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 Run = Callable[[argparse.Namespace], int | None]
@@ -57,6 +62,32 @@ def add_settings(parser: Parser) -> None:
 def add_json(parser: Parser) -> None:
     """Adds the flag `--json`."""
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_file_options(parser: Parser) -> None:
+    """Adds the flags that settle what a meter export leaves open."""
+    add = parser.add_argument_group("for a file that does not say enough").add_argument
+    add("--unit", metavar="UNIT", help="of the values: Wh, kWh or MWh, or a mean power in W, kW or MW")
+    add(
+        "--stamp", choices=("start", "end", "cumulative"), help="a time starts or ends its interval, or dates a counter"
+    )
+    add("--dates", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--encoding", metavar="NAME", help="of a file that is neither Unicode nor Western European, such as cp1250")
+    add("--import-column", metavar="TEXT", help="read the columns or labels with this text as import")
+    add("--export-column", metavar="TEXT", help="read the columns or labels with this text as export")
+    add("--meter", metavar="ID", help="in a file that holds several")
+    add("--zeros", choices=("real",), help="whole days of zeros were read, and are no placeholders")
+
+
+def file_options(given: argparse.Namespace) -> "Options":
+    """Collects those flags, and `--timezone`."""
+    from peerwatt_files.options import Options
+
+    try:
+        return Options(**{key: value for key, value in vars(given).items() if key in Options.__struct_fields__})
+    except ValueError as error:
+        raise PeerwattError(str(error)) from None
 
 
 def whole_number(least: int, most: int) -> Callable[[str], int]:

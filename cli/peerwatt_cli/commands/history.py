@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from peerwatt_cli import arguments, output
-from peerwatt_runtime.errors import PeerwattError
 
 if TYPE_CHECKING:
     from peerwatt_files.meters.history import MeterHistory
@@ -29,29 +28,13 @@ def register(commands: arguments.Commands) -> None:
     )
     parser.add_argument("--timezone", metavar="ZONE", help="of the file's clock, where the file does not state it")
     arguments.add_json(parser)
-    add = parser.add_argument_group("for a file that does not say enough").add_argument
-    add("--unit", metavar="UNIT", help="of the values: Wh, kWh or MWh, or a mean power in W, kW or MW")
-    add(
-        "--stamp", choices=("start", "end", "cumulative"), help="a time starts or ends its interval, or dates a counter"
-    )
-    add("--dates", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark")
-    add("--encoding", metavar="NAME", help="of a file that is neither Unicode nor Western European, such as cp1250")
-    add("--import-column", metavar="TEXT", help="read the columns or labels with this text as import")
-    add("--export-column", metavar="TEXT", help="read the columns or labels with this text as export")
-    add("--meter", metavar="ID", help="in a file that holds several")
-    add("--zeros", choices=("real",), help="whole days of zeros were read, and are no placeholders")
+    arguments.add_file_options(parser)
 
 
 def _run(given: Namespace) -> None:
     from peerwatt_files.meters.history import read_history
-    from peerwatt_files.options import Options
 
-    try:
-        options = Options(**{key: value for key, value in vars(given).items() if key in Options.__struct_fields__})
-    except ValueError as error:
-        raise PeerwattError(str(error)) from None
-    history = read_history(given.file, options)
+    history = read_history(given.file, arguments.file_options(given))
     if given.json:
         output.print_json(_result(history))
     else:
