@@ -32,9 +32,9 @@ def test_the_limit_is_exact_and_brackets_in_strings_do_not_count(value, long_str
 def test_deep_json_ends_no_process_whose_recursion_limit_is_lifted():
     program = """
 import sys, pytest
-from peerwatt_chain import jsonrpc
+from peerwatt_chain.rpc import jsonrpc
 from peerwatt_edge.meters.topics import Topic
-from peerwatt_market import messages
+from peerwatt_market.protocol import messages
 
 sys.setrecursionlimit(100_000)  # As py_ecc does.
 deep = b'{"a":' + b"[" * 131_000
