@@ -1,4 +1,4 @@
-"""What a home pays for its imbalance: metered energy minus position."""
+"""The pool in which opposite imbalances cancel. Under `delivered`, a home's whole meter goes in as one."""
 
 from collections.abc import Sequence
 
@@ -31,8 +31,3 @@ def pool(
     taken = [min(max(wh, 0), most) for wh, most in zip(imbalances_wh, entitled, strict=True)]
     given = prorata.share_out(imbalances_wh, 0, sum(taken), slot)
     return [t + g for t, g in zip(taken, given, strict=True)], price
-
-
-def cost(imbalance_wh: int, pooled_wh: int, pool_price: int, tariff: Tariff) -> int:
-    """What an imbalance costs: its pooled part at the pool price, and the rest at the retailer's."""
-    return pooled_wh * pool_price + tariff.grid_cost(imbalance_wh - pooled_wh)

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from peerwatt_market.book import Fill, Order, Position, escrow, ranking
+from peerwatt_market.book import Fill, Order, Position, ranking
+from peerwatt_market.collateral import Collateral
 from peerwatt_market.mechanisms import negotiation, padding, ratio, sealed, uniform, vcg
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Mechanism, Terms
@@ -32,7 +33,7 @@ def clear(terms: Terms, orders: Sequence[Order], tariff: Tariff, slot: int, home
     fills, hints = _fills(terms, orders, tariff, slot, homes)
     if tariff.allows_trade and terms.mechanism in _RANKED:
         hints = ranking(orders, slot) + hints
-    return Cleared(_positions(terms, orders, fills), hints)
+    return Cleared(_positions(terms, orders, tariff, fills), hints)
 
 
 def positions(
@@ -40,7 +41,7 @@ def positions(
 ) -> list[Position]:
     """The positions by seat, up to the highest seat that ordered. Only `sealed` needs the `homes` by seat."""
     fills, _ = _fills(terms, orders, tariff, slot, homes)
-    return _positions(terms, orders, fills)
+    return _positions(terms, orders, tariff, fills)
 
 
 def fills_of_book(mechanism: Mechanism, orders: Sequence[Order]) -> dict[int, Fill]:
@@ -50,13 +51,16 @@ def fills_of_book(mechanism: Mechanism, orders: Sequence[Order]) -> dict[int, Fi
     return {Mechanism.UNIFORM: uniform.clear, Mechanism.VCG: vcg.clear}[mechanism](orders, 0)
 
 
-def _positions(terms: Terms, orders: Sequence[Order], fills: dict[int, Fill]) -> list[Position]:
+def _positions(terms: Terms, orders: Sequence[Order], tariff: Tariff, fills: dict[int, Fill]) -> list[Position]:
     by_seat = [Position()] * (max((order.seat for order in orders), default=-1) + 1)
     is_call_auction = terms.mechanism.is_call_auction
+    collateral = Collateral.for_energy(terms, tariff)
     for order in orders:
         fill = fills.get(order.seat, _NO_FILL)
-        # Bilateral auctions hand back the escrow of whatever does not trade.
-        held = escrow(order.energy_wh, order.limit_price) if is_call_auction else max(fill.payment, 0)
+        if is_call_auction:
+            held = collateral.escrow(order.energy_wh, order.limit_price)
+        else:  # Bilateral auctions hand back the escrow of whatever does not trade.
+            held = collateral.escrow_of_fill(fill.energy_wh, fill.payment)
         by_seat[order.seat] = Position(fill.energy_wh, fill.payment, held)
     return by_seat
 

@@ -8,15 +8,18 @@ from peerwatt_market.addons import allowances, trader
 from peerwatt_market.addons.allowances import Holding, RegisteredGenerator
 from peerwatt_market.addons.incentives import Performance
 from peerwatt_market.book import Order, Position
+from peerwatt_market.collateral import within_tariff
 from peerwatt_market.mechanisms import lots
 from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.settlement import Metered
 from peerwatt_market.statement import Line
 from peerwatt_market.tariff import Tariff
-from peerwatt_market.terms import Rule, Terms
+from peerwatt_market.terms import Terms
 
 Positions = list[list[Position]]
 """One slot's, by zone and seat."""
+
+_NO_RECORD = Performance()
 
 
 @dataclass
@@ -42,7 +45,7 @@ class Market:
         by_home = {day.home: day for day in days} if self.terms.mechanism.takes_orders else {}
         ordering = [
             [
-                (seat, by_home[home], self.records.get(home, Performance()).tier)
+                (seat, by_home[home], self.records.get(home, _NO_RECORD).tier)
                 for seat, home in enumerate(zone)
                 if home in by_home
             ]
@@ -61,12 +64,13 @@ class Market:
         ]
 
     def clear(self, books: Sequence[Sequence[Order]], tariff: Tariff, slot: int) -> Positions:
-        """One slot's positions, from each zone's book."""
+        """One slot's positions, from each zone's book. A limit beyond the tariff counts as the tariff's price."""
+        books = [[within_tariff(order, tariff) for order in book] for book in books]
         positions = [
-            auction.clear(self.terms, book, tariff, slot, homes).positions if book else []
+            auction.positions(self.terms, book, tariff, slot, homes) if book else []
             for book, homes in zip(books, self.zones, strict=True)
         ]
-        if self.terms.between_zones and self.terms.mechanism.is_call_auction:
+        if self.terms.clears_zones_together:
             return trader.ahead(books, positions, tariff, slot)
         return positions
 
@@ -78,15 +82,16 @@ class Market:
         lines: dict[int, list[Line]] = {}
         for homes, held in zip(self.zones, positions, strict=True):
             shares = [self.shares.get(home, 1) for home in homes]
-            records = [self.records.get(home, Performance()) for home in homes]
+            records = [self.records.get(home, _NO_RECORD) for home in homes]
             settled = settlement.settle(terms, slot, tariff, held, [meters[home] for home in homes], shares, records)
             lines |= dict(zip(homes, settled.lines, strict=True))
             self.records |= dict(zip(homes, settled.records, strict=True))
             grid_wh.append(settled.grid_wh)
-        if terms.network and terms.between_zones and terms.adjustment is Rule.POOLED and tariff.allows_trade:
+        if terms.network and terms.pools_between_zones and tariff.allows_trade:
+            grid = terms.grid_prices(tariff)
             for homes, pooled in zip(self.zones, trader.between(grid_wh, slot), strict=True):
                 for home, wh in zip(homes, pooled, strict=True):
-                    lines[home] += [trader.pooled_line(terms.network, slot, tariff, wh)] if wh else []
+                    lines[home] += [trader.pooled_line(terms.network, slot, tariff, grid, wh)] if wh else []
         for home, (held_g, emitted_mg) in self.holdings.items():
             self.holdings[home] = Holding(held_g, emitted_mg + self.generators[home].emitted_mg(meters[home].billed_wh))
         return lines

@@ -33,6 +33,7 @@ class Kind(IntEnum):
     BETWEEN_ZONES = 7
     ALLOWANCE = 8
     CARBON = 9
+    RESHARE = 10  # The slot was billed again, as a reading in the zone came late or was amended.
 
     @property
     def is_reading(self) -> bool:
@@ -94,6 +95,19 @@ class Line:
         if self.kind is Kind.SLOT:
             return tariff.grid_cost(self.metered_wh)
         return self.adjustment if self.kind in (Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT) else 0
+
+    def minus(self, other: "Line") -> "Line":
+        """This line, less the energies and the money of another."""
+        return Line(
+            self.slot,
+            self.quality,
+            self.kind,
+            self.position_wh - other.position_wh,
+            self.metered_wh - other.metered_wh,
+            self.pooled_wh - other.pooled_wh,
+            self.payment - other.payment,
+            self.adjustment - other.adjustment,
+        )
 
     def pack(self) -> bytes:
         """The 32 bytes that go into the statement's digest."""

@@ -6,7 +6,10 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from peerwatt_market.tariff import Tariff
 from peerwatt_market.units import to_basis_points, to_price
+
+_NOT_BILLED = Tariff(0, 0)
 
 
 class Mechanism(StrEnum):
@@ -39,6 +42,14 @@ class Rule(StrEnum):
 
     RETAILER = "retailer"  # Hua et al. 2022: every imbalance goes to the retailer.
     POOLED = "pooled"  # Opposite imbalances in a zone cancel first.
+    DELIVERED = "delivered"  # Meters decide how much is shared; orders only price what was promised and delivered.
+
+
+class Scope(StrEnum):
+    """What the market bills."""
+
+    SUPPLY = "supply"  # A home's whole supply, through one retailer.
+    SHARED = "shared"  # Only energy between neighbours. Each home's own supplier bills the rest.
 
 
 class PoolPrice(StrEnum):
@@ -103,6 +114,7 @@ class Terms(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
 
     mechanism: Mechanism = Mechanism.UNIFORM
     adjustment: Rule = Rule.POOLED
+    scope: Scope = Scope.SUPPLY
     pool_price: PoolPrice | float = PoolPrice.MIDPOINT
     exponent: Decimal = Decimal(1)
     incentives: IncentiveTerms | None = None
@@ -116,6 +128,11 @@ class Terms(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
             raise ValueError(f"{self.mechanism} shares metered energy, which the `retailer` adjustment forbids")
         if not self.mechanism.takes_orders and self.incentives:
             raise ValueError(f"{self.mechanism} takes no orders, so there is nothing for incentives to reward")
+        if self.scope is Scope.SHARED and self.mechanism.takes_orders and self.adjustment is not Rule.DELIVERED:
+            raise ValueError(
+                f"the `{self.adjustment}` adjustment needs a retailer to take what is not delivered, and scope = "
+                '"shared" has none; set adjustment = "delivered"'
+            )
         _ = self.community_price
 
     @property
@@ -132,3 +149,17 @@ class Terms(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
     def between_zones(self) -> bool:
         """Whether zones trade what they cannot match with each other."""
         return self.network is not None and self.network.between_zones
+
+    @property
+    def clears_zones_together(self) -> bool:
+        """Whether zones trade a day ahead. Under `delivered` they do not: only their meters are matched."""
+        return self.between_zones and self.mechanism.is_call_auction and self.adjustment is not Rule.DELIVERED
+
+    @property
+    def pools_between_zones(self) -> bool:
+        """Whether the energy that zones are left with after delivery cancels between them."""
+        return self.between_zones and self.adjustment is not Rule.RETAILER
+
+    def grid_prices(self, tariff: Tariff) -> Tariff:
+        """The prices at which the market bills energy that no neighbour takes: none, in the scope `shared`."""
+        return tariff if self.scope is Scope.SUPPLY else _NOT_BILLED

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from peerwatt_chain.client.contracts import SlotBooks
 from peerwatt_chain.deploying.settings import GeneratorSettings
-from peerwatt_market import settlement, statement
+from peerwatt_market import revision, statement
 from peerwatt_market.addons import allowances
 from peerwatt_market.addons.allowances import RegisteredGenerator
 from peerwatt_market.book import Order
@@ -170,7 +170,7 @@ def test_lines_balances_and_digests_agree_and_money_is_conserved(on_anvil, name)
                 twins.settle(slot, case.tariff, held, dict(enumerate(case.meters, 1)))
                 if SILENT in case.meters:
                     home = case.meters.index(SILENT) + 1
-                    late = settlement.correct(slot, case.tariff, Metered(777 - 300 * home))
+                    late = revision.correct(slot, case.tariff, Metered(777 - 300 * home))
                     deployed.contracts.correct(deployed.anyone, [deployed.reading(home, slot, late.metered_wh)])
                     twins.expected[home].append(late)
             twins.check()

@@ -19,10 +19,10 @@ class RegisteredGenerator(NamedTuple):
     intensity_g_per_kwh: int
     baseline_wh: int
 
-    def issued_g(self, terms: CarbonTerms) -> int:
-        """The allowance that it gets for a period, rounded down."""
+    def issued_g(self, terms: CarbonTerms, slots: int = 1, period_slots: int = 1) -> int:
+        """The allowance that it gets for a period, or for the `slots` of one in which it takes part. Rounded down."""
         kept = 10_000 - to_basis_points(terms.reduction_percent)
-        return min(self.intensity_g_per_kwh * self.baseline_wh * kept // 10**7, MAX_GRAMS)
+        return min(self.intensity_g_per_kwh * self.baseline_wh * kept // 10**7, MAX_GRAMS) * slots // period_slots
 
     def emitted_mg(self, metered_wh: int) -> int:
         """The carbon of own generation that goes to others (their eq. 1)."""
@@ -85,7 +85,7 @@ def close(terms: CarbonTerms, slot: int, holdings: Sequence[Holding], pot: int) 
     for holding, grams in zip(holdings, bought, strict=True):
         held_g = holding.held_g + grams
         buyouts.append(max(holding.emitted_g - held_g, 0) * to_price(terms.buyout_price))
-        rewards.append(max(held_g**2 - holding.emitted_g**2, 0) * to_price(terms.incentive) // 1000)
+        rewards.append(max(max(held_g, 0) ** 2 - holding.emitted_g**2, 0) * to_price(terms.incentive) // 1000)
     rewards = prorata.split(min(sum(rewards), pot + sum(buyouts)), rewards, slot)
     return [
         Line(

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
 
+from peerwatt_market import delivered
 from peerwatt_market.book import Position
 
 _SLOT_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio.
@@ -18,6 +19,14 @@ def chosen(stakes: Sequence[int], zone: int, slot: int) -> int | None:
     """
     point = (slot * _SLOT_STRIDE + zone * _ZONE_STRIDE) % 2**64 * sum(stakes) >> 64
     return bisect_right(list(accumulate(stakes)), point) if any(stakes) else None
+
+
+def as_delivered(positions: Sequence[Position], metered_wh: Sequence[int], slot: int) -> list[Position]:
+    """The positions cut to what the meters bear out on both sides. Rewards are worked out from these."""
+    return [
+        Position(wh, abs(position.payment) * wh // position.energy_wh) if wh else Position()
+        for position, wh in zip(positions, delivered.promised(positions, metered_wh, slot), strict=True)
+    ]
 
 
 def loss_wh(positions: Sequence[Position], coefficient: int) -> int:

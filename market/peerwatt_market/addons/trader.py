@@ -44,10 +44,10 @@ def ahead_line(terms: NetworkTerms, slot: int, tariff: Tariff, energy_wh: int) -
     )
 
 
-def pooled_line(terms: NetworkTerms, slot: int, tariff: Tariff, energy_wh: int) -> Line:
-    """The line that moves energy from the retailer's price to the midpoint, once other zones have taken it."""
+def pooled_line(terms: NetworkTerms, slot: int, tariff: Tariff, grid: Tariff, energy_wh: int) -> Line:
+    """The line that moves energy from the prices of `grid` to the midpoint, once other zones have taken it."""
     fee = max(energy_wh, 0) * to_price(terms.between_zones_fee)
-    change = energy_wh * tariff.midpoint - tariff.grid_cost(energy_wh)
+    change = energy_wh * tariff.midpoint - grid.grid_cost(energy_wh)
     return Line(slot, kind=Kind.BETWEEN_ZONES, pooled_wh=energy_wh, payment=fee, adjustment=change)
 
 

@@ -11,10 +11,20 @@ def pack_fields(values: Sequence[int], bits: Sequence[int]) -> int:
     return word
 
 
-def unpack_signed_fields(word: int, bits: Sequence[int]) -> list[int]:
-    """The reverse of `pack_fields`, for fields that have a sign or leave their top bit unused."""
-    values = []
+def unpack_fields(word: int, bits: Sequence[int]) -> list[int]:
+    """The fields of a word, read as having no sign."""
+    fields = []
     for width in reversed(bits):
         word, field = divmod(word, 1 << width)
-        values.append(field - (1 << width) if field >> (width - 1) else field)
-    return values[::-1]
+        fields.append(field)
+    return fields[::-1]
+
+
+def with_sign(field: int, width: int) -> int:
+    """A field of `width` bits, read as two's complement."""
+    return field - (1 << width) if field >> (width - 1) else field
+
+
+def unpack_signed_fields(word: int, bits: Sequence[int]) -> list[int]:
+    """The fields of a word, where each has a sign or leaves its top bit unused."""
+    return list(map(with_sign, unpack_fields(word, bits), bits))

@@ -7,7 +7,7 @@ import msgspec
 from peerwatt_chain import deployment
 from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import Contracts
-from peerwatt_market import settlement
+from peerwatt_market import revision
 from peerwatt_market.community import Market
 from peerwatt_market.protocol.messages import Proposal, SignedReading
 from peerwatt_market.protocol.signed import DayOrders
@@ -134,7 +134,7 @@ class _Books:
                 in_time = {home: SILENT if (home, slot) in self.late else own[home] for home in HOMES}
                 for home, expected in market.settle(slot, self.tariffs[slot], positions, in_time).items():
                     if (home, slot) in self.late:
-                        expected.append(settlement.correct(slot, self.tariffs[slot], own[home]))
+                        expected.append(revision.correct(slot, self.tariffs[slot], own[home]))
                     if self.lines[home][slot] != expected:
                         yield f"home {home}: the chain has {self.lines[home][slot]}, the rule book {expected}"
 
