@@ -1,14 +1,19 @@
 """The record of a deployed community, which every gateway and aggregator holds a copy of."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 import msgspec
 from msgspec import Meta
 
+from peerwatt_chain.compiled import ContractsVersion
+from peerwatt_market.book import Order
+from peerwatt_market.collateral import within_tariff
 from peerwatt_market.protocol.crypto import Address
 from peerwatt_market.protocol.signed import Domain
 from peerwatt_market.slots import Calendar, SlotMinutes
+from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Terms
 from peerwatt_runtime import settings
 from peerwatt_runtime.errors import PeerwattError
@@ -20,11 +25,16 @@ class Deployment(settings.Section, frozen=True, kw_only=True):
     """Where a community's contracts are, and the terms that were fixed with them: `deployment.toml`."""
 
     chain_id: Annotated[int, Meta(gt=0)]
+    contracts: ContractsVersion = 1  # Their version. The first did not name it.
     first_block: Count
     registry: Address
     tariffs: Address
     settlement: Address
     token: Address
+    billing: Address | None = None  # These four came with version 2.
+    caps: Address | None = None
+    revisions: Address | None = None
+    amendments: Address | None = None
     auction: Address | None = None
     bilateral: Address | None = None
     incentives: Address | None = None
@@ -69,6 +79,10 @@ class Deployment(settings.Section, frozen=True, kw_only=True):
     def moves_domain(self) -> Domain:
         """The EIP-712 domain in which gateways sign moves in bilateral auctions."""
         return Domain(self.chain_id, self.bilateral or self.settlement)
+
+    def as_booked(self, orders: Sequence[Order], tariff: Tariff) -> list[Order]:
+        """Returns signed orders as these contracts keep them. Version 1 leaves a limit beyond the tariff as it is."""
+        return list(orders) if self.contracts == 1 else [within_tariff(order, tariff) for order in orders]
 
     def carbon_period(self, slot: int) -> range:
         """Returns the slots of the carbon period that holds `slot`.

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-SHIPPED = ROOT / "chain/peerwatt_chain/artifacts"
+SHIPPED = ROOT / "chain/peerwatt_chain/artifacts/v2"
 CONTRACTS = [
-    *("Registry", "Settlement", "Tariffs", "TrialToken"),
+    *("Amendments", "Billing", "Registry", "Revisions", "Settlement", "SpendingCaps", "Tariffs", "TrialToken"),
     *("Bilateral", "CallAuction", "Negotiation", "PaddingAuction", "RatioAuction"),
     *("Carbon", "Credit", "Incentives", "Staking", "Trader"),
 ]

@@ -2,13 +2,13 @@
 pragma solidity ^0.8.28;
 
 import {BitMaps} from "@openzeppelin/contracts/utils/structs/BitMaps.sol";
-import {GatewaySigned} from "./GatewaySigned.sol";
+import {Cell, Cells} from "./Entry.sol";
 import {Registry} from "./Registry.sol";
 import {Seat} from "./Seat.sol";
 import {Metered, Quality, Signature} from "./Types.sol";
+import {GatewaySigned} from "./keys/GatewaySigned.sol";
 
 /// @title Delivery confirmations: checks them, and keeps track of those that came early or are still missing.
-/// @dev A reading travels as a cell: zero for none, else eight times its billed energy plus one plus its `Quality`.
 abstract contract Readings is GatewaySigned {
     using BitMaps for BitMaps.BitMap;
 
@@ -19,7 +19,7 @@ abstract contract Readings is GatewaySigned {
 
     struct Confirmations {
         bool any;
-        int32[512] cells;
+        Cell[512] cells;
     }
 
     bytes32 private constant READING_TYPE = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,uint8 quality)");
@@ -47,49 +47,47 @@ abstract contract Readings is GatewaySigned {
         (_slotSeconds, _maxSlotWh) = (registry_.slotSeconds(), registry_.maxSlotWh());
     }
 
+    /// @dev Records readings for a slot that is settled later.
     function _confirm(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings) internal {
-        int256[] memory cells = _gather(zone, slot, seats, readings);
+        Cell[] memory cells = _gather(zone, slot, seats, readings);
         Confirmations storage stored = _confirmed[zone][slot];
         stored.any = true;
         uint256[2] memory confirmed;
         for (uint256 i; i < readings.length; ++i) {
             uint256 index = readings[i].metered.seat();
-            stored.cells[index] = int32(cells[index]);
-            confirmed[index >> 8] |= 1 << (index & 0xff);
+            stored.cells[index] = cells[index];
+            confirmed[index / 256] |= 1 << (index % 256);
         }
         emit Confirmed(zone, slot, confirmed);
     }
 
-    /// @return cells One for each seat, and none of them zero.
+    /// @return cells By seat, empty only where that is vacant. After the deadline, a silent home's counts as missing.
     function _takeReadings(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings)
         internal
-        returns (int256[] memory cells)
+        returns (Cell[] memory cells)
     {
         cells = _gather(zone, slot, seats, readings);
         if (readings.length == cells.length) return cells;
         uint256 deadline = _endOf(slot) + deadlineSeconds;
         for (uint256 i; i < cells.length; ++i) {
-            if (cells[i] != 0) continue;
             Seat seat = seats[i];
+            if (!cells[i].isEmpty() || seat.isVacant()) continue;
             if (block.timestamp < deadline && seat.gateway() != address(0)) {
                 revert AwaitingReading(seat.home(), slot, deadline);
             }
-            cells[i] = 1 + int256(uint256(Quality.Missing));
+            cells[i] = Cells.pack(0, Quality.Missing);
             _missing[seat.home()].set(slot);
         }
     }
 
+    /// @dev Takes a reading that was missing when its slot was settled, once.
     function _takeLateReading(Seat seat, uint32 slot, int256 energyWh, uint256 quality, Signature calldata signature)
         internal
-        returns (int256 billedWh)
+        returns (Cell)
     {
         if (!_missing[seat.home()].get(slot)) revert NothingToCorrect(seat.home(), slot);
-        _stopAwaiting(seat.home(), slot);
+        _missing[seat.home()].unset(slot);
         return _verify(seat, slot, energyWh, quality, signature);
-    }
-
-    function _stopAwaiting(uint32 home, uint32 slot) internal {
-        _missing[home].unset(slot);
     }
 
     function _endOf(uint32 slot) internal view returns (uint256) {
@@ -100,39 +98,38 @@ abstract contract Readings is GatewaySigned {
     function _gather(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings)
         private
         view
-        returns (int256[] memory cells)
+        returns (Cell[] memory cells)
     {
         if (block.timestamp < _endOf(slot)) revert SlotNotOver(slot, _endOf(slot));
-        cells = new int256[](seats.length);
+        cells = new Cell[](seats.length);
         Confirmations storage stored = _confirmed[zone][slot];
         if (stored.any) {
             for (uint256 i; i < cells.length; ++i) {
                 cells[i] = stored.cells[i];
             }
         }
-        // A quality is at most 2 once verified.
-        unchecked {
-            for (uint256 i; i < readings.length; ++i) {
-                Reading calldata reading = readings[i];
-                Metered metered = reading.metered;
-                uint256 index = metered.seat();
-                if (index >= seats.length) revert UnknownSeat(zone, index);
-                Seat seat = seats[index];
-                int256 billedWh = _verify(seat, slot, metered.energyWh(), metered.quality(), reading.signature);
-                if (cells[index] != 0) revert AlreadyConfirmed(seat.home(), slot);
-                cells[index] = (billedWh << 3) | int256(metered.quality() + 1);
-            }
+        for (uint256 i; i < readings.length; ++i) {
+            Reading calldata reading = readings[i];
+            Metered metered = reading.metered;
+            uint256 index = metered.seat();
+            if (index >= seats.length || seats[index].isVacant()) revert UnknownSeat(zone, index);
+            Seat seat = seats[index];
+            Cell cell = _verify(seat, slot, metered.energyWh(), metered.quality(), reading.signature);
+            if (!cells[index].isEmpty()) revert AlreadyConfirmed(seat.home(), slot);
+            cells[index] = cell;
         }
     }
 
-    /// @return billedWh Zero for a reading that is held for review.
+    /// @return The reading as it is billed: with no energy if it is held for review.
     function _verify(Seat seat, uint32 slot, int256 energyWh, uint256 quality, Signature calldata signature)
         private
         view
-        returns (int256 billedWh)
+        returns (Cell)
     {
         _requireSigned(seat, keccak256(abi.encode(READING_TYPE, seat.home(), slot, energyWh, quality)), signature);
         if (quality > uint256(Quality.Held)) revert BadSignature(seat.home());
-        if (quality != uint256(Quality.Held)) _requireInRange(seat, billedWh = energyWh, _maxSlotWh);
+        if (quality == uint256(Quality.Held)) return Cells.pack(0, Quality.Held);
+        _requireInRange(seat, energyWh, _maxSlotWh);
+        return Cells.pack(energyWh, Quality(quality));
     }
 }

@@ -1,40 +1,62 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {Ownable, Ownable2Step} from "@openzeppelin/contracts/access/Ownable2Step.sol";
+import {Ownable} from "@openzeppelin/contracts/access/Ownable.sol";
 import {Multicall} from "@openzeppelin/contracts/utils/Multicall.sol";
+import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {RosterCopy} from "./RosterCopy.sol";
 import {Seat, Seats} from "./Seat.sol";
+import {Settlement} from "./Settlement.sol";
+import {MemberKeys} from "./keys/MemberKeys.sol";
 
-/// @title Who belongs to the community, in which zone, and which key signs for each home.
-/// @notice The owner is the community's operator. It vouches that a gateway key sits at the home's meter.
-contract Registry is Ownable2Step, Multicall {
+/// @title Who belongs to the community, in which zone and when, and which gateway signs for each home.
+/// @notice The owner is the community's operator. It vouches that a new home's gateway sits at that home's meter.
+/// A home's number stands for one membership: whoever moves in next gets a new one, with an account of its own.
+contract Registry is MemberKeys, Multicall {
     struct Home {
         address member;
         uint32 zone;
         uint16 seat;
     }
 
-    /// @dev One slot of a full zone has to settle in one transaction.
+    struct Place {
+        uint32 zone;
+        uint16 seat;
+    }
+
+    /// @dev How large the community may grow, so that clearing and settling a slot always fit a block.
+    struct Capacity {
+        uint16 seatsInZone;
+        uint32 zones;
+        uint32 seats;
+    }
+
     uint256 public constant MAX_SEATS = 512;
     /// @dev A pause ends by itself, and as long again must pass before the next, so that it cannot keep escrow.
     uint256 public constant PAUSE_SECONDS = 7 days;
 
+    Settlement public immutable settlement;
     uint32 public immutable slotSeconds;
-    /// @notice The most that a home can order or report in one slot, either way. It bounds a stolen key's damage.
+    /// @notice The most that a home can order or report in one slot, either way.
     int24 public immutable maxSlotWh;
 
+    Capacity public capacity;
     /// @notice Zones and homes are numbered from 1.
     uint32 public zoneCount;
     uint32 public homeCount;
+    uint32 public totalSeats;
     uint48 public pausedUntil;
     uint48 public nextPauseAt;
-    mapping(address member => bool) public isMember;
     /// @notice A key serves once, so that a revoked one cannot return and bring its old signatures with it.
     mapping(address gateway => bool) public keyUsed;
 
-    mapping(uint32 home => Home) private _homes;
+    mapping(uint32 home => Place) private _places;
     mapping(uint32 zone => Seat[]) private _seats;
+    mapping(uint32 zone => uint32) private _firstSlots;
+    /// @dev The seats of memberships that have an end, which later homes can take.
+    mapping(uint32 zone => uint16[]) private _ending;
+    /// @dev Homes whose seat another has taken. Their gateways can still send late readings.
+    mapping(uint32 home => Seat) private _formerSeats;
     /// @dev Zero when the seats have changed since the last copy.
     mapping(uint32 zone => address) private _copies;
 
@@ -42,86 +64,125 @@ contract Registry is Ownable2Step, Multicall {
     event Enrolled(
         uint32 indexed home, uint32 indexed zone, uint16 seat, address member, address gateway, uint32 firstSlot
     );
+    event MembershipEnds(uint32 indexed home, uint32 endSlot);
     /// @dev `gateway` is zero for a revocation.
     event GatewayChanged(uint32 indexed home, address gateway);
     event ShareChanged(uint32 indexed home, uint16 share);
     event PausedUntil(uint256 time);
 
-    error NotOperator(address caller);
     error Paused(uint256 endsAt);
     error PausedRecently(uint256 endsAt);
     error BadSlotLength(uint32 slotSeconds);
     error BadEnergyLimit(int24 maxSlotWh);
     error UnknownZone(uint32 zone);
-    error UnknownHome(uint32 home);
     error ZoneFull(uint32 zone);
-    error ZeroAddress();
+    error CommunityFull();
     error KeyAlreadyUsed(address gateway);
     error StartsTooEarly(uint32 firstSlot, uint32 earliest);
+    error SlotOutOfReach(uint32 slot);
+    error EndsTooEarly(uint32 endSlot, uint32 earliest);
+    error AlreadyEnding(uint32 home, uint32 endSlot);
     error NotMemberOrOperator(uint32 home, address caller);
 
-    constructor(address operator, uint32 slotSeconds_, int24 maxSlotWh_) Ownable(operator) {
-        if (slotSeconds_ != 900 && slotSeconds_ != 1800 && slotSeconds_ != 3600) revert BadSlotLength(slotSeconds_);
+    constructor(
+        address operator,
+        address arbiter_,
+        Settlement settlement_,
+        uint32 slotSeconds_,
+        int24 maxSlotWh_,
+        Capacity memory capacity_
+    ) Ownable(operator) MemberKeys(arbiter_) {
+        if (slotSeconds_ != 900 && slotSeconds_ != 1800 && slotSeconds_ != 3600) {
+            revert BadSlotLength(slotSeconds_);
+        }
         // The difference of two readings has to fit a statement line.
         if (maxSlotWh_ <= 0 || maxSlotWh_ > type(int24).max / 2) revert BadEnergyLimit(maxSlotWh_);
-        slotSeconds = slotSeconds_;
-        maxSlotWh = maxSlotWh_;
+        if (capacity_.seatsInZone > MAX_SEATS) revert CommunityFull();
+        (settlement, slotSeconds, maxSlotWh, capacity) = (settlement_, slotSeconds_, maxSlotWh_, capacity_);
     }
 
     function addZone() external onlyOwner returns (uint32 zone) {
+        if (zoneCount == capacity.zones) revert CommunityFull();
         zone = ++zoneCount;
         emit ZoneAdded(zone);
     }
 
-    /// @notice Admits a home from a future slot on. `member` alone can withdraw the home's money.
-    /// @dev First slots never fall along a zone's seats, so the homes of any slot are a prefix of them.
+    /// @notice Admits a home from a future slot on. It takes a seat that has been freed, if there is one.
+    /// @param member The key that alone can withdraw the home's money.
     function enrol(uint32 zone, address member, address gateway, uint32 firstSlot)
         external
         onlyOwner
         returns (uint32 home)
     {
         if (zone == 0 || zone > zoneCount) revert UnknownZone(zone);
-        if (member == address(0)) revert ZeroAddress();
-        Seat[] storage seats = _seats[zone];
-        uint16 seat = uint16(seats.length);
-        if (seat == MAX_SEATS) revert ZoneFull(zone);
-        uint32 earliest = uint32(block.timestamp / slotSeconds) + 1;
-        if (seat > 0 && seats[seat - 1].firstSlot() > earliest) earliest = seats[seat - 1].firstSlot();
+        uint32 earliest = uint32(Math.max(_nextSlotToBegin(), _firstSlots[zone]));
         if (firstSlot < earliest) revert StartsTooEarly(firstSlot, earliest);
+        if (firstSlot >= Seats.NO_END) revert SlotOutOfReach(firstSlot);
 
-        _useKey(gateway);
+        if (_firstSlots[zone] == 0) _firstSlots[zone] = firstSlot;
         home = ++homeCount;
-        _homes[home] = Home(member, zone, seat);
-        isMember[member] = true;
-        seats.push(Seats.pack(gateway, home, firstSlot, 1));
+        _useKey(gateway);
+        _setMember(home, member);
+        uint16 index = _takeSeat(zone);
+        _places[home] = Place(zone, index);
+        _seats[zone][index] = Seats.pack(home, firstSlot, Seats.NO_END, 1, gateway);
         delete _copies[zone];
-        emit Enrolled(home, zone, seat, member, gateway, firstSlot);
+        emit Enrolled(home, zone, index, member, gateway, firstSlot);
     }
 
-    /// @notice Gives a home a new key. Whatever the old one signed and is not yet on chain is void.
-    function replaceGateway(uint32 home, address gateway) external onlyOwner {
+    /// @notice Ends a membership before `endSlot`. The member keeps its account, and the seat is free once all its
+    /// slots are settled. A member can say so once; the operator can also bring the end forward.
+    /// @dev Only a day with a tariff takes orders, so none lies beyond the end.
+    function endMembership(uint32 home, uint32 endSlot) external {
+        (uint32 zone, uint16 index, Seat seat) = seatOf(home);
+        bool isOperator = msg.sender == owner();
+        if (!isOperator && msg.sender != memberOf(home)) revert NotMemberOrOperator(home, msg.sender);
+        bool isEnding = seat.endSlot() != Seats.NO_END;
+        if (isEnding && (!isOperator || endSlot >= seat.endSlot())) revert AlreadyEnding(home, seat.endSlot());
+        uint32 earliest = uint32(Math.max(_nextSlotToBegin(), settlement.tariffs().publishedUntil()));
+        if (endSlot < earliest) revert EndsTooEarly(endSlot, earliest);
+        if (endSlot >= Seats.NO_END) revert SlotOutOfReach(endSlot);
+
+        if (!isEnding) _ending[zone].push(index);
+        _setSeat(seat.withEndSlot(endSlot));
+        emit MembershipEnds(home, endSlot);
+    }
+
+    /// @notice Gives a home a new gateway, once two of its member, the operator and the arbiter have named the same.
+    /// A gateway runs up its home's bill, so no one of them may choose it alone. Whatever the old one signed and is not
+    /// yet on chain is void.
+    function replaceGateway(uint32 home, address gateway) external {
+        if (gateway == address(0)) revert ZeroAddress();
+        if (keyUsed[gateway]) revert KeyAlreadyUsed(gateway);
+        if (!_agreed(keccak256(abi.encode("gateway", home, gateway)), home, [memberOf(home), owner(), arbiter])) {
+            return;
+        }
         _useKey(gateway);
         _setGateway(home, gateway);
     }
 
-    /// @notice Leaves a home without a key. It keeps its money, and its zone stops waiting for its readings.
+    /// @notice Leaves a home without a gateway. It keeps its money, and its zone stops waiting for its readings.
+    /// Its member, the operator or the arbiter may. Doing so again changes nothing, and costs the zone nothing.
     function revokeGateway(uint32 home) external {
-        if (msg.sender != owner() && msg.sender != homeOf(home).member) revert NotMemberOrOperator(home, msg.sender);
-        _setGateway(home, address(0));
+        if (msg.sender != owner() && msg.sender != arbiter && msg.sender != memberOf(home)) {
+            revert NotMemberOrOperator(home, msg.sender);
+        }
+        (,, Seat seat) = seatOf(home);
+        if (seat.gateway() != address(0)) _setGateway(home, address(0));
     }
 
     /// @notice Sets a home's static key, for every slot that is not yet settled. It starts at 1.
     function setShare(uint32 home, uint16 share) external onlyOwner {
         (,, Seat seat) = seatOf(home);
-        _setSeat(Seats.pack(seat.gateway(), home, seat.firstSlot(), share));
+        _setSeat(seat.withShare(share));
         emit ShareChanged(home, share);
     }
 
     /// @notice Stops new orders and settlement, for an emergency. Readings and withdrawals go on.
     function pause() external onlyOwner {
         if (block.timestamp < nextPauseAt) revert PausedRecently(nextPauseAt);
-        (pausedUntil, nextPauseAt) =
-        (uint48(block.timestamp + PAUSE_SECONDS), uint48(block.timestamp + 2 * PAUSE_SECONDS));
+        pausedUntil = uint48(block.timestamp + PAUSE_SECONDS);
+        nextPauseAt = uint48(block.timestamp + 2 * PAUSE_SECONDS);
         emit PausedUntil(pausedUntil);
     }
 
@@ -134,13 +195,21 @@ contract Registry is Ownable2Step, Multicall {
 
     /// @notice As `roster`, from a copy that it makes when the seats have changed.
     function rosterForSettling(uint32 zone, uint32 slot) external returns (Seat[] memory seats) {
+        if (_copies[zone] == address(0)) _copies[zone] = address(new RosterCopy(_seats[zone]));
         address copy = _copies[zone];
-        if (copy == address(0)) copy = _copies[zone] = address(new RosterCopy(_seats[zone]));
-        seats = new Seat[](_countAt(_seats[zone], slot));
+        seats = new Seat[](_seats[zone].length);
         // solhint-disable-next-line no-inline-assembly
         assembly ("memory-safe") {
             extcodecopy(copy, add(seats, 32), 1, mul(mload(seats), 32))
         }
+        _vacateAbsent(seats, slot);
+    }
+
+    /// @return seats By seat, the homes of `zone` that take part in `slot`, up to the last. The other seats are vacant.
+    /// @dev For a slot that is not yet settled, as a seat may have changed hands since.
+    function roster(uint32 zone, uint32 slot) external view returns (Seat[] memory seats) {
+        seats = _seats[zone];
+        _vacateAbsent(seats, slot);
     }
 
     function requireNotPaused() external view {
@@ -151,30 +220,42 @@ contract Registry is Ownable2Step, Multicall {
         return _seats[zone].length;
     }
 
-    function homeOf(uint32 home) public view returns (Home memory found) {
-        found = _homes[home];
-        if (found.member == address(0)) revert UnknownHome(home);
+    /// @return firstSlot The first slot that `zone` has to settle.
+    function firstSlotOf(uint32 zone) external view returns (uint32 firstSlot) {
+        firstSlot = _firstSlots[zone];
+        if (firstSlot == 0) revert UnknownZone(zone);
     }
 
+    function homeOf(uint32 home) external view returns (Home memory) {
+        return Home(memberOf(home), _places[home].zone, _places[home].seat);
+    }
+
+    /// @notice Where a home sits, or sat if it has left.
     function seatOf(uint32 home) public view returns (uint32 zone, uint16 index, Seat seat) {
-        Home memory found = homeOf(home);
-        return (found.zone, found.seat, _seats[found.zone][found.seat]);
+        (zone, index) = (_places[home].zone, _places[home].seat);
+        if (zone == 0) revert UnknownHome(home);
+        seat = _seats[zone][index];
+        if (seat.home() != home) seat = _formerSeats[home];
     }
 
-    /// @return seats The homes of `zone` that take part in `slot`, in the order of their enrolment.
-    function roster(uint32 zone, uint32 slot) external view returns (Seat[] memory seats) {
-        Seat[] storage all = _seats[zone];
-        uint256 count = _countAt(all, slot);
-        seats = new Seat[](count);
-        for (uint256 i; i < count; ++i) {
-            seats[i] = all[i];
+    /// @return index A seat whose last home has nothing left to settle, or else a new one.
+    function _takeSeat(uint32 zone) private returns (uint16 index) {
+        Seat[] storage seats = _seats[zone];
+        uint16[] storage ending = _ending[zone];
+        uint32 settledUntil = ending.length == 0 ? 0 : settlement.nextSlot(zone);
+        for (uint256 i; i < ending.length; ++i) {
+            index = ending[i];
+            Seat leaver = seats[index];
+            if (leaver.endSlot() > settledUntil) continue;
+            _formerSeats[leaver.home()] = leaver;
+            ending[i] = ending[ending.length - 1];
+            ending.pop();
+            return index;
         }
-    }
-
-    /// @return The first slot that `zone` has to settle.
-    function firstSlotOf(uint32 zone) external view returns (uint32) {
-        if (_seats[zone].length == 0) revert UnknownZone(zone);
-        return _seats[zone][0].firstSlot();
+        index = uint16(seats.length);
+        if (index == capacity.seatsInZone) revert ZoneFull(zone);
+        if (++totalSeats > capacity.seats) revert CommunityFull();
+        seats.push();
     }
 
     function _useKey(address gateway) private {
@@ -185,18 +266,37 @@ contract Registry is Ownable2Step, Multicall {
 
     function _setGateway(uint32 home, address gateway) private {
         (,, Seat seat) = seatOf(home);
-        _setSeat(Seats.pack(gateway, home, seat.firstSlot(), seat.share()));
+        _setSeat(seat.withGateway(gateway));
         emit GatewayChanged(home, gateway);
     }
 
     function _setSeat(Seat seat) private {
-        Home memory found = _homes[seat.home()];
-        _seats[found.zone][found.seat] = seat;
-        delete _copies[found.zone];
+        Place memory place = _places[seat.home()];
+        if (_seats[place.zone][place.seat].home() == seat.home()) {
+            _seats[place.zone][place.seat] = seat;
+            delete _copies[place.zone];
+        } else {
+            _formerSeats[seat.home()] = seat;
+        }
     }
 
-    function _countAt(Seat[] storage seats, uint32 slot) private view returns (uint256 count) {
-        count = seats.length;
-        while (count > 0 && seats[count - 1].firstSlot() > slot) --count;
+    function _nextSlotToBegin() private view returns (uint256) {
+        return block.timestamp / slotSeconds + 1;
+    }
+
+    /// @dev Also cuts off the vacant seats at the end.
+    function _vacateAbsent(Seat[] memory seats, uint32 slot) private pure {
+        uint256 length;
+        // At most 512 seats.
+        unchecked {
+            for (uint256 i; i < seats.length; ++i) {
+                if (seats[i].takesPartIn(slot)) length = i + 1;
+                else seats[i] = Seat.wrap(0);
+            }
+        }
+        // solhint-disable-next-line no-inline-assembly
+        assembly ("memory-safe") {
+            mstore(seats, length)
+        }
     }
 }

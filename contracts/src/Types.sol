@@ -56,6 +56,11 @@ library Prices {
         return (int256(tariff.retail) + tariff.export) >> 1;
     }
 
+    /// @return Whether `price` lies between the tariff's two.
+    function contains(Tariff memory tariff, int256 price) internal pure returns (bool) {
+        return tariff.export <= price && price <= tariff.retail;
+    }
+
     function gridCost(Tariff memory tariff, int256 energyWh) internal pure returns (int256) {
         // 26 bits times 32.
         unchecked {
@@ -65,6 +70,11 @@ library Prices {
 }
 
 library Orders {
+    /// @return The fields that all of a home's orders for a day share, with no energy and no price.
+    function blank(uint8 tier_, uint16 elasticity_, uint16 seat_) internal pure returns (Order) {
+        return Order.wrap((uint256(tier_) << 88) | (uint256(elasticity_) << 72) | (uint256(seat_) << 56));
+    }
+
     function tier(Order order) internal pure returns (uint256) {
         return uint8(Order.unwrap(order) >> 88);
     }
@@ -91,7 +101,7 @@ library Orders {
 
     /// @return Whether two orders have the same price and tier.
     function ties(Order order, Order other) internal pure returns (bool) {
-        return (Order.unwrap(order) ^ Order.unwrap(other)) & 0xff00000000000000ffffffff == 0;
+        return limitPrice(order) == limitPrice(other) && tier(order) == tier(other);
     }
 
     /// @dev The caller knows that each value fits its field.
@@ -100,13 +110,11 @@ library Orders {
         return Order.wrap(head | (uint256(uint24(int24(energyWh_))) << 32) | uint32(int32(price)));
     }
 
-    /// @return The most that an order can cost: a bid at a positive price, or an offer at a negative one.
-    function escrow(Order order) internal pure returns (uint256) {
-        // 24 bits times 32.
-        unchecked {
-            int256 cost = energyWh(order) * limitPrice(order);
-            return cost > 0 ? uint256(cost) : 0;
-        }
+    /// @return The order with no bid above the retail price and no offer below the export price.
+    function withinTariff(Order order, Tariff memory tariff) internal pure returns (Order) {
+        (int256 energyWh_, int256 limit) = (energyWh(order), limitPrice(order));
+        if (energyWh_ > 0) return limit > tariff.retail ? revised(order, energyWh_, tariff.retail) : order;
+        return limit < tariff.export ? revised(order, energyWh_, tariff.export) : order;
     }
 }
 

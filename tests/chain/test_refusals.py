@@ -129,7 +129,7 @@ def test_a_second_payment(deployed, refused):
 
 
 def test_every_error_of_ours_has_a_sentence_that_fits_it():
-    entries = [entry for name in compiled.names() for entry in compiled.abi(name)]
+    entries = [entry for contract in compiled.everything() for entry in compiled.abi(*contract)]
     errors = {entry["name"]: entry for entry in entries if entry["type"] == "error"}
     from_libraries = ("Address", "Checkpoint", "ERC20", "Failed", "InvalidShortString", "Ownable", "Safe", "String")
     assert {name for name in errors if not name.startswith(from_libraries)} <= set(SENTENCES) <= set(errors)

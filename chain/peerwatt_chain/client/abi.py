@@ -20,8 +20,8 @@ SELECTOR_BYTES = 4  # A call or an error starts with this much of the hash of it
 class Interface:
     """The functions, events and errors of one compiled contract."""
 
-    def __init__(self, name: str) -> None:
-        self.name, self.abi = name, compiled.abi(name)
+    def __init__(self, name: str, version: compiled.ContractsVersion) -> None:
+        self.name, self.abi = name, compiled.abi(name, version)
         self._functions = {entry["name"]: (_selector(entry), entry) for entry in self._entries("function")}
         self._events = {_signature_hash(entry): entry for entry in self._entries("event")}
         self._errors = {_selector(entry): entry for entry in self._entries("error")}
@@ -59,9 +59,9 @@ class Interface:
 
 
 @cache
-def interface(name: str) -> Interface:
+def interface(name: str, version: compiled.ContractsVersion = compiled.NEWEST) -> Interface:
     """Returns the interface of the compiled contract with that name."""
-    return Interface(name)
+    return Interface(name, version)
 
 
 def _signature_hash(entry: Any) -> bytes:

@@ -62,6 +62,9 @@ class Contracts:
         self.registry = self._follow("Registry", deployment.registry)
         self.tariffs = self._follow("Tariffs", deployment.tariffs)
         self.settlement = self._follow("Settlement", deployment.settlement)
+        self.caps = self._follow("SpendingCaps", deployment.caps) if deployment.caps else None
+        self.revisions = self._follow("Revisions", deployment.revisions) if deployment.revisions else None
+        self.amendments = self._follow("Amendments", deployment.amendments) if deployment.amendments else None
         self.auction = self._follow("CallAuction", deployment.auction) if deployment.auction else None
         self.bilateral = self._follow("Bilateral", deployment.bilateral) if deployment.bilateral else None
         self.incentives = self._follow("Incentives", deployment.incentives) if deployment.incentives else None
@@ -136,11 +139,17 @@ class Contracts:
         calls = []
         for slot, tariff, books in slots:
             books_with_hints = []
-            for book in books:
+            for signed_book in books:
+                book = self.deployment.as_booked(signed_book, tariff)
                 hints = auction.clear(self.deployment.terms, book, tariff, slot).hints if book else []
                 books_with_hints.append(([order.pack() for order in book], hints))
             calls.append(("clear", first_zone, slot, books_with_hints))
         return in_parts(calls, lambda part: present(self.auction).send_all(key, part))
+
+    def lapse(self, key: Key, zone: int, slot: int, tariff: Tariff, book: Sequence[Order]) -> Receipt:
+        """Gives up on clearing a zone's slot whose deadline has passed, so that it can settle."""
+        packed = [order.pack() for order in self.deployment.as_booked(book, tariff)]
+        return present(self.auction).send(key, "lapse", zone, slot, packed)
 
     def move(self, key: Key, moves: Sequence[SignedMove]) -> Receipt:
         """Makes homes' signed moves in the bilateral auctions: all of them or none."""
@@ -174,8 +183,13 @@ class Contracts:
             calls.append(("correct", reading.home, reading.slot, reading.energy_wh, reading.quality, signature))
         return in_parts(calls, lambda part: self.settlement.send_all(key, part))
 
+    def reshare(self, key: Key, zone: int, entries_by_slot: Mapping[int, Sequence[int]]) -> None:
+        """Bills these slots again with their late readings. Each has the packed entries of its latest `Recorded`."""
+        calls = [("reshare", zone, slot, entries) for slot, entries in entries_by_slot.items()]
+        present(self.revisions).send_batched(key, calls)
+
     def _at(self, name: str, address: str) -> Contract:
-        return Contract(self.connection, interface(name), address)
+        return Contract(self.connection, interface(name, self.deployment.contracts), address)
 
     def _follow(self, name: str, address: str) -> Contract:
         """A contract whose events `history` includes."""

@@ -110,8 +110,8 @@ class Reverted(PeerwattError):
 
 def _decode(data: bytes) -> tuple[str, dict[str, Any]]:
     """An error may come from any contract, as they call each other."""
-    for contract in compiled.names():
-        if error := interface(contract).decode_error(data):
+    for contract in compiled.everything():
+        if error := interface(*contract).decode_error(data):
             return error
     return "Unknown", {"data": tohex(data)}
 

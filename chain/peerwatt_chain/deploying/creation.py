@@ -5,19 +5,20 @@ from typing import NamedTuple
 import rlp
 from msgspec.structs import replace
 
+from peerwatt_chain import compiled
 from peerwatt_chain.client.abi import interface
 from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import Contracts
-from peerwatt_chain.deploying.settings import CommunitySettings, StakeSettings
+from peerwatt_chain.deploying.settings import MAX_SEATS, CommunitySettings, StakeSettings
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key, keccak, tohex, unhex
-from peerwatt_market.terms import Mechanism, PoolPrice, Rule, Terms
-from peerwatt_market.units import to_basis_points, to_money, to_price, to_wh
+from peerwatt_market.terms import Mechanism, PoolPrice, Rule, Scope, Terms
+from peerwatt_market.units import MAX_PRICE, to_basis_points, to_money, to_price, to_wh
 from peerwatt_runtime.errors import PeerwattError
 
 # The values of the contracts' enums.
 _PADDINGS = [Mechanism.D_CPA, Mechanism.S_CPA, Mechanism.CPA]
-_RULE_RETAILER, _RULE_POOLED, _RULE_STATIC_KEYS = range(3)
+_SHARING_NONE, _SHARING_PRO_RATA, _SHARING_STATIC_KEYS = range(3)
 _PRICING_MIDPOINT, _PRICING_RATIO, _PRICING_FIXED = range(3)
 
 _ADMIT_NETWORK_OPERATOR = "admit"  # A step that creates no contract, but takes a nonce.
@@ -88,10 +89,10 @@ def _steps(community: CommunitySettings, *, has_token: bool) -> list[str]:
     steps += ["Registry", "Tariffs"]
     if community.stake:
         steps += ["Credit", _ADMIT_NETWORK_OPERATOR, "Staking"]
-    steps.append("Settlement")
+    steps += ["Billing", "Settlement", "SpendingCaps", "Revisions", "Amendments"]
     if market.incentives:
         steps.append("Incentives")
-    if market.network:
+    if market.pools_between_zones:
         steps.append("Trader")
     if market.carbon:
         steps.append("Carbon")
@@ -111,11 +112,16 @@ def _record(
     market = community.market
     return Deployment(
         chain_id=connection.chain_id,
+        contracts=compiled.NEWEST,
         first_block=connection.head(),
         registry=addresses["Registry"],
         tariffs=addresses["Tariffs"],
         settlement=addresses["Settlement"],
         token=(token or addresses.get("Credit") or addresses["TrialToken"]).lower(),
+        billing=addresses["Billing"],
+        caps=addresses["SpendingCaps"],
+        revisions=addresses["Revisions"],
+        amendments=addresses["Amendments"],
         auction=addresses.get("CallAuction"),
         bilateral=addresses.get("Bilateral"),
         incentives=addresses.get("Incentives"),
@@ -164,29 +170,59 @@ def _constructor_arguments(
         deployed.token,
         deployed.registry,
         deployed.tariffs,
-        community.retailer.account.lower(),
+        address("Billing"),
+        address("SpendingCaps"),
+        address("Revisions"),
+        address("Amendments"),
+        community.retailer.account.lower() if community.retailer else NO_ADDRESS,
         payees.treasury,
+        payees.network_operator,
         mechanism,
         address("Bilateral"),
         address("Incentives"),
         address("Trader"),
         address("Carbon"),
+        address("Staking"),
         old.settlement.address if old else NO_ADDRESS,
     )
+    max_price = to_price(market.max_price) if market.max_price else MAX_PRICE
     rule_address = address(rule.contract) if rule else NO_ADDRESS
     arguments: dict[str, tuple[object, ...]] = {
         "TrialToken": (operator,),
-        "Registry": (operator, slot_seconds, deployed.max_slot_wh),
-        "Tariffs": (community.retailer.tariff_publisher.lower(), slot_seconds, market.gate_minutes * 60),
+        "Registry": (
+            operator,
+            community.arbiter_beside(operator),
+            settlement,
+            slot_seconds,
+            deployed.max_slot_wh,
+            (MAX_SEATS, 2**32 - 1, 2**32 - 1),
+        ),
+        "Tariffs": (community.publisher, slot_seconds, market.gate_minutes * 60, deployed.first_slot, max_price),
         "Credit": (deployed.registry, address("Staking")),
         "Staking": (address("Credit"), address("CallAuction"), payees.network_operator, stake_terms(community.stake)),
-        "Settlement": (settlement_parts, _adjustment(market), market.deadline_minutes * 60),
+        "Billing": (_billing_terms(market),),
+        "Settlement": (
+            settlement_parts,
+            market.deadline_minutes * 60,
+            market.payout_days * 86_400,
+            to_money(market.credit_limit),
+        ),
+        "SpendingCaps": (settlement,),
+        "Revisions": (settlement,),
+        "Amendments": (settlement, market.amendment_days * 86_400, round(market.amendment_cap_kwh * 1000)),
+        "Incentives": (settlement,),
+        "Trader": (settlement,),
         "Bilateral": (settlement,),
-        "CallAuction": (settlement, rule_address, address("Staking"), market.between_zones),
+        "CallAuction": (settlement, rule_address, market.clears_zones_together),
     }
     if rule:
         arguments[rule.contract] = rule.arguments
-    return arguments | _add_on_arguments(deployed, payees.network_operator)
+    if carbon := market.carbon:
+        period = deployed.carbon_period(deployed.first_slot)
+        prices = map(to_price, (carbon.allowance_price, carbon.buyout_price, carbon.incentive))
+        carbon_terms = period.start, len(period), to_basis_points(carbon.reduction_percent), *prices
+        arguments["Carbon"] = settlement, carbon_terms, 1024
+    return arguments
 
 
 def _clearing_rule(terms: Terms) -> _ClearingRule | None:
@@ -200,37 +236,29 @@ def _clearing_rule(terms: Terms) -> _ClearingRule | None:
 
 
 def _adjustment(terms: Terms) -> tuple[int, int, int]:
-    """The contract's `Adjustment.Terms`: a rule, a way to price the pool, and that price's parameter."""
+    """The contract's `Adjustment.Terms`: a way to share, a way to price the pool, and that price's parameter."""
     if terms.mechanism is Mechanism.STATIC_KEYS:
-        rule = _RULE_STATIC_KEYS
+        rule = _SHARING_STATIC_KEYS
     else:
-        rule = _RULE_POOLED if terms.adjustment is Rule.POOLED else _RULE_RETAILER
+        rule = _SHARING_NONE if terms.adjustment is Rule.RETAILER else _SHARING_PRO_RATA
     if terms.community_price is not None:
         return rule, _PRICING_FIXED, terms.community_price
     return rule, _PRICING_RATIO if terms.pool_price is PoolPrice.SDR else _PRICING_MIDPOINT, terms.quarters
 
 
-def _add_on_arguments(deployed: Deployment, network_operator: str) -> dict[str, tuple[object, ...]]:
-    terms, settlement = deployed.terms, deployed.settlement
-    arguments: dict[str, tuple[object, ...]] = {}
-    if terms.incentives:
-        arguments["Incentives"] = settlement, to_basis_points(terms.incentives.service_fee_percent)
-    if network := terms.network:
-        fees = to_price(network.zone_fee), to_price(network.between_zones_fee)
-        arguments["Trader"] = (
-            settlement,
-            network_operator,
-            *fees,
-            terms.between_zones and terms.adjustment is Rule.POOLED,
-        )
-    if carbon := terms.carbon:
-        period = deployed.carbon_period(deployed.first_slot)
-        prices = map(to_price, (carbon.allowance_price, carbon.buyout_price, carbon.incentive))
-        arguments["Carbon"] = (
-            settlement,
-            (period.start, len(period), to_basis_points(carbon.reduction_percent), *prices),
-        )
-    return arguments
+def _billing_terms(terms: Terms) -> tuple[object, ...]:
+    """The contract's `Billing.Terms`."""
+    network = terms.network
+    return (
+        _adjustment(terms),
+        terms.adjustment is Rule.DELIVERED or not terms.mechanism.takes_orders,  # Without positions, both are alike.
+        terms.scope is Scope.SHARED,
+        terms.incentives is not None,
+        to_basis_points(terms.incentives.service_fee_percent) if terms.incentives else 0,
+        network is not None,
+        to_price(network.zone_fee) if network else 0,
+        to_price(network.between_zones_fee) if network else 0,
+    )
 
 
 def _contract_address(creator: Key, nonce: int) -> str:

@@ -94,7 +94,8 @@ def _describe_homes(contracts: Contracts, operator: Key, community: CommunitySet
 
 def _admit(contracts: Contracts, old: Contracts | None, operator: Key, community: CommunitySettings) -> None:
     """Lets those who are not members, but have to be paid, hold the community's credit."""
-    accounts = [operator.address, contracts.settlement.address, community.retailer.account, community.treasury]
+    accounts = [operator.address, contracts.settlement.address, community.treasury]
+    accounts += [community.retailer.account] if community.retailer else []
     accounts += [home.member for home in community.homes] if old else []  # An older credit knows only its own.
     for credit in filter(None, (contracts.credit, old.credit if old else None)):
         for account in filter(None, accounts):
@@ -127,7 +128,7 @@ def _pay_in(contracts: Contracts, operator: Key, community: CommunitySettings, p
     events = contracts.events("Deposited", "Funded")
     paid_homes = {event.values["home"] for event in events if event.name == "Deposited"}
     paid_payees = {event.values["payee"].lower() for event in events if event.name == "Funded"}
-    funds = {NO_ADDRESS: community.retailer.deposit}  # The retailer's float has no payee.
+    funds = {NO_ADDRESS: community.retailer.deposit} if community.retailer else {}  # The float has no payee.
     if contracts.carbon:
         funds[contracts.carbon.address] = community.carbon_pot
     calls: list[Call] = []

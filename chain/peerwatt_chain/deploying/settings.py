@@ -9,10 +9,10 @@ from typing import Annotated
 from msgspec import Meta
 
 from peerwatt_chain.rpc.jsonrpc import Urls
-from peerwatt_market.protocol.crypto import Address
+from peerwatt_market.protocol.crypto import NO_ADDRESS, Address
 from peerwatt_market.slots import Calendar, SlotMinutes
-from peerwatt_market.terms import Mechanism, Terms
-from peerwatt_market.units import to_basis_points, to_money, to_wh
+from peerwatt_market.terms import Mechanism, Scope, Terms
+from peerwatt_market.units import to_basis_points, to_money, to_price, to_wh
 from peerwatt_runtime.settings import Section
 
 MAX_SEATS = 512
@@ -70,12 +70,22 @@ class MarketSettings(Terms, frozen=True, kw_only=True):
     deadline_minutes: Annotated[int, Meta(ge=1, le=30 * 24 * 60)] = 6 * 60
     max_slot_kwh: Decimal = Decimal(50)
     first_day: date | None = None  # Left out: the next day whose gate is open.
+    max_price: Decimal | None = None  # No tariff may lie further from zero, per kWh.
+    amendment_days: Annotated[int, Meta(ge=1, le=60)] = 7  # How long an amendment waits.
+    amendment_cap_kwh: Annotated[float, Meta(ge=0, le=1_000_000)] = 100  # For one key, of a home in 30 days.
+    payout_days: Annotated[int, Meta(ge=0, le=120)] = 0  # How long earnings wait before they can be withdrawn.
+    credit_limit: Decimal = Decimal(0)  # In the scope `shared`: a home that owes more buys nothing.
 
     def __post_init__(self) -> None:
         super().__post_init__()
         Calendar(self.slot_minutes, self.timezone)
         if not 0 < to_wh(self.max_slot_kwh) <= 4_000_000:
             raise ValueError("max_slot_kwh must be above 0 and at most 4000")
+        if self.max_price is not None and to_price(self.max_price) <= 0:
+            raise ValueError("max_price must be above 0")
+        _require_amount(self.credit_limit)
+        if self.credit_limit and self.scope is not Scope.SHARED:
+            raise ValueError('credit_limit is for scope = "shared"; here the retailer carries arrears')
         if self.mechanism is Mechanism.VCG:
             raise ValueError("vcg runs a deficit that nobody would fund; use it in `peerwatt clear` and studies")
         if self.mechanism is Mechanism.SEALED and self.gate_minutes < 15:
@@ -106,8 +116,10 @@ class CommunitySettings(Section, frozen=True):
     deployment: Path
     validators: list[Address]
     market: MarketSettings
-    retailer: RetailerSettings
     homes: Annotated[list[MemberSettings], Meta(min_length=1)]
+    retailer: RetailerSettings | None = None  # In the scope `supply` only.
+    tariff_publisher: Address | None = None  # In the scope `shared`, where the tariff only bounds neighbours' prices.
+    arbiter: Address | None = None  # The second, independent key. Left out: the retailer's account.
     token: Address | None = None  # Left out: play money, or with [stake], the community's credit.
     treasury: Address | None = None  # For service fees and surplus. Left out: the operator.
     network_operator: Address | None = None  # For grid fees and line losses. Left out: the treasury.
@@ -118,6 +130,7 @@ class CommunitySettings(Section, frozen=True):
 
     def __post_init__(self) -> None:
         _require_amount(self.carbon_pot)
+        self._check_roles()
         if self.stake and not self.market.mechanism.is_call_auction:
             raise ValueError(f"{self.market.mechanism} has no clearing for stakers to submit; leave [stake] out")
         if self.stake and self.stake.window_minutes >= self.market.gate_minutes:
@@ -129,6 +142,29 @@ class CommunitySettings(Section, frozen=True):
         for zone in range(1, len(sizes) + 1):
             if not 0 < sizes[zone] <= MAX_SEATS:
                 raise ValueError(f"zone {zone} has {sizes[zone]} homes; each from 1 up needs 1 to {MAX_SEATS}")
+
+    @property
+    def publisher(self) -> str:
+        """The address that publishes the tariffs."""
+        return (self.retailer.tariff_publisher if self.retailer else self.tariff_publisher or NO_ADDRESS).lower()
+
+    def arbiter_beside(self, operator: str) -> str:
+        """The address of the second key. A retailer that is also the operator is none, which the zero address says."""
+        if self.arbiter:
+            return self.arbiter.lower()
+        retailer = self.retailer.account.lower() if self.retailer else NO_ADDRESS
+        return NO_ADDRESS if retailer == operator else retailer
+
+    def _check_roles(self) -> None:
+        if self.market.scope is Scope.SUPPLY:
+            if not self.retailer:
+                raise ValueError('[retailer] is missing; a market without one needs scope = "shared" under [market]')
+            if self.tariff_publisher:
+                raise ValueError("tariff_publisher belongs under [retailer] in this scope")
+        elif self.retailer:
+            raise ValueError('scope = "shared" has no retailer; leave [retailer] out, and name a tariff_publisher')
+        elif not (self.tariff_publisher and self.arbiter):
+            raise ValueError('scope = "shared" needs a tariff_publisher, and an arbiter who is not the operator')
 
 
 def _require_amount(amount: Decimal) -> None:

@@ -24,7 +24,7 @@ def error_name(data: bytes) -> str:
 
 @cache
 def _errors() -> dict[bytes, str]:
-    entries = (entry for contract in compiled.names() for entry in compiled.abi(contract))
+    entries = (entry for contract in compiled.everything() for entry in compiled.abi(*contract))
     return {_selector(entry): entry["name"] for entry in entries if entry["type"] == "error"}
 
 

@@ -184,7 +184,7 @@ def _senders(network: BesuNetwork) -> list[str]:
     accounts = list(network.accounts)
     if network.community is not None:
         community = settings.load(network.community, CommunitySettings)
-        accounts += [community.retailer.account, community.retailer.tariff_publisher]
+        accounts += [community.publisher, community.arbiter, community.retailer and community.retailer.account]
         accounts += [address for home in community.homes for address in (home.member, home.gateway)]
     return sorted({address.lower() for address in accounts})
 

@@ -4,7 +4,7 @@ pragma solidity ^0.8.28;
 import {Registry} from "../Registry.sol";
 import {Settlement} from "../Settlement.sol";
 
-/// @title A part that a community may add to its settlement. It charges homes only through lines of their statements.
+/// @title A part that works beside the settlement. It holds no money, and charges homes only through their statements.
 abstract contract AddOn {
     Settlement public immutable settlement;
     Registry internal immutable _registry;

@@ -3,6 +3,7 @@ pragma solidity ^0.8.28;
 
 import {ERC20} from "@openzeppelin/contracts/token/ERC20/ERC20.sol";
 import {Registry} from "../Registry.sol";
+import {MemberKeys} from "../keys/MemberKeys.sol";
 
 /// @title The community's credit: one is worth one of its currency, and only its members can hold any.
 /// @notice The operator issues it against money paid in, and admits the few accounts that are not members: the
@@ -18,20 +19,20 @@ contract Credit is ERC20("Peerwatt community credit", "CREDIT") {
     error NotAMember(address account);
 
     constructor(Registry registry_, address staking_) {
-        if (staking_ == address(0)) revert Registry.ZeroAddress();
+        if (staking_ == address(0)) revert MemberKeys.ZeroAddress();
         (registry, staking) = (registry_, staking_);
         admitted[staking_] = true;
     }
 
     /// @dev For good: an account that could be shut out again could block a clearing that pays it.
     function admit(address account) external {
-        if (msg.sender != registry.owner()) revert Registry.NotOperator(msg.sender);
+        if (msg.sender != registry.owner()) revert MemberKeys.NotOperator(msg.sender);
         admitted[account] = true;
         emit Admitted(account);
     }
 
     function mint(address to, uint256 amount) external {
-        if (msg.sender != staking && msg.sender != registry.owner()) revert Registry.NotOperator(msg.sender);
+        if (msg.sender != staking && msg.sender != registry.owner()) revert MemberKeys.NotOperator(msg.sender);
         _mint(to, amount);
     }
 

@@ -6,20 +6,26 @@ import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {Checkpoints} from "@openzeppelin/contracts/utils/structs/Checkpoints.sol";
+import {Entry} from "../Entry.sol";
 import {Registry} from "../Registry.sol";
 import {Position} from "../Types.sol";
+import {MemberKeys} from "../keys/MemberKeys.sol";
+import {Delivered} from "../rules/Delivered.sol";
+import {AddOn} from "./AddOn.sol";
 import {Credit} from "./Credit.sol";
+import {BilledSlot, IFollowsSlots} from "./IFollowsSlots.sol";
 
 /// @title Who may clear a slot, and what it earns (Yang et al. 2021; Cui et al. 2024).
 /// @notice From the gate, the turn is that of one staker, chosen in proportion to the stakes of that moment. After its
-/// window any staker may clear, and it is slashed. Once the slot has begun anyone may, for no reward, so that escrow
-/// never depends on the stakers. A wrong submission reverts, and changes nothing.
+/// window any staker may clear, and it is slashed, once for that gate. Once the slot has begun anyone may, for no
+/// reward, so that escrow never depends on the stakers. A wrong submission reverts, and changes nothing. The reward
+/// comes when the slot is settled, and follows the energy that was delivered.
 /// @dev Amounts are in billionths. Mirrors `peerwatt_market.addons.stake`.
-contract Staking {
+contract Staking is IFollowsSlots {
     using Checkpoints for Checkpoints.Trace208;
     using SafeERC20 for Credit;
 
-    /// @dev `reward` is in basis points of the traded energy's value, and `slash` of the stake, for each missed turn.
+    /// @dev `reward` is in basis points of the delivered energy's value, and `slash` of the stake.
     struct Terms {
         uint32 windowSeconds;
         uint32 unstakeSeconds;
@@ -31,6 +37,14 @@ contract Staking {
     struct Leaving {
         uint64 amount;
         uint48 freeAt;
+    }
+
+    /// @dev Who cleared a slot, the stake that bounds its reward, and what it and the payee for losses have had.
+    struct Solution {
+        address staker;
+        uint64 staked;
+        uint64 toStaker;
+        uint64 toLossPayee;
     }
 
     uint256 public constant MAX_STAKERS = 64;
@@ -50,14 +64,20 @@ contract Staking {
     mapping(address staker => Leaving) public leaving;
     /// @notice Wh lost for each 10^12 Wh squared that a zone's homes trade.
     mapping(uint32 zone => uint64) public lossCoefficient;
+    /// @notice Rewards that an amendment has taken back. They come out of later rewards, and at last of the stake.
+    mapping(address account => uint256) public overpaid;
 
     /// @dev A place is kept until its stake is withdrawn, so that turns already drawn stay as they are.
     address[] private _places;
     mapping(address staker => Checkpoints.Trace208) private _stakes;
+    mapping(uint32 zone => mapping(uint32 slot => Solution)) private _solutions;
+    mapping(address staker => mapping(uint256 gate => bool)) private _slashed;
 
     event Staked(address indexed staker, address solver, uint256 stake);
     event Unstaking(address indexed staker, uint256 amount, uint256 freeAt);
     event Slashed(address indexed staker, uint32 indexed zone, uint32 indexed slot, uint256 amount);
+    event Solved(address indexed staker, uint32 indexed firstZone, uint32 indexed slot);
+    /// @dev It comes again when a slot is billed again. The latest gives the whole reward.
     event Rewarded(
         address indexed staker, uint32 indexed zone, uint32 indexed slot, uint256 reward, uint256 compensation
     );
@@ -74,14 +94,14 @@ contract Staking {
     constructor(Credit credit_, address auction_, address lossPayee_, Terms memory terms_) {
         // The delay outlasts any turn that the stake could still be drawn for.
         if (terms_.unstakeSeconds < 2 days || terms_.reward > 10_000 || terms_.slash > 10_000) revert BadStakeTerms();
-        if (auction_ == address(0)) revert Registry.ZeroAddress();
+        if (auction_ == address(0)) revert MemberKeys.ZeroAddress();
         if (lossPayee_ == address(0) || !credit_.mayHold(lossPayee_)) revert Credit.NotAMember(lossPayee_);
         (credit, auction, lossPayee, terms) = (credit_, auction_, lossPayee_, terms_);
         _registry = credit_.registry();
     }
 
     function setLossCoefficient(uint32 zone, uint64 coefficient) external {
-        if (msg.sender != _registry.owner()) revert Registry.NotOperator(msg.sender);
+        if (msg.sender != _registry.owner()) revert MemberKeys.NotOperator(msg.sender);
         lossCoefficient[zone] = coefficient;
         emit LossCoefficientSet(zone, coefficient);
     }
@@ -119,20 +139,19 @@ contract Staking {
         delete leaving[staker];
         uint256 place = _placeOf(staker);
         if (place < _places.length && stakeOf(staker) == 0) delete _places[place];
-        credit.safeTransfer(staker, left.amount * TOKENS_PER_UNIT);
+        uint256 takenBack = Math.min(overpaid[staker], left.amount);
+        overpaid[staker] -= takenBack;
+        credit.burn(takenBack * TOKENS_PER_UNIT);
+        credit.safeTransfer(staker, (left.amount - takenBack) * TOKENS_PER_UNIT);
     }
 
     /// @notice Called by the auction for each valid clearing. It reverts unless `solver` may make it now.
-    /// @param positions Those of `firstZone`, and of the zones after it that cleared with it.
-    /// @return staker Who earns the auction's surplus; zero for nobody.
-    function solved(address solver, uint32 firstZone, uint32 slot, uint256 gate, Position[][] calldata positions)
-        external
-        returns (address staker)
-    {
+    /// @param zones How many cleared together, from `firstZone` on. They share the stake's bound on the reward.
+    function solved(address solver, uint32 firstZone, uint32 zones, uint32 slot, uint256 gate) external {
         if (msg.sender != auction) revert NotAuction(msg.sender);
         address due = chosen(firstZone, slot, gate);
-        if (due == address(0)) return address(0);
-        staker = stakerOf[solver];
+        if (due == address(0)) return;
+        address staker = stakerOf[solver];
         uint256 staked = _stakeBefore(staker, gate);
         uint256 windowEnd = gate + terms.windowSeconds;
         if (block.timestamp < windowEnd) {
@@ -140,13 +159,33 @@ contract Staking {
         } else {
             uint256 begins = uint256(slot) * _registry.slotSeconds();
             if (staked == 0 && block.timestamp < begins) revert NotYourTurn(slot, begins);
-            _slash(due, firstZone, slot);
+            _slash(due, firstZone, slot, gate);
         }
-        if (staked == 0) return address(0);
-        for (uint32 i; i < positions.length; ++i) {
-            // Zones that clear together share the stake's bound.
-            staked -= _reward(staker, firstZone + i, slot, positions[i], staked);
+        if (staked == 0) return;
+        for (uint32 zone = firstZone; zone < firstZone + zones; ++zone) {
+            (_solutions[zone][slot].staker, _solutions[zone][slot].staked) = (staker, uint64(staked / zones));
         }
+        emit Solved(staker, firstZone, slot);
+    }
+
+    /// @notice Rewards the staker who cleared a slot that is now billed, or pays the difference if it is billed again.
+    function afterSlot(BilledSlot calldata done) external {
+        if (msg.sender != address(_registry.settlement())) revert AddOn.NotSettlement(msg.sender);
+        (uint32 zone, uint32 slot) = (done.zone, done.slot);
+        Solution memory was = _solutions[zone][slot];
+        address staker = was.staker;
+        if (staker == address(0)) return;
+        (uint256 reward, uint256 compensation) = _reward(zone, slot, done.entries, was.staked);
+        if (reward == 0 && was.toStaker == 0) return;
+        _solutions[zone][slot] = Solution(staker, was.staked, uint64(reward - compensation), uint64(compensation));
+        emit Rewarded(staker, zone, slot, reward, compensation);
+        _pay(staker, was.toStaker, reward - compensation);
+        _pay(lossPayee, was.toLossPayee, compensation);
+    }
+
+    /// @return The staker who cleared a slot; zero if none did.
+    function solverOf(uint32 zone, uint32 slot) external view returns (address) {
+        return _solutions[zone][slot].staker;
     }
 
     /// @return The staker whose turn it is; zero if nothing was staked at `gate`.
@@ -156,7 +195,8 @@ contract Staking {
         uint256[] memory ends = new uint256[](_places.length);
         uint256 total;
         for (uint256 i; i < ends.length; ++i) {
-            ends[i] = total += _stakeBefore(_places[i], gate);
+            total += _stakeBefore(_places[i], gate);
+            ends[i] = total;
         }
         uint256 point = (uint64(slot * SLOT_STRIDE + zone * ZONE_STRIDE) * total) >> 64;
         for (uint256 i; i < ends.length; ++i) {
@@ -169,33 +209,52 @@ contract Staking {
         return _stakes[staker].latest();
     }
 
-    /// @dev The compensation for line losses (eq. 14, 19) stays below the reward, and the reward below both the stake
-    /// and the value of the traded energy (eq. 15 to 18). A slot too small for that earns nothing.
-    function _reward(address staker, uint32 zone, uint32 slot, Position[] calldata positions, uint256 staked)
-        private
-        returns (uint256 reward)
-    {
-        uint256 volumeWh;
-        uint256 value;
-        uint256 squares;
-        for (uint256 i; i < positions.length; ++i) {
-            int256 energyWh = positions[i].energyWh();
-            squares += uint256(energyWh * energyWh);
-            if (energyWh > 0) {
-                (volumeWh, value) = (volumeWh + uint256(energyWh), value + SignedMath.abs(positions[i].payment()));
-            }
-        }
-        uint256 bound = Math.min(value, staked);
-        if (bound < 2) return 0;
-        uint256 lossWh = lossCoefficient[zone] * squares / 1e12;
-        uint256 compensation = Math.min(Math.mulDiv(lossWh, value, volumeWh), bound - 2);
-        reward = Math.min(compensation + Math.max(value * terms.reward / 10_000, 1), bound - 1);
-        emit Rewarded(staker, zone, slot, reward, compensation);
-        credit.mint(staker, (reward - compensation) * TOKENS_PER_UNIT);
-        credit.mint(lossPayee, compensation * TOKENS_PER_UNIT);
+    /// @dev Brings what an account has had for one slot to what it is due.
+    function _pay(address account, uint256 had, uint256 due) private {
+        uint256 owed = overpaid[account] + had;
+        overpaid[account] = owed > due ? owed - due : 0;
+        if (due > owed) credit.mint(account, (due - owed) * TOKENS_PER_UNIT);
     }
 
-    function _slash(address staker, uint32 zone, uint32 slot) private {
+    /// @dev The compensation for line losses (eq. 14, 19) stays below the reward, and the reward below both the stake
+    /// and the value of the delivered energy (eq. 15 to 18). A slot too small for that earns nothing.
+    function _reward(uint32 zone, uint32 slot, Entry[] calldata entries, uint256 staked)
+        private
+        view
+        returns (uint256 reward, uint256 compensation)
+    {
+        (uint256 volumeWh, uint256 value, uint256 squares) = _delivered(slot, entries);
+        uint256 bound = Math.min(value, staked);
+        if (bound < 2) return (0, 0);
+        uint256 lossWh = lossCoefficient[zone] * squares / 1e12;
+        compensation = Math.min(Math.mulDiv(lossWh, value, volumeWh), bound - 2);
+        reward = Math.min(compensation + Math.max(value * terms.reward / 10_000, 1), bound - 1);
+    }
+
+    /// @dev Sums over the positions, cut to what the meters bear out on both sides.
+    function _delivered(uint32 slot, Entry[] calldata entries)
+        private
+        pure
+        returns (uint256 volumeWh, uint256 value, uint256 squares)
+    {
+        int256[] memory meteredWh = new int256[](entries.length);
+        for (uint256 i; i < entries.length; ++i) {
+            meteredWh[i] = entries[i].flowWh();
+        }
+        int256[] memory deliveredWh = Delivered.promised(entries, meteredWh, slot);
+        for (uint256 i; i < entries.length; ++i) {
+            int256 energyWh = deliveredWh[i];
+            squares += uint256(energyWh * energyWh);
+            if (energyWh <= 0) continue;
+            Position position = entries[i].position();
+            volumeWh += uint256(energyWh);
+            value += SignedMath.abs(position.payment() * energyWh / position.energyWh());
+        }
+    }
+
+    function _slash(address staker, uint32 zone, uint32 slot, uint256 gate) private {
+        if (_slashed[staker][gate]) return;
+        _slashed[staker][gate] = true;
         uint256 fromStake = stakeOf(staker) * terms.slash / 10_000;
         uint256 fromLeaving = uint256(leaving[staker].amount) * terms.slash / 10_000;
         _setStake(staker, stakeOf(staker) - fromStake);

@@ -4,13 +4,14 @@ pragma solidity ^0.8.28;
 import {Multicall} from "@openzeppelin/contracts/utils/Multicall.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
-import {GatewaySigned} from "../GatewaySigned.sol";
 import {Registry} from "../Registry.sol";
 import {Seat} from "../Seat.sol";
 import {Settlement} from "../Settlement.sol";
 import {Position, Signature, Tariff} from "../Types.sol";
 import {Incentives} from "../addons/Incentives.sol";
+import {GatewaySigned} from "../keys/GatewaySigned.sol";
 import {Book} from "../rules/Book.sol";
+import {Collateral} from "../rules/Collateral.sol";
 import {Lot, Lots} from "../rules/Lots.sol";
 import {IMechanism} from "./IMechanism.sol";
 
@@ -19,9 +20,13 @@ import {IMechanism} from "./IMechanism.sol";
 /// @notice Open lots are the selling and buying contracts of Hua et al. 2022 and the auction of Hua et al. 2020.
 /// Sealed ones are the quotations of Guo et al. 2023. Money only ever moves between a home's balance and escrow, and
 /// anyone may close a lot or withdraw a losing bid, so no bidder can block an auction or strand money in it. A lot that
-/// is not closed in time lapses, so settlement never waits for one.
+/// is not closed in time lapses, so settlement never waits for one. Every price lies between the tariff's two; or for
+/// allowance, between the community's price and its buyout.
 /// @dev Mirrors `peerwatt_market.mechanisms.lots`.
 contract Bilateral is IMechanism, GatewaySigned, Multicall {
+    using Collateral for Collateral.Rates;
+    using Collateral for Collateral.Risks;
+
     enum Action {
         Open,
         Bid,
@@ -81,6 +86,7 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
     mapping(Lot lot => mapping(uint32 home => Offer)) public bidOf;
     mapping(uint32 home => Lot[]) private _lots;
     mapping(uint32 zone => mapping(uint32 slot => Position[])) private _positions;
+    Collateral.Risks private _risks;
 
     event Moved(Lot indexed lot, uint32 indexed home, Action action, int64 amount);
     event Revealed(Lot indexed lot, uint32 indexed home, uint24 quantity, int32 price, uint8 tier);
@@ -94,6 +100,7 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
     error LotRunning(Lot lot, uint256 endsAt);
     error NotAllowed(Lot lot, uint32 home);
     error BidTooWeak(Lot lot, uint32 home);
+    error PriceOutOfBounds(Lot lot, int256 price);
     error AlreadyBid(Lot lot, uint32 home);
     error BadReveal(Lot lot, uint32 home);
 
@@ -103,12 +110,13 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
         _incentives = settlement_.incentives();
         _maxSlotWh = _registry.maxSlotWh();
         _slotSeconds = _registry.slotSeconds();
+        _risks = settlement_.billing().risks();
     }
 
     /// @notice Makes a move that the home's gateway has signed. Its member may send one without a signature.
     function move(Move calldata m, Signature calldata signature) external {
         (uint32 zone,, Seat seat) = _registry.seatOf(m.home);
-        if (msg.sender != _registry.homeOf(m.home).member) {
+        if (msg.sender != _registry.memberOf(m.home)) {
             _requireSigned(seat, keccak256(abi.encode(MOVE_TYPE, m)), signature);
         }
         Lot lot = m.lot;
@@ -118,7 +126,7 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
             (auction.status, auction.zone) = (Status.Open, zone);
         }
         if (auction.status != Status.Open || block.timestamp >= lot.endsAt()) revert LotNotOpen(lot);
-        if (zone != auction.zone || seat.firstSlot() > lot.slot()) revert NotInZone(m.home, auction.zone, lot.slot());
+        if (zone != auction.zone || !seat.takesPartIn(lot.slot())) revert NotInZone(m.home, auction.zone, lot.slot());
         if ((m.home == lot.home()) != (m.action == Action.Open || m.action == Action.Cancel)) {
             revert NotAllowed(lot, m.home);
         }
@@ -132,6 +140,7 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
     }
 
     /// @notice Opens a sealed bid, after the lot's end. Whoever knows its salt may. One that stays sealed loses.
+    /// @dev If its deposit falls short of its collateral, the rest is held now.
     function reveal(Lot lot, uint32 home, uint24 quantity, int32 price, bytes32 salt) external {
         (Auction storage auction, Offer storage offer) = (auctionOf[lot], bidOf[lot][home]);
         if (block.timestamp < lot.endsAt()) revert LotRunning(lot, lot.endsAt());
@@ -139,14 +148,15 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
         if (offer.quantity != 0 || offer.commitment != keccak256(abi.encode(lot, home, quantity, price, salt))) {
             revert BadReveal(lot, home);
         }
-        if (
-            quantity == 0 || quantity > SignedMath.abs(lot.quantity())
-                || _escrow(-_signed(lot, quantity), price) > offer.held
-                || !Lots.meets(lot.quantity(), lot.limitPrice(), price)
-        ) revert BidTooWeak(lot, home);
-        (offer.quantity, offer.price) = (quantity, price);
+        if (quantity == 0 || quantity > SignedMath.abs(lot.quantity())) revert BidTooWeak(lot, home);
+        if (!Lots.meets(lot.quantity(), lot.limitPrice(), price)) revert BidTooWeak(lot, home);
+        uint64 needed = _ratesAt(lot, price).escrow(-_signed(lot, quantity), price);
+        uint64 topUp = needed > offer.held ? needed - offer.held : 0;
+        (offer.quantity, offer.price, offer.held) = (quantity, price, offer.held + topUp);
         ++auction.reveals;
         emit Revealed(lot, home, quantity, price, offer.tier);
+        if (topUp != 0) _hold(lot, home, topUp);
+        _countAgainstCap(lot, home, needed);
     }
 
     /// @notice Gives a lot to its winners, each at its own price.
@@ -205,11 +215,10 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
     }
 
     /// @inheritdoc IMechanism
-    function requireOutcome(uint32 zone, uint32 slot, Position[] calldata positions) external view returns (address) {
+    function requireOutcome(uint32 zone, uint32 slot, Position[] calldata positions) external view {
         if (keccak256(abi.encode(positions)) != keccak256(abi.encode(_positions[zone][slot]))) {
             revert WrongPositions(zone, slot);
         }
-        return address(0);
     }
 
     function _open(Lot lot, Auction storage auction) private {
@@ -224,7 +233,9 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
         // A lot that ended only in years would hold its bidders' money for as long.
         if (!valid || lot.endsAt() > block.timestamp + 7 days) revert BadLot(lot);
         _lots[lot.home()].push(lot);
-        _hold(lot, lot.home(), auction.held = _escrow(lot.quantity(), lot.limitPrice()));
+        auction.held = _ratesAt(lot, lot.limitPrice()).escrow(lot.quantity(), lot.limitPrice());
+        _hold(lot, lot.home(), auction.held);
+        _countAgainstCap(lot, lot.home(), auction.held);
     }
 
     /// @dev An open lot with a bid is a promise. A quotation can be withdrawn, since its owner has seen no bid.
@@ -242,11 +253,13 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
         if (!offer.placed) _lots[home].push(lot);
         (uint64 ownBefore, uint64 ownerBefore) = (offer.held, auction.held);
         (offer.placed, offer.quantity, offer.price) = (true, uint24(SignedMath.abs(lot.quantity())), price);
-        (offer.held, auction.held, auction.leader) =
-        (_escrow(-lot.quantity(), price), _escrow(lot.quantity(), price), home);
+        Collateral.Rates memory rates = _ratesAt(lot, price);
+        offer.held = rates.escrow(-lot.quantity(), price);
+        (auction.held, auction.leader) = (rates.escrow(lot.quantity(), price), home);
         // A better bid never needs less of the bidder's money, nor more of the owner's, who gets the difference back.
         uint64 refund = ownerBefore - auction.held;
         _hold(lot, home, offer.held - ownBefore);
+        _countAgainstCap(lot, home, offer.held - ownBefore);
         settlement.release(lot.home(), refund);
     }
 
@@ -270,16 +283,16 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
         if (lot.isAllowance()) {
             quantity = settlement.carbon().movable(lot.slot(), seller, buyer, quantity);
         } else {
-            // Neither side's position may pass what a meter can report.
-            quantity = SignedMath.min(quantity, _maxSlotWh - _positionOf(buyer, lot.slot()).energyWh());
-            quantity = SignedMath.min(quantity, _maxSlotWh + _positionOf(seller, lot.slot()).energyWh());
+            quantity = SignedMath.min(quantity, _roomWh(lot.slot(), buyer, seller));
         }
         if (quantity == 0) return 0;
 
         int256 owners = _signed(lot, uint256(quantity));
-        uint64 bidderEscrow = _escrow(-owners, price);
-        ownerEscrow = _escrow(owners, price);
-        auction.traded += offer.won = uint24(uint256(quantity));
+        Collateral.Rates memory rates = _ratesAt(lot, price);
+        uint64 bidderEscrow = rates.escrow(-owners, price);
+        ownerEscrow = rates.escrow(owners, price);
+        offer.won = uint24(uint256(quantity));
+        auction.traded += offer.won;
         offer.held -= bidderEscrow;
         emit Traded(lot, home, uint256(quantity), price);
         if (lot.isAllowance()) {
@@ -287,20 +300,48 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
             settlement.release(lot.home(), ownerEscrow);
             settlement.carbon().deliver(lot.slot(), seller, buyer, quantity, price);
         } else {
-            _add(lot.home(), lot.slot(), owners, price);
-            _add(home, lot.slot(), -owners, price);
+            _add(lot.home(), lot.slot(), owners, price, ownerEscrow);
+            _add(home, lot.slot(), -owners, price, bidderEscrow);
         }
     }
 
-    function _add(uint32 home, uint32 slot, int256 energyWh, int256 price) private {
+    function _add(uint32 home, uint32 slot, int256 energyWh, int256 price, uint64 escrow) private {
         (uint32 zone, uint16 index,) = _registry.seatOf(home);
         Position[] storage positions = _positions[zone][slot];
         while (positions.length <= index) positions.push();
-        positions[index] = positions[index].plus(energyWh, energyWh * price, _escrow(energyWh, price));
+        positions[index] = positions[index].plus(energyWh, energyWh * price, escrow);
     }
 
     function _hold(Lot lot, uint32 home, uint64 amount) private {
         settlement.hold(home, amount, lot.isAllowance() ? 0 : lot.slot());
+    }
+
+    /// @dev It stays counted if the bid loses, as a key could otherwise try again and again.
+    function _countAgainstCap(Lot lot, uint32 home, uint64 amount) private {
+        if (lot.isAllowance()) settlement.caps().spend(home, uint32(block.timestamp / _slotSeconds), amount);
+        else if (_risks.exist()) settlement.caps().spend(home, lot.slot(), amount);
+    }
+
+    /// @dev Reverts unless the lot may trade at `price`.
+    function _ratesAt(Lot lot, int256 price) private view returns (Collateral.Rates memory rates) {
+        Tariff memory bounds;
+        if (lot.isAllowance()) {
+            (,,, uint32 allowancePrice, uint32 buyoutPrice,) = settlement.carbon().terms();
+            bounds = Tariff({retail: int32(buyoutPrice), export: int32(allowancePrice)});
+            rates.ceiling = bounds.retail; // A seller may have to buy out what it sold.
+        } else {
+            (bounds,) = settlement.tariffs().tariffAt(lot.slot());
+            rates = _risks.forEnergy(bounds);
+        }
+        if (!bounds.contains(price)) revert PriceOutOfBounds(lot, price);
+    }
+
+    /// @return How much more one home may sell to another. No position may pass what a meter can report. No home may
+    /// both buy and sell in a slot, as what it was left with could then have any price.
+    function _roomWh(uint32 slot, uint32 buyer, uint32 seller) private view returns (int256) {
+        (int256 boughtWh, int256 soldWh) = (_positionOf(buyer, slot).energyWh(), -_positionOf(seller, slot).energyWh());
+        if (boughtWh < 0 || soldWh < 0) return 0;
+        return _maxSlotWh - SignedMath.max(boughtWh, soldWh);
     }
 
     function _positionOf(uint32 home, uint32 slot) private view returns (Position) {
@@ -314,19 +355,17 @@ contract Bilateral is IMechanism, GatewaySigned, Multicall {
         return address(settlement.carbon()) == address(0) || !settlement.carbon().isOpen(lot.slot());
     }
 
+    /// @return One number that orders sealed bids: each criterion of `close` lies in bits above those of the next.
     function _merit(Lot lot, uint32 home, Offer storage offer) private view returns (int256) {
         int256 quantity = int256(uint256(offer.quantity));
         int256 amount = quantity * (lot.quantity() > 0 ? lot.limitPrice() - offer.price : int256(offer.price));
-        return (((((amount << 24) + quantity) << 8) + int256(uint256(offer.tier))) << 64)
-            - int256(Book.lottery(lot.slot(), home));
+        int256 merit = (amount << 24) + quantity;
+        merit = (merit << 8) + int256(uint256(offer.tier));
+        return (merit << 64) - int256(Book.lottery(lot.slot(), home));
     }
 
     /// @return `quantity`, with the sign of the lot's owner.
     function _signed(Lot lot, uint256 quantity) private pure returns (int256) {
         return lot.quantity() > 0 ? int256(quantity) : -int256(quantity);
-    }
-
-    function _escrow(int256 quantity, int256 price) private pure returns (uint64) {
-        return uint64(uint256(SignedMath.max(quantity * price, 0)));
     }
 }

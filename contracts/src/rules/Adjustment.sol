@@ -2,19 +2,19 @@
 pragma solidity ^0.8.28;
 
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
-import {Seat} from "../Seat.sol";
+import {Entry} from "../Entry.sol";
 import {Tariff} from "../Types.sol";
 import {ProRata} from "./ProRata.sol";
 import {RatioPrice} from "./RatioPrice.sol";
 
-/// @title What a home pays for the difference between its meter and its position.
+/// @title The pool in which opposite imbalances cancel. Under `delivered`, a home's whole meter goes in as one.
 /// @dev Mirrors `peerwatt_market.adjustment`.
 library Adjustment {
     using ProRata for ProRata.Split;
 
-    enum Rule {
-        Retailer,
-        Pooled,
+    enum Sharing {
+        None,
+        ProRata,
         StaticKeys
     }
 
@@ -26,7 +26,7 @@ library Adjustment {
 
     /// @dev `value` is the exponent in quarters for `Ratio`, and the community's price for `Fixed`.
     struct Terms {
-        Rule rule;
+        Sharing sharing;
         Pricing pricing;
         int32 value;
     }
@@ -36,14 +36,15 @@ library Adjustment {
     function pool(
         Terms memory terms,
         int256[] memory imbalances,
-        Seat[] memory seats,
+        Entry[] calldata entries,
         Tariff memory tariff,
         uint32 slot
     ) internal pure returns (int256[] memory pooled, int256 price) {
-        if (terms.rule == Rule.Retailer || !tariff.allowsTrade()) {
+        if (terms.sharing == Sharing.None || !tariff.allowsTrade()) {
             return (new int256[](imbalances.length), 0);
         }
-        pooled = terms.rule == Rule.Pooled ? ProRata.matchUp(imbalances, slot) : _byKeys(imbalances, seats, slot);
+        pooled =
+            terms.sharing == Sharing.ProRata ? ProRata.matchUp(imbalances, slot) : _byKeys(imbalances, entries, slot);
         if (terms.pricing == Pricing.Midpoint) return (pooled, tariff.midpoint());
         if (terms.pricing == Pricing.Fixed) {
             // Outside the retailer's prices, one side would lose by sharing.
@@ -54,28 +55,28 @@ library Adjustment {
     }
 
     /// @dev Each home has a fixed share of the surplus. What it cannot use goes to the retailer.
-    function _byKeys(int256[] memory imbalances, Seat[] memory seats, uint32 slot)
+    function _byKeys(int256[] memory imbalances, Entry[] calldata entries, uint32 slot)
         private
         pure
         returns (int256[] memory pooled)
     {
-        int256[] memory taken = new int256[](seats.length);
+        int256[] memory taken = new int256[](entries.length);
         (, uint256 surplus) = ProRata.totals(imbalances);
         uint256 shares;
         int256 used;
         // Sums of at most 512 values of 25 bits.
         unchecked {
-            for (uint256 i; i < seats.length; ++i) {
-                shares += seats[i].share();
+            for (uint256 i; i < entries.length; ++i) {
+                shares += entries[i].share();
             }
             ProRata.Split memory split = ProRata.begin(shares == 0 ? 0 : surplus, shares, slot);
-            for (uint256 i; i < seats.length; ++i) {
-                used += taken[i] = SignedMath.min(
-                    SignedMath.max(imbalances[i], 0), int256(split.take(seats[i].share()))
-                );
+            for (uint256 i; i < entries.length; ++i) {
+                int256 entitled = int256(split.take(entries[i].share()));
+                taken[i] = SignedMath.min(SignedMath.max(imbalances[i], 0), entitled);
+                used += taken[i];
             }
             pooled = ProRata.shareOut(imbalances, -used, slot);
-            for (uint256 i; i < seats.length; ++i) {
+            for (uint256 i; i < entries.length; ++i) {
                 pooled[i] += taken[i];
             }
         }

@@ -135,7 +135,7 @@ def replan(
     if not homes:
         return []
     prices = day_prices(day, len(day) - len(homes[0].minutes))
-    if policy.coordinate and policy.terms.adjustment is Rule.POOLED:
+    if policy.coordinate and policy.terms.adjustment is not Rule.RETAILER:
         return community.plan(homes, prices, unplanned_wh(others, len(prices.retail)), limit)
     room = limit.left_by(unplanned_wh(others, len(prices.retail))) if limit else None
     return _each_alone(homes, prices, positions_wh, room)

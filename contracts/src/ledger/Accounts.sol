@@ -2,7 +2,7 @@
 pragma solidity ^0.8.28;
 
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
-import {Statement} from "./rules/Statement.sol";
+import {Statement} from "../rules/Statement.sol";
 
 /// @title Each home's account, in one word, so that one storage proof shows a gateway its balance and its statement.
 /// @dev Gateways prove `_accounts` at storage slot 0, so this must be the first base with storage.
@@ -24,11 +24,18 @@ abstract contract Accounts {
             int256 before = int72(uint72(word));
             int256 balance = before + amount;
             if (balance != int72(balance)) revert SafeCast.SafeCastOverflowedIntDowncast(72, balance);
-            if (line != 0) {
-                word = uint256(bytes32(Statement.extend(bytes20(bytes32(word)), line))) | uint96(word + (1 << 72));
-            }
-            _accounts[home] = ((word >> 72) << 72) | uint72(uint256(balance));
-            if (before | balance < 0) repaid = (balance < 0 ? balance : int256(0)) - (before < 0 ? before : int256(0));
+            (bytes20 digest, uint24 lines) = (bytes20(bytes32(word)), uint24(word >> 72));
+            if (line != 0) (digest, lines) = (Statement.extend(digest, line), lines + 1);
+            _accounts[home] = uint256(bytes32(digest)) | (uint256(lines) << 72) | uint72(uint256(balance));
+            repaid = _repaid(before, balance);
+        }
+    }
+
+    /// @return How much less is owed after a balance has changed; negative if more is.
+    function _repaid(int256 before, int256 balance) internal pure returns (int256) {
+        // Two numbers of the same sign.
+        unchecked {
+            return (balance < 0 ? balance : int256(0)) - (before < 0 ? before : int256(0));
         }
     }
 

@@ -3,8 +3,8 @@ pragma solidity ^0.8.28;
 
 import {ECDSA} from "@openzeppelin/contracts/utils/cryptography/ECDSA.sol";
 import {EIP712} from "@openzeppelin/contracts/utils/cryptography/EIP712.sol";
-import {Seat} from "./Seat.sol";
-import {Signature} from "./Types.sol";
+import {Seat} from "../Seat.sol";
+import {Signature} from "../Types.sol";
 
 /// @title Checks that a home's current gateway signed a message for this contract on this chain.
 abstract contract GatewaySigned is EIP712("Peerwatt", "1") {
