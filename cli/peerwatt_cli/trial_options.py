@@ -44,9 +44,15 @@ def add_to(parser: arguments.Parser, homes: int) -> None:
     add("--carbon", action="store_true", help="issue, trade and retire carbon allowances")
     add(
         "--adjustment",
-        choices=("pooled", "retailer"),
-        default="pooled",
-        help="of imbalances (default: pooled)",
+        choices=("delivered", "pooled", "retailer"),
+        default="delivered",
+        help="for what meters differ from orders (default: delivered)",
+    )
+    add(
+        "--scope",
+        choices=("supply", "shared"),
+        default="supply",
+        help="bill each home's whole supply, or only energy between neighbours (default: supply)",
     )
     add(
         "--timezone",
@@ -57,7 +63,7 @@ def add_to(parser: arguments.Parser, homes: int) -> None:
 
 def trial_of(given: Namespace, days: tuple[date, date] | None = None) -> "Trial":
     """Returns the simulated community that those options describe."""
-    from peerwatt_market.terms import Mechanism, Rule
+    from peerwatt_market.terms import Mechanism, Rule, Scope
     from peerwatt_simulator.trial import trial
 
     terms = trial.terms_of(
@@ -66,5 +72,6 @@ def trial_of(given: Namespace, days: tuple[date, date] | None = None) -> "Trial"
         given.zones or 1,
         incentives=given.incentives,
         carbon=given.carbon,
+        scope=Scope(given.scope),
     )
     return trial.Trial(given.homes, given.seed, given.measured, terms, given.timezone, days, zones=given.zones)

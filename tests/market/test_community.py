@@ -92,7 +92,7 @@ def test_energy_and_money_balance_across_the_tiers(case, rule, incentives):
     from_grid = [sum(line.metered_wh - line.local_wh for line in its) for its in by_home.values()]
     fees = sum(line.payment for line in lines if line.kind in (Kind.GRID_FEE, Kind.BETWEEN_ZONES, Kind.SERVICE_FEE))
     assert sum(line.cost for line in lines) == sum(map(case.tariff.grid_cost, from_grid)) + fees
-    if rule is Rule.POOLED and case.tariff.allows_trade:
+    if rule is not Rule.RETAILER and case.tariff.allows_trade:
         assert sum(map(abs, from_grid)) == abs(sum(metered_wh))
 
 

@@ -15,7 +15,7 @@ def settled(rule, *given):
     return [line for (line,) in settlement.settle(Terms(adjustment=rule), *given).lines]
 
 
-@pytest.mark.parametrize("rule", Rule)
+@pytest.mark.parametrize("rule", [Rule.RETAILER, Rule.POOLED])
 def test_the_worked_example(rule):
     tariff = Tariff(300_000, 100_000)
     positions = auction.clear(Terms(), [Order(0, -2000, 100_000), Order(1, 2000, 300_000)], tariff, 7).positions

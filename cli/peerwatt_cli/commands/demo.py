@@ -128,7 +128,12 @@ def _print(outcome: "DemoResult", given: Namespace) -> None:
     rows = [row(h.home, _describe(h.equipment), h.totals, h.verified, outcome.slots) for h in outcome.homes]
     rows.append(row("All", "", outcome.total, sum(h.verified for h in outcome.homes), count * outcome.slots))
     output.print_table([("Home", "Has", "Bought kWh", "Sold kWh", "Cost", "Grid alone", "Verified"), *rows], left=[1])
-    print("\nBought and sold are between neighbours. Grid alone is the same metered energy at the retailer's prices.")
+    if given.scope == "shared":
+        print("\nOnly energy between neighbours is billed. Grid alone is that energy at the suppliers' prices.")
+    else:
+        print(
+            "\nBought and sold are between neighbours. Grid alone is the same metered energy at the retailer's prices."
+        )
     if summary["lines"] != count * outcome.slots:
         print(f"With fees, zones and carbon: {summary['lines_verified']} of {summary['lines']} lines verified.")
     print(f"Gas for each home and slot: {summary['gas_per_home_slot']:,}")

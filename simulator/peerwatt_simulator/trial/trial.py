@@ -15,7 +15,7 @@ import tomli_w
 from peerwatt_chain.deploying.settings import MAX_SEATS
 from peerwatt_market.home import Battery, Equipment, HeatPump
 from peerwatt_market.slots import Calendar
-from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule, Terms
+from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule, Scope, Terms
 from peerwatt_runtime import files, keyfile, ports, settings
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator.homes import measured
@@ -47,7 +47,7 @@ class Trial:
     homes: int = 12
     seed: int = 1
     measured: Path | None = None  # A folder of measured homes. Left out: generated.
-    terms: Terms = field(default_factory=Terms)
+    terms: Terms = field(default_factory=lambda: Terms(adjustment=Rule.DELIVERED))
     timezone: str | None = None
     days: tuple[date, date] | None = None  # The first and the last.
     broker_port: int | None = None  # Of a broker on loopback, in place of the embedded one.
@@ -56,7 +56,9 @@ class Trial:
     days_after: int = 0  # For which prices go on after the last day.
 
 
-def terms_of(mechanism: Mechanism, adjustment: Rule, zones: int, *, incentives: bool, carbon: bool) -> Terms:
+def terms_of(
+    mechanism: Mechanism, adjustment: Rule, zones: int, *, incentives: bool, carbon: bool, scope: Scope = Scope.SUPPLY
+) -> Terms:
     """A trial's terms for the choices on a command line, with a pool price and grid fees that suit them."""
     pool_price: PoolPrice | float
     if mechanism is Mechanism.SDR:
@@ -70,6 +72,7 @@ def terms_of(mechanism: Mechanism, adjustment: Rule, zones: int, *, incentives: 
         return Terms(
             mechanism=mechanism,
             adjustment=adjustment,
+            scope=scope,
             pool_price=pool_price,
             incentives=IncentiveTerms() if incentives else None,
             network=network if zones > 1 else None,
@@ -147,11 +150,7 @@ class _Writer:
                 **msgspec.to_builtins(trial.terms),
                 "first_day": trial.days[0] if trial.days else None,
             },
-            "retailer": {
-                "account": self._new_key("retailer"),
-                "tariff_publisher": self._new_key("tariff"),
-                "deposit": 1000 * trial.homes,
-            },
+            **self._roles(),
             "carbon_pot": 100 if trial.terms.carbon else None,
             "homes": [self._member(home) for home in homes],
         }
@@ -221,6 +220,14 @@ class _Writer:
             "trust_clock": None if self._trial.days else True,
         }
         self._save(f"gateway-{home.number}", table)
+
+    def _roles(self) -> dict[str, Any]:
+        """Who publishes the tariff, and who holds the second key. Where there is a retailer, it does both."""
+        publisher = self._new_key("tariff")
+        if self._trial.terms.scope is Scope.SHARED:
+            return {"tariff_publisher": publisher, "arbiter": self._new_key("arbiter")}
+        account = self._new_key("retailer")
+        return {"retailer": {"account": account, "tariff_publisher": publisher, "deposit": 1000 * self._trial.homes}}
 
     def _member(self, home: _Home) -> dict[str, Any]:
         """The home's entry in the community's settings."""
