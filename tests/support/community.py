@@ -6,20 +6,24 @@ from decimal import Decimal
 
 from eth_account import Account
 
+from peerwatt_chain.client.amendments import Amendments
 from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import SlotBooks
 from peerwatt_chain.deploying.deploy import deploy
 from peerwatt_chain.deploying.settings import CommunitySettings, MarketSettings, MemberSettings, RetailerSettings
 from peerwatt_chain.rpc.jsonrpc import Refused
 from peerwatt_market import auction
-from peerwatt_market.book import Order, Position, escrow
+from peerwatt_market.book import Order, Position
+from peerwatt_market.collateral import Collateral
 from peerwatt_market.mechanisms import lots
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.protocol.messages import Signed, SignedMove, SignedReading
 from peerwatt_market.protocol.signed import Action, DayOrders, Move, Reading
+from peerwatt_market.revision import ReadingChange, SeatEntry
 from peerwatt_market.slots import Calendar
 from peerwatt_market.statement import Line, Quality
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Scope
 from peerwatt_runtime import keyfile
 
 CALENDAR = Calendar(30, "Europe/London")
@@ -33,30 +37,33 @@ SALT = b"s" * 32
 class DeployedCommunity:
     """Unless `homes` gives them other settings, homes 1 to n sit in seats 0 to n - 1 of zone 1.
 
-    `set_time` moves the chain's clock."""
+    `set_time` moves the chain's clock. In the scope `shared`, the key `retailer` only publishes the tariffs."""
 
     def __init__(self, folder, rpc_url, set_time, deposits, *, validators=(), homes=(), community=None, **market):
         self.set_time = set_time
         self.operator, self.retailer, self.anyone = keyfile.create(folder / "operator.key"), Key(), Key()
-        self.treasury, self.network_operator = Key(), Key()
+        self.treasury, self.network_operator, self.arbiter = Key(), Key(), Key()
         self.gateways = {home: Key() for home in range(1, len(deposits) + 1)}
         self.members = {home: Key() for home in self.gateways}
+        roles = {"arbiter": self.arbiter.address, "treasury": self.treasury.address}
+        roles["network_operator"] = self.network_operator.address
+        if market.get("scope") == Scope.SHARED:
+            roles["tariff_publisher"] = self.retailer.address
+        else:
+            roles["retailer"] = RetailerSettings(self.retailer.address, self.retailer.address, Decimal(10**6))
         self.community = CommunitySettings(
             rpc_url=rpc_url,
             operator_key=folder / "operator.key",
             deployment=folder / "deployment.toml",
             validators=list(validators),
             market=MarketSettings(timezone="Europe/London", first_day=FIRST_DAY, **market),
-            retailer=RetailerSettings(self.retailer.address, self.retailer.address, Decimal(10**6)),
-            treasury=self.treasury.address,
-            network_operator=self.network_operator.address,
             homes=[
                 MemberSettings(
                     self.members[home].address, self.gateways[home].address, deposit=Decimal(deposit), **extra
                 )
                 for home, deposit, extra in zip(self.gateways, deposits, homes or [{}] * len(deposits), strict=True)
             ],
-            **(community or {}),
+            **roles | (community or {}),
         )
         zones = [member.zone for member in self.community.homes]
         self.zones = [[home for home, its in enumerate(zones, 1) if its == zone] for zone in sorted(set(zones))]
@@ -84,7 +91,10 @@ class DeployedCommunity:
         return self.contracts.move(self.anyone, [signed])
 
     def commit(self, lot, bid):
-        deposit = escrow(bid.quantity if lot.quantity < 0 else -bid.quantity, bid.price)
+        terms = self.deployment.terms
+        tariff = Tariff(*self.contracts.tariffs.read("tariffAt", lot.slot)[0])
+        rates = Collateral.for_allowances(terms.carbon) if lot.commodity else Collateral.for_energy(terms, tariff)
+        deposit = rates.escrow(bid.quantity if lot.quantity < 0 else -bid.quantity, bid.price)
         self.move(Action.COMMIT, bid.home, lot, deposit + 1, bid.commitment(lot, SALT))
 
     def finish(self, lot, bids):
@@ -106,7 +116,7 @@ class DeployedCommunity:
         """Returns the positions as Python has them. The contract settles no others than its own."""
         if book:
             self.contracts.clear(self.anyone, 1, [SlotBooks(slot, tariff, [book])])
-        return auction.clear(self.deployment.terms, book, tariff, slot).positions
+        return auction.clear(self.deployment.terms, self.deployment.as_booked(book, tariff), tariff, slot).positions
 
     def settle(self, slot, positions, metered_wh):
         """A home whose energy is None is silent, and the deadline passes."""
@@ -114,23 +124,54 @@ class DeployedCommunity:
         readings = {seat: self.reading(seat + 1, slot, wh) for seat, wh in enumerate(metered_wh) if wh is not None}
         return self.lines_of(self.contracts.settle(self.anyone, 1, slot, positions, readings))
 
+    def entries(self, slot, zone=1):
+        """What a settled slot was last billed from, by seat."""
+        return [SeatEntry.unpack(word) for word in self.contracts.recorded(zone, [slot])[slot]]
+
+    def reshare(self, slot, zone=1):
+        self.contracts.reshare(self.anyone, zone, self.contracts.recorded(zone, [slot]))
+
+    def file_amendment(self, official_wh, zone=1, key=None):
+        """Files a job for `{slot: {home: energy}}`, as the operator, and returns it."""
+        changes = {
+            slot: [
+                ReadingChange(seat, entry.home, entry.meter.billed_wh, by_home[entry.home])
+                for seat, entry in enumerate(self.entries(slot, zone))
+                if entry.home in by_home
+            ]
+            for slot, by_home in official_wh.items()
+        }
+        return Amendments(self.contracts).file(key or self.operator, zone, changes, "the grid operator's readings")
+
+    def amend(self, official_wh, zone=1):
+        """Files a job, has the arbiter agree if it must, lets the wait pass, and carries it out."""
+        job, amendments = self.file_amendment(official_wh, zone), Amendments(self.contracts)
+        if job.needs_second_key:
+            amendments.agree(self.arbiter, job.number)
+        self.set_time(job.ready_at)
+        amendments.carry_out(self.anyone, job)
+
     def lines_of(self, receipt):
-        events = [event for _, batch in self.contracts.history(receipt.block) for event in batch]
-        words = [word for event in events if event.name == "Settled" for word in event.values["lines"]]
-        words += [event.values["line"] for event in events if event.name == "LinePosted"]
-        return [Line.unpack(word) for word in words]
+        return [line for _, line in self._posted(receipt.block)]
 
     def statements(self):
         """Every home's lines, from the chain's events."""
         found = {home: [] for home in self.gateways}
-        for event in self.contracts.events("Settled", "LinePosted"):
-            values = event.values
-            if event.name == "LinePosted":
-                found[values["home"]].append(Line.unpack(values["line"]))
-                continue
-            for home, word in zip(self.zones[values["zone"] - 1], values["lines"], strict=True):
-                found[home].append(Line.unpack(word))
+        for home, line in self._posted(self.deployment.first_block):
+            found.setdefault(home, []).append(line)
         return found
+
+    def _posted(self, first_block):
+        """Each line with its home, in the order of posting."""
+        for _, events in self.contracts.history(first_block, ("Recorded", "Settled", "LinesPosted")):
+            for event in events:
+                if event.name == "Recorded":
+                    seated = [SeatEntry.unpack(word).home for word in event.values["entries"]]
+                    continue
+                homes = seated if event.name == "Settled" else event.values["homes"]
+                yield from (
+                    (home, Line.unpack(w)) for home, w in zip(homes, event.values["lines"], strict=True) if home
+                )
 
     @contextmanager
     def undone(self):

@@ -1,7 +1,7 @@
 """Blocks, calls, logs and transactions through web3, over one or several nodes."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -60,6 +60,16 @@ class Connection:
         """Returns the number of the latest block."""
         return self.web3.eth.block_number
 
+    def now(self) -> int:
+        """Returns the chain's Unix time: that of its latest block."""
+        with self._explaining():
+            return int(self.web3.eth.get_block("latest")["timestamp"])
+
+    def block_gas(self) -> int:
+        """Returns how much gas a block holds."""
+        with self._explaining():
+            return int(self.web3.eth.get_block("latest")["gasLimit"])
+
     def blocks(self, first: int, last: int) -> list[BlockData]:
         """Fetches blocks `first` to `last` in one round trip."""
         with self._explaining(), self.web3.batch_requests() as batch:
@@ -86,11 +96,22 @@ class Connection:
         with self._explaining():
             return function.call()
 
-    def logs(self, addresses: Sequence[str], topics: Sequence[bytes], first: int, last: int) -> list[LogReceipt]:
-        """Fetches these contracts' logs of blocks `first` to `last`; if `topics` are given, only of those events."""
+    def logs(
+        self,
+        addresses: Sequence[str],
+        topics: Sequence[bytes],
+        first: int,
+        last: int,
+        indexed: Sequence[Collection[int]] = (),
+    ) -> list[LogReceipt]:
+        """Fetches these contracts' logs of blocks `first` to `last`; if `topics` are given, only of those events.
+
+        `indexed` has, for each of those events' first indexed fields, the values that are wanted.
+        """
+        wanted = [topics, *([value.to_bytes(32) for value in values] for values in indexed)] if topics else []
         query: FilterParams = {
             "address": [Web3.to_checksum_address(address) for address in addresses],
-            "topics": [[HexStr(tohex(topic)) for topic in topics]] if topics else [],
+            "topics": [[HexStr(tohex(topic)) for topic in choices] for choices in wanted],
         }
         found: list[LogReceipt] = []
         span = self._log_blocks

@@ -21,6 +21,7 @@ from peerwatt_market.tariff import Tariff
 from peerwatt_runtime.errors import PeerwattError
 
 _BLOCKS_A_STRETCH = 5000
+_TOPICS_A_QUERY = 500  # Some nodes take no more than 1,000.
 _MONEY_DECIMALS = 9
 
 
@@ -95,22 +96,38 @@ class Contracts:
         return Account(*self.settlement.read("accounts", home))
 
     def history(
-        self, first_block: int, only: Collection[str] = (), until: int | None = None
+        self,
+        first_block: int,
+        only: Collection[str] = (),
+        until: int | None = None,
+        indexed: Sequence[Collection[int]] = (),
     ) -> Iterator[tuple[int, list[Event]]]:
         """Yields the events from `first_block` to `until` or the head, in stretches, each with its last block.
 
-        `only` names the events that are wanted; left empty, all are.
+        `only` names the events that are wanted; left empty, all are. `indexed` narrows them to those whose first
+        indexed fields have one of these values each.
         """
         topics = [topic for source in self._event_sources.values() for topic in source.interface.topics(only)]
+        if only and not topics:  # These contracts have no such event, and a node takes no topics for all.
+            topics = [bytes(32)]
         last_block = self.connection.head() if until is None else until
         for start in range(first_block, last_block + 1, _BLOCKS_A_STRETCH):
             end = min(start + _BLOCKS_A_STRETCH - 1, last_block)
-            logs = self.connection.logs(list(self._event_sources), topics, start, end)
+            logs = self.connection.logs(list(self._event_sources), topics, start, end, indexed)
             yield end, [self._event(log) for log in logs]
 
-    def events(self, *names: str) -> list[Event]:
+    def events(self, *names: str, indexed: Sequence[Collection[int]] = ()) -> list[Event]:
         """Returns every event with one of these names since the deployment, oldest first."""
-        return [event for _, batch in self.history(self.deployment.first_block, names) for event in batch]
+        stretches = self.history(self.deployment.first_block, names, indexed=indexed)
+        return [event for _, batch in stretches for event in batch]
+
+    def recorded(self, zone: int, slots: Sequence[int]) -> dict[int, Sequence[int]]:
+        """Returns the packed entries that each of a zone's settled slots was last billed from."""
+        entries = {}
+        for start in range(0, len(slots), _TOPICS_A_QUERY):
+            events = self.events("Recorded", indexed=[[zone], slots[start : start + _TOPICS_A_QUERY]])
+            entries |= {event.values["slot"]: event.values["entries"] for event in events}
+        return entries
 
     def pay_in(self, key: Key, calls: Sequence[Call]) -> None:
         """Approves and makes settlement calls that take tokens from the key's wallet. Each has its amount last."""
