@@ -13,7 +13,7 @@ from peerwatt_market.book import Order, Position
 from peerwatt_market.mechanisms import sealed
 from peerwatt_market.protocol.signed import Action
 from peerwatt_market.tariff import Tariff
-from peerwatt_market.terms import Mechanism, Terms
+from peerwatt_market.terms import Mechanism, Rule, Terms
 from tests.support import servers
 from tests.support.community import CALENDAR, DAY, SET_UP, DeployedCommunity, anvil_clock
 
@@ -33,7 +33,9 @@ def book(homes: int, slot: int) -> list[Order]:
 
 def clear(mechanism: Mechanism, orders: list[Order], slot: int) -> list[Position]:
     """Returns the positions that a mechanism gives for a book."""
-    return auction.clear(Terms(mechanism=mechanism), orders, TARIFF, slot, range(1, len(orders) + 1)).positions
+    return auction.positions(
+        Terms(mechanism=mechanism, adjustment=Rule.DELIVERED), orders, TARIFF, slot, range(1, len(orders) + 1)
+    )
 
 
 def economics(mechanism: Mechanism, homes: int) -> tuple[int, int]:
@@ -49,7 +51,9 @@ def economics(mechanism: Mechanism, homes: int) -> tuple[int, int]:
 def gas(mechanism: Mechanism, homes: int, slots: int = SLOTS_ON_CHAIN) -> int:
     """Returns the gas for each home and slot: a day's tariff and orders, and `slots` of clearing and settlement."""
     with servers.anvil(SET_UP) as url, tempfile.TemporaryDirectory() as folder:
-        deployed = DeployedCommunity(Path(folder), url, anvil_clock(url), [10_000] * homes, mechanism=mechanism)
+        deployed = DeployedCommunity(
+            Path(folder), url, anvil_clock(url), [10_000] * homes, mechanism=mechanism, adjustment=Rule.DELIVERED
+        )
         eth, books = deployed.contracts.connection.web3.eth, {slot: book(homes, slot) for slot in DAY}
 
         def spent() -> int:
@@ -103,7 +107,7 @@ def main() -> None:
             )
             cells.append(" / ".join([*shares, "-" if mechanism is Mechanism.VCG else f"{gas(mechanism, homes):,}"]))
         print(f"| `{mechanism}` | " + " | ".join(cells) + " |", flush=True)
-    print(f"uniform in a zone of 200, a whole day: {gas(Mechanism.UNIFORM, 200, len(DAY)):,} gas. Target: 20,000.")
+    print(f"uniform in a zone of 200, a whole day: {gas(Mechanism.UNIFORM, 200, len(DAY)):,} gas. Target: 23,000.")
 
 
 if __name__ == "__main__":

@@ -73,8 +73,6 @@ contract Settlement is Succession, Readings, Multicall {
     Staking public immutable staking;
     /// @notice Without a retailer, a home that owes more than this gets no energy from its neighbours.
     uint64 public immutable creditLimit;
-    /// @dev Under `delivered` an order for nothing costs nothing, so a solver could widen the surplus at will.
-    bool private immutable _solverKeepsSurplus;
 
     mapping(uint32 zone => uint32) private _settledUntil;
     mapping(uint32 zone => mapping(uint32 slot => bytes32)) private _entriesHash;
@@ -115,7 +113,6 @@ contract Settlement is Succession, Readings, Multicall {
         (treasury, networkOperator, creditLimit) = (parts.treasury, parts.networkOperator, creditLimit_);
         (mechanism, bilateral, staking) = (parts.mechanism, parts.bilateral, parts.staking);
         (incentives, trader, carbon) = (parts.incentives, parts.trader, parts.carbon);
-        _solverKeepsSurplus = !terms.delivered && address(parts.staking) != address(0);
     }
 
     /// @notice Moves a home's money into escrow, until `slot` is settled. A home in arrears is refused, even for zero.
@@ -340,9 +337,9 @@ contract Settlement is Succession, Readings, Multicall {
         _moveRetailer(_move(home, int256(uint256(amount)), 0));
     }
 
-    /// @return Who gets what buyers pay beyond what sellers receive.
+    /// @return Who gets what buyers pay beyond what sellers receive. Under `delivered` that is nothing.
     function _surplusPayee(uint32 zone, uint32 slot) private view returns (address) {
-        address solver = _solverKeepsSurplus ? staking.solverOf(zone, slot) : address(0);
+        address solver = address(staking) == address(0) ? address(0) : staking.solverOf(zone, slot);
         return solver == address(0) ? treasury : solver;
     }
 

@@ -13,31 +13,26 @@ def promised(positions: Sequence[Position], flows_wh: Sequence[int], slot: int) 
     return prorata.match(covered_wh, slot)
 
 
-def overlap(first_wh: int, second_wh: int) -> int:
-    """The smaller of two energies that flow the same way, and zero if they do not."""
-    return max(min(first_wh, second_wh), 0) + min(max(first_wh, second_wh), 0)
+def overlap(first: int, second: int) -> int:
+    """The smaller of two amounts of the same sign, and zero if their signs differ."""
+    return max(min(first, second), 0) + min(max(first, second), 0)
 
 
 def payments(positions: Sequence[Position], promised_wh: Sequence[int], tariff: Tariff, slot: int) -> list[int]:
     """What each home pays for its promised part: the export price, and its position's premium above that.
 
-    Where homes hold different prices, a cut can unbalance the premiums. Sellers then share a gap, and buyers get back
-    whatever passes the surplus that the auction itself made. So no price leaves the tariff's two.
+    Where homes hold different prices, the two sides' premiums can differ, and the larger is cut pro rata. Sellers so
+    share a gap, and buyers a surplus. No price leaves the tariff's two, and nothing is left for a third party, who
+    could otherwise widen a surplus with orders that cost it nothing.
     """
-    premiums = [
-        _premium(position, wh, tariff) if wh else 0 for position, wh in zip(positions, promised_wh, strict=True)
-    ]
-    offered = sum(premium for premium in premiums if premium > 0)
-    claimed = offered - sum(premiums)
-    if offered != claimed:
-        surplus = max(sum(position.payment for position in positions), 0)
-        premiums = prorata.share_out(premiums, min(offered, claimed + surplus), min(offered, claimed), slot)
+    claimed = [_premium(position, wh, tariff) if wh else 0 for position, wh in zip(positions, promised_wh, strict=True)]
+    premiums = prorata.match(claimed, slot) if sum(claimed) else claimed
     return [wh * tariff.export + premium for wh, premium in zip(promised_wh, premiums, strict=True)]
 
 
 def _premium(position: Position, energy_wh: int, tariff: Tariff) -> int:
     """What this much of a position costs above the export price, rounded towards zero. A seller's is negative."""
-    sign = 1 if energy_wh > 0 else -1
-    whole = sign * (position.payment - position.energy_wh * tariff.export)
-    whole = min(max(whole, 0), abs(position.energy_wh) * (tariff.retail - tariff.export))
-    return sign * (whole * energy_wh // position.energy_wh)
+    whole = position.payment - position.energy_wh * tariff.export
+    whole = overlap(whole, position.energy_wh * (tariff.retail - tariff.export))
+    share = abs(whole) * energy_wh // position.energy_wh
+    return share if whole > 0 else -share

@@ -1,8 +1,6 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
-import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {Entry} from "../Entry.sol";
 import {Position, Tariff} from "../Types.sol";
 import {ProRata} from "./ProRata.sol";
@@ -23,7 +21,7 @@ library Delivered {
         return ProRata.matchUp(coveredWh, slot);
     }
 
-    /// @return The smaller of two energies that flow the same way, and zero if they do not.
+    /// @return The smaller of two amounts of the same sign, and zero if their signs differ.
     function overlap(int256 first, int256 second) internal pure returns (int256) {
         (int256 low, int256 high) = first < second ? (first, second) : (second, first);
         if (low > 0) return low;
@@ -31,8 +29,9 @@ library Delivered {
     }
 
     /// @return premiums What each home pays for its promised part, above the export price. A seller's is negative.
-    /// @dev Where homes hold different prices, a cut can unbalance the premiums. Sellers then share a gap, and buyers
-    /// get back whatever passes the surplus that the auction itself made. So no price leaves the tariff's two.
+    /// @dev Where homes hold different prices, the two sides' premiums can differ, and the larger is cut pro rata.
+    /// Sellers so share a gap, and buyers a surplus. No price leaves the tariff's two, and nothing is left for a third
+    /// party, who could otherwise widen a surplus with orders that cost it nothing.
     function premiumsOf(Entry[] calldata entries, int256[] memory promisedWh, Tariff memory tariff, uint32 slot)
         internal
         pure
@@ -47,20 +46,8 @@ library Delivered {
                 premiums[i] = premium;
                 imbalance += premium;
             }
-            if (imbalance == 0) return premiums;
-
-            int256 surplus;
-            for (uint256 i; i < entries.length; ++i) {
-                surplus += entries[i].position().payment();
-            }
-            (uint256 offered, uint256 claimed) = ProRata.totals(premiums);
-            uint256 fromBuyers = Math.min(offered, claimed + uint256(SignedMath.max(surplus, 0)));
-            int256[] memory toSellers = ProRata.shareOut(premiums, -int256(Math.min(offered, claimed)), slot);
-            premiums = ProRata.shareOut(premiums, int256(fromBuyers), slot);
-            for (uint256 i; i < entries.length; ++i) {
-                premiums[i] += toSellers[i];
-            }
         }
+        if (imbalance != 0) premiums = ProRata.matchUp(premiums, slot);
     }
 
     /// @return What `energyWh` of a position costs above the export price, rounded towards zero.
