@@ -5,10 +5,9 @@ import {BitMaps} from "@openzeppelin/contracts/utils/structs/BitMaps.sol";
 import {GatewaySigned} from "./GatewaySigned.sol";
 import {Registry} from "./Registry.sol";
 import {Seat} from "./Seat.sol";
-import {Metered, Quality, Signature} from "./Types.sol";
+import {Cell, Cells, Metered, Quality, Signature} from "./Types.sol";
 
 /// @title Delivery confirmations: checks them, and keeps track of those that came early or are still missing.
-/// @dev A reading travels as a cell: zero for none, else eight times its billed energy plus one plus its `Quality`.
 abstract contract Readings is GatewaySigned {
     using BitMaps for BitMaps.BitMap;
 
@@ -48,33 +47,33 @@ abstract contract Readings is GatewaySigned {
     }
 
     function _confirm(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings) internal {
-        int256[] memory cells = _gather(zone, slot, seats, readings);
+        Cell[] memory cells = _gather(zone, slot, seats, readings);
         Confirmations storage stored = _confirmed[zone][slot];
         stored.any = true;
         uint256[2] memory confirmed;
         for (uint256 i; i < readings.length; ++i) {
             uint256 index = readings[i].metered.seat();
-            stored.cells[index] = int32(cells[index]);
+            stored.cells[index] = int32(Cell.unwrap(cells[index]));
             confirmed[index >> 8] |= 1 << (index & 0xff);
         }
         emit Confirmed(zone, slot, confirmed);
     }
 
-    /// @return cells One for each seat, and none of them zero.
+    /// @return cells One for each seat, and none of them empty.
     function _takeReadings(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings)
         internal
-        returns (int256[] memory cells)
+        returns (Cell[] memory cells)
     {
         cells = _gather(zone, slot, seats, readings);
         if (readings.length == cells.length) return cells;
         uint256 deadline = _endOf(slot) + deadlineSeconds;
         for (uint256 i; i < cells.length; ++i) {
-            if (cells[i] != 0) continue;
+            if (!cells[i].isEmpty()) continue;
             Seat seat = seats[i];
             if (block.timestamp < deadline && seat.gateway() != address(0)) {
                 revert AwaitingReading(seat.home(), slot, deadline);
             }
-            cells[i] = 1 + int256(uint256(Quality.Missing));
+            cells[i] = Cells.pack(0, uint256(Quality.Missing));
             _missing[seat.home()].set(slot);
         }
     }
@@ -100,17 +99,17 @@ abstract contract Readings is GatewaySigned {
     function _gather(uint32 zone, uint32 slot, Seat[] memory seats, Reading[] calldata readings)
         private
         view
-        returns (int256[] memory cells)
+        returns (Cell[] memory cells)
     {
         if (block.timestamp < _endOf(slot)) revert SlotNotOver(slot, _endOf(slot));
-        cells = new int256[](seats.length);
+        cells = new Cell[](seats.length);
         Confirmations storage stored = _confirmed[zone][slot];
         if (stored.any) {
             for (uint256 i; i < cells.length; ++i) {
-                cells[i] = stored.cells[i];
+                cells[i] = Cell.wrap(stored.cells[i]);
             }
         }
-        // A quality is at most 2 once verified.
+        // Only the loop's index is counted up.
         unchecked {
             for (uint256 i; i < readings.length; ++i) {
                 Reading calldata reading = readings[i];
@@ -119,8 +118,8 @@ abstract contract Readings is GatewaySigned {
                 if (index >= seats.length) revert UnknownSeat(zone, index);
                 Seat seat = seats[index];
                 int256 billedWh = _verify(seat, slot, metered.energyWh(), metered.quality(), reading.signature);
-                if (cells[index] != 0) revert AlreadyConfirmed(seat.home(), slot);
-                cells[index] = (billedWh << 3) | int256(metered.quality() + 1);
+                if (!cells[index].isEmpty()) revert AlreadyConfirmed(seat.home(), slot);
+                cells[index] = Cells.pack(billedWh, metered.quality());
             }
         }
     }

@@ -10,7 +10,7 @@ import {Readings} from "./Readings.sol";
 import {Registry} from "./Registry.sol";
 import {Seat} from "./Seat.sol";
 import {Tariffs} from "./Tariffs.sol";
-import {Position, Signature, Tariff} from "./Types.sol";
+import {Cell, Position, Signature, Tariff} from "./Types.sol";
 import {Carbon} from "./addons/Carbon.sol";
 import {Incentives} from "./addons/Incentives.sol";
 import {Trader} from "./addons/Trader.sol";
@@ -126,7 +126,7 @@ contract Settlement is Ledger, Readings, Multicall {
 
         (Tariff memory tariff,) = tariffs.tariffAt(slot);
         Seat[] memory seats = registry.rosterForSettling(zone, slot);
-        int256[] memory cells = _takeReadings(zone, slot, seats, readings);
+        Cell[] memory cells = _takeReadings(zone, slot, seats, readings);
         int256[] memory imbalances = _payToSeller(zone, slot, cells, positions);
         if (address(incentives) != address(0)) _applyIncentives(slot, seats, positions, cells, imbalances);
         bytes32[] memory lines = _adjust(slot, tariff, seats, positions, cells, imbalances);
@@ -171,7 +171,7 @@ contract Settlement is Ledger, Readings, Multicall {
 
     /// @dev Buyers pay out of their escrow what sellers receive, and any surplus. Posting the lines moves that money.
     /// @return imbalances Metered minus position, by seat.
-    function _payToSeller(uint32 zone, uint32 slot, int256[] memory cells, Position[] calldata positions)
+    function _payToSeller(uint32 zone, uint32 slot, Cell[] memory cells, Position[] calldata positions)
         private
         returns (int256[] memory imbalances)
     {
@@ -187,7 +187,7 @@ contract Settlement is Ledger, Readings, Multicall {
         unchecked {
             for (uint256 i; i < cells.length; ++i) {
                 Position position = i < positions.length ? positions[i] : Position.wrap(0);
-                imbalances[i] = (cells[i] >> 3) - position.energyWh() - position.betweenWh();
+                imbalances[i] = cells[i].billedWh() - position.energyWh() - position.betweenWh();
                 energyWh += position.energyWh();
                 payments += position.payment();
                 freed += position.escrow();
@@ -202,12 +202,12 @@ contract Settlement is Ledger, Readings, Multicall {
         uint32 slot,
         Seat[] memory seats,
         Position[] calldata positions,
-        int256[] memory cells,
+        Cell[] memory cells,
         int256[] memory imbalances
     ) private {
         int256[] memory meteredWh = new int256[](cells.length);
         for (uint256 i; i < cells.length; ++i) {
-            meteredWh[i] = cells[i] >> 3;
+            meteredWh[i] = cells[i].billedWh();
         }
         int256[] memory changes = incentives.deliver(slot, seats, positions, meteredWh);
         for (uint256 i; i < cells.length; ++i) {
@@ -220,7 +220,7 @@ contract Settlement is Ledger, Readings, Multicall {
         Tariff memory tariff,
         Seat[] memory seats,
         Position[] calldata positions,
-        int256[] memory cells,
+        Cell[] memory cells,
         int256[] memory imbalances
     ) private returns (bytes32[] memory lines) {
         (int256[] memory pooled, int256 price) = Adjustment.pool(adjustment, imbalances, seats, tariff, slot);
@@ -230,12 +230,12 @@ contract Settlement is Ledger, Readings, Multicall {
         unchecked {
             for (uint256 i; i < lines.length; ++i) {
                 Position position = i < positions.length ? positions[i] : Position.wrap(0);
-                (int256 cell, int256 pooledWh) = (cells[i], pooled[i]);
+                (Cell cell, int256 pooledWh) = (cells[i], pooled[i]);
                 int256 cost = pooledWh * price + tariff.gridCost(imbalances[i] - pooledWh);
                 bytes32 line = Statement.line(
-                    slot, Statement.Kind.Slot, position.energyWh(), cell >> 3, pooledWh, position.payment(), cost
+                    slot, Statement.Kind.Slot, position.energyWh(), cell.billedWh(), pooledWh, position.payment(), cost
                 );
-                lines[i] = line = Statement.withQuality(line, uint256(cell & 7) - 1);
+                lines[i] = line = Statement.withQuality(line, cell.quality());
                 toRetailer += _post(seats[i].home(), line, position.escrow());
             }
         }

@@ -40,10 +40,15 @@ type Position is uint256;
 /// @dev What a gateway metered in one slot: seat (16 bits), energy (24), `Quality` (8).
 type Metered is uint256;
 
+/// @dev A verified reading as it is billed: energy (29 bits when stored), and one plus its `Quality` (3), so that
+/// zero is no reading.
+type Cell is int256;
+
 using Prices for Tariff global;
 using Orders for Order global;
 using Positions for Position global;
 using Meters for Metered global;
+using Cells for Cell global;
 
 library Prices {
     /// @notice Neighbours gain from each other only while the retailer sells dearer than it buys.
@@ -163,5 +168,32 @@ library Meters {
 
     function quality(Metered metered) internal pure returns (uint256) {
         return uint8(Metered.unwrap(metered));
+    }
+}
+
+library Cells {
+    uint256 private constant QUALITY_BITS = 3;
+    int256 private constant QUALITY_MASK = 7;
+
+    /// @dev The caller knows that each value fits its field.
+    function pack(int256 billedWh_, uint256 quality_) internal pure returns (Cell) {
+        unchecked {
+            return Cell.wrap((billedWh_ << QUALITY_BITS) | int256(quality_ + 1));
+        }
+    }
+
+    function isEmpty(Cell cell) internal pure returns (bool) {
+        return Cell.unwrap(cell) == 0;
+    }
+
+    function billedWh(Cell cell) internal pure returns (int256) {
+        return Cell.unwrap(cell) >> QUALITY_BITS;
+    }
+
+    /// @dev For a cell that is not empty, so that nothing wraps.
+    function quality(Cell cell) internal pure returns (uint256) {
+        unchecked {
+            return uint256(Cell.unwrap(cell) & QUALITY_MASK) - 1;
+        }
     }
 }

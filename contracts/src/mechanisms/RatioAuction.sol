@@ -8,7 +8,7 @@ import {RatioPrice} from "../rules/RatioPrice.sol";
 import {IClearing} from "./IClearing.sol";
 
 /// @title Clears at the supply-demand-ratio price of Yang et al. 2021.
-/// @notice The orders that beat the retailer's prices set the ratio. Those that accept its price trade pro rata.
+/// @notice The orders that could trade within the tariff set the ratio. Those that accept its price trade pro rata.
 /// @dev Mirrors `peerwatt_market.mechanisms.ratio`.
 contract RatioAuction is IClearing {
     /// @notice Four times the exponent m.
@@ -18,6 +18,8 @@ contract RatioAuction is IClearing {
         quarters = quarters_;
     }
 
+    /// @notice Clears a book at the price that its supply and demand give.
+    /// @dev `hints` is the book's ranking. There is no trace.
     /// @inheritdoc IClearing
     function clear(
         Order[] calldata orders,
@@ -28,20 +30,27 @@ contract RatioAuction is IClearing {
     ) external view returns (Position[] memory fills, uint256[] memory trace) {
         // Ranked only so that the odd units do not depend on the order of submission.
         (Order[] memory ranked,) = Book.rank(orders, hints, slot);
-        int256[] memory willing = new int256[](ranked.length);
-        for (uint256 i; i < ranked.length; ++i) {
-            Order order = ranked[i];
-            if (order.accepts(order.energyWh() > 0 ? tariff.export : tariff.retail)) willing[i] = order.energyWh();
-        }
+        int256[] memory willing = _tradableWh(ranked, tariff);
         (uint256 demand, uint256 supply) = ProRata.totals(willing);
         int256 price = RatioPrice.price(tariff, supply, demand, quarters);
         for (uint256 i; i < ranked.length; ++i) {
             if (!ranked[i].accepts(price)) willing[i] = 0;
         }
         int256[] memory matched = ProRata.matchUp(willing, slot);
-        (fills, trace) = (new Position[](seats), new uint256[](0));
+        fills = new Position[](seats);
         for (uint256 i; i < ranked.length; ++i) {
             fills[ranked[i].seat()] = Positions.fill(matched[i], matched[i] * price);
+        }
+        trace = new uint256[](0);
+    }
+
+    /// @dev Returns each order's energy, or zero if it refuses even the best price that the tariff leaves room for.
+    function _tradableWh(Order[] memory orders, Tariff calldata tariff) private pure returns (int256[] memory wh) {
+        wh = new int256[](orders.length);
+        for (uint256 i; i < orders.length; ++i) {
+            Order order = orders[i];
+            int256 bestPrice = order.energyWh() > 0 ? tariff.export : tariff.retail;
+            if (order.accepts(bestPrice)) wh[i] = order.energyWh();
         }
     }
 }

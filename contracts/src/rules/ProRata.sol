@@ -6,29 +6,38 @@ pragma solidity ^0.8.28;
 /// that moves with the slot, so the odd units do not keep going to the same homes.
 /// @dev Mirrors `peerwatt_market.prorata`. Amounts and weights stay below 2^100, so nothing here can overflow.
 library ProRata {
+    /// @dev A split under way. `remainder` is in units of one over `totalWeight`.
     struct Split {
         uint256 amount;
         uint256 totalWeight;
         uint256 remainder;
     }
 
+    uint256 private constant FRACTION_BITS = 32;
     /// @dev 2^32 over the golden ratio: its multiples spread evenly.
     uint256 private constant STRIDE = 2654435769;
 
+    /// @notice Starts to split `amount` over weights that add up to `totalWeight`.
     function begin(uint256 amount, uint256 totalWeight, uint32 slot) internal pure returns (Split memory) {
-        if (amount == 0) return Split(0, 1, 0);
-        return Split(amount, totalWeight, (uint256(uint32(slot * STRIDE)) * totalWeight) >> 32);
+        // The weights may all be zero too, and `take` divides by their total.
+        if (amount == 0) return Split({amount: 0, totalWeight: 1, remainder: 0});
+        // The low bits of the product are a fraction from zero to one that moves with the slot.
+        uint256 fraction = uint32(slot * STRIDE);
+        return Split({amount: amount, totalWeight: totalWeight, remainder: (fraction * totalWeight) >> FRACTION_BITS});
     }
 
+    /// @notice Returns the next share of a split.
     /// @dev Call once for each weight that went into `totalWeight`.
     function take(Split memory split, uint256 weight) internal pure returns (uint256) {
         unchecked {
-            (uint256 scaled, uint256 total) = (split.remainder + weight * split.amount, split.totalWeight);
-            split.remainder = scaled % total;
-            return scaled / total;
+            uint256 scaled = split.remainder + weight * split.amount;
+            uint256 totalWeight = split.totalWeight;
+            split.remainder = scaled % totalWeight;
+            return scaled / totalWeight;
         }
     }
 
+    /// @notice Sums the amounts of each sign.
     /// @return positive The sum of the positive amounts.
     /// @return negative That of the negative ones, without its sign.
     function totals(int256[] memory amounts) internal pure returns (uint256 positive, uint256 negative) {
@@ -41,7 +50,7 @@ library ProRata {
         }
     }
 
-    /// @return The part of each amount that those of the opposite sign cancel. It adds up to zero.
+    /// @notice Returns the part of each amount that those of the opposite sign cancel. The parts add up to zero.
     function matchUp(int256[] memory amounts, uint32 slot) internal pure returns (int256[] memory) {
         (uint256 positive, uint256 negative) = totals(amounts);
         uint256 matched = positive < negative ? positive : negative;
@@ -49,14 +58,16 @@ library ProRata {
         return _apply(amounts, begin(matched, positive, slot), begin(matched, negative, slot));
     }
 
-    /// @return `total` split over the amounts that have its sign.
+    /// @notice Splits `total` over the amounts that have its sign. The others get nothing.
     function shareOut(int256[] memory amounts, int256 total, uint32 slot) internal pure returns (int256[] memory) {
         (uint256 positive, uint256 negative) = totals(amounts);
-        (uint256 up, uint256 down) = total > 0 ? (uint256(total), uint256(0)) : (0, uint256(-total));
-        return _apply(amounts, begin(up, positive, slot), begin(down, negative, slot));
+        uint256 toPositive = total > 0 ? uint256(total) : 0;
+        uint256 toNegative = total > 0 ? 0 : uint256(-total);
+        return _apply(amounts, begin(toPositive, positive, slot), begin(toNegative, negative, slot));
     }
 
-    function _apply(int256[] memory amounts, Split memory up, Split memory down)
+    /// @dev Gives each amount its share of the split for its sign, and keeps that sign.
+    function _apply(int256[] memory amounts, Split memory ofPositive, Split memory ofNegative)
         private
         pure
         returns (int256[] memory shares)
@@ -65,7 +76,8 @@ library ProRata {
         unchecked {
             for (uint256 i; i < amounts.length; ++i) {
                 int256 amount = amounts[i];
-                shares[i] = amount > 0 ? int256(take(up, uint256(amount))) : -int256(take(down, uint256(-amount)));
+                if (amount > 0) shares[i] = int256(take(ofPositive, uint256(amount)));
+                else shares[i] = -int256(take(ofNegative, uint256(-amount)));
             }
         }
     }
