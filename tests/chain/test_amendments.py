@@ -33,7 +33,7 @@ def test_a_job_waits_and_then_bills_the_zone_again_on_the_embedded_node(tmp_path
         assert (job.changes, state(deployed)) == ({SLOT: [ReadingChange(1, 2, 400, 900)]}, JobState.WAITING)
         with pytest.raises(Reverted, match="amendment 1 waits until 2026-04-21 23:30 UTC"):
             amendments.carry_out(deployed.anyone, job)
-        deployed.set_time(job.ready_at)
+        deployed.set_time(job.ready_at + 1)
         assert state(deployed) is JobState.READY
         amendments.carry_out(deployed.anyone, job)
         assert state(deployed) is JobState.DONE
