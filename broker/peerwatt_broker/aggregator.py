@@ -16,6 +16,8 @@ from peerwatt_broker.records.homes import gateway_of, served_homes, served_zones
 from peerwatt_broker.records.progress import note_idle
 from peerwatt_broker.records.settlement import next_slot_to_settle
 from peerwatt_broker.settings import AggregatorSettings
+from peerwatt_broker.settlement.across_zones import AcrossZones
+from peerwatt_broker.settlement.rebilling import Rebiller
 from peerwatt_broker.settlement.settler import Settler
 from peerwatt_broker.trading.bilateral import BilateralAuctions
 from peerwatt_broker.trading.clearing import SlotClearer
@@ -33,7 +35,16 @@ log = logging.getLogger("aggregator")
 _FOLLOW_SECONDS = 2
 _GRACE_SECONDS = 300  # After connecting, for gateways to send what they have kept.
 # The chain's clock is a moment behind ours.
-_TOO_EARLY = {"AwaitingReading", "GateOpen", "LotRunning", "NotYourTurn", "SlotNotOver"}
+_TOO_EARLY = {
+    "AwaitingReading",
+    "GateOpen",
+    "LotRunning",
+    "NotYourTurn",
+    "SlotNotOver",
+    "CanStillClear",
+    "JobWaiting",
+    "NotStalled",
+}
 
 
 class Aggregator:
@@ -57,6 +68,8 @@ class Aggregator:
         self._submitter = OrderSubmitter(db, contracts, self._follower, key, self._auctions)
         self._clearer = SlotClearer(db, contracts, self._follower, key)
         self._settler = Settler(db, contracts, self._follower, key)
+        self._rebiller = Rebiller(db, contracts, self._follower, key)
+        self._across_zones = AcrossZones(db, contracts, self._follower, key)
         self._grid = GridFiles(db, settings.grid, contracts.deployment.calendar, self.problems)
         self._tracer = None if settings.grid.intensity is None else CarbonTracer(db, contracts.deployment, self._grid)
         self._planner = Planner(
@@ -131,17 +144,39 @@ class Aggregator:
         for zone in zones:
             with self._attempt(f"orders of zone {zone}"):
                 self._submitter.submit(zone, now)
-            with self._attempt(f"settlement of zone {zone}"):
+            with self._attempt(f"clearing of zone {zone}"):
                 self._clearer.clear(zone, now)
+            with self._attempt(f"settlement of zone {zone}"):
                 busy |= self._settler.settle(zone, now, listening=listening)
+            with self._attempt(f"escrow of zone {zone}"):
+                self._settler.free_escrow(zone, now)
             if self._auctions:
                 with self._attempt(f"auctions of zone {zone}"):
                     self._auctions.propose_allowances(zone, next_slot_to_settle(self._db, zone) or 0, now)
                     self._auctions.step(zone, now)
         with self._attempt("corrections"):
             busy |= self._settler.correct()
+        return self._bill_again(zones, now) | busy
+
+    def _bill_again(self, zones: list[int], now: float) -> bool:
+        """Sends what follows from settled slots and from changes to them. Returns whether there is more at once."""
+        rebilling = False
+        for zone in zones:
+            with self._attempt(f"late readings of zone {zone}"):
+                rebilling |= self._rebiller.reshare(zone, now)
+            with self._attempt(f"amendments of zone {zone}"):
+                rebilling |= self._rebiller.carry_out(zone, now)
+        if rebilling:  # The rest would have to be done again after each part of a backlog.
+            return True
+        busy = False
         with self._attempt("between zones"):
-            busy |= self._settler.finish_across_zones(zones)
+            busy |= self._across_zones.pool()
+        with self._attempt("carbon period"):
+            busy |= self._across_zones.close_period()
+        with self._attempt("changed carbon period"):
+            busy |= self._across_zones.close_again()
+        with self._attempt("amendments"):
+            busy |= self._rebiller.preview()
         return busy
 
     @contextmanager

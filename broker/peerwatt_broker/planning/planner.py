@@ -113,7 +113,7 @@ class Planner:
             for proposal in unanswered_proposals(self._db, day.start):
                 self._link.send(proposal.orders.home, proposal)
 
-        waiting = unplanned_homes(self._db, day.start)
+        waiting = unplanned_homes(self._db, day)
         if not waiting:
             return False
         zone = min(waiting)
@@ -176,7 +176,7 @@ class Planner:
         return True
 
     def _homes(self, zone: int, day: range) -> list[PlannedHome]:
-        return preferences.narrowed_homes(self._settings.database, plannable_homes(self._db, zone, day.start))
+        return preferences.narrowed_homes(self._settings.database, plannable_homes(self._db, zone, day))
 
     def _zone_to_replan(self, slot: int, day: range, now: float) -> int | None:
         """A zone to plan again: at the set times, and whenever its limit for the rest of the day has changed."""

@@ -1,4 +1,4 @@
-"""Carbon. Owns `carbon` and `traced`, which tracing fills, and from the chain, `generators` and `carbon_periods`."""
+"""Carbon. Owns `carbon` and `traced`, from tracing, and `generators`, `carbon_periods` and `retired`, from events."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -98,3 +98,18 @@ def closed_carbon_periods(db: Database, limit: int) -> list[int]:
     """The last slot of each of the latest `limit` closed periods, newest first."""
     query = "SELECT last_slot FROM carbon_periods ORDER BY last_slot DESC LIMIT ?"
     return [slot for (slot,) in db.execute(query, (limit,))]
+
+
+def mark_retired(db: Database, period: int, block: int) -> None:
+    """Notes the block in which the carbon period of that number was last closed."""
+    db.execute("INSERT OR REPLACE INTO retired (period, block, changed) VALUES (?, ?, 0)", (period, block))
+
+
+def mark_period_changed(db: Database, period: int) -> None:
+    """Notes that a closed period's emissions have changed."""
+    db.execute("UPDATE retired SET changed = 1 WHERE period = ?", (period,))
+
+
+def changed_carbon_periods(db: Database) -> dict[int, int]:
+    """For each period that is due to be closed again, oldest first, the block in which it was last closed."""
+    return dict(db.execute("SELECT period, block FROM retired WHERE changed ORDER BY period"))

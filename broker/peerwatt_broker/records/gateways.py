@@ -5,7 +5,7 @@ from typing import NamedTuple
 import msgspec
 
 from peerwatt_broker.records.connection import Database
-from peerwatt_broker.records.homes import HomeRecord
+from peerwatt_broker.records.homes import HOME_COLUMNS, HomeRecord
 from peerwatt_market.home import DeviceState
 from peerwatt_market.protocol.messages import SignedReading, Status
 from peerwatt_market.statement import Quality
@@ -59,8 +59,8 @@ def status_of(db: Database, home: int) -> Status | None:
 
 def home_reports(db: Database, first: int = 0, limit: int = -1) -> list[HomeReport]:
     """Up to `limit` homes from number `first`, or by default all, each with its gateway's status."""
-    query = """
-        SELECT status, seen_at, home, zone, seat, member, gateway, first_slot, funds, lines
+    query = f"""
+        SELECT status, seen_at, {HOME_COLUMNS}
         FROM homes LEFT JOIN gateways USING (home) WHERE home >= ? ORDER BY home LIMIT ?
     """
     return [
@@ -69,13 +69,13 @@ def home_reports(db: Database, first: int = 0, limit: int = -1) -> list[HomeRepo
     ]
 
 
-def plannable_homes(db: Database, zone: int, first_slot: int) -> list[PlannedHome]:
-    """The zone's homes that take part in the day from `first_slot` and whose gateways have reported, by seat."""
+def plannable_homes(db: Database, zone: int, day: range) -> list[PlannedHome]:
+    """The zone's homes that take part in the whole of a day and whose gateways have reported, by seat."""
     query = """
         SELECT home, seat, status FROM homes JOIN gateways USING (home)
-        WHERE zone = ? AND gateway IS NOT NULL AND first_slot <= ? ORDER BY seat
+        WHERE zone = ? AND gateway IS NOT NULL AND first_slot <= ? AND end_slot >= ? ORDER BY seat
     """
-    rows = db.execute(query, (zone, first_slot))
+    rows = db.execute(query, (zone, day.start, day.stop))
     return [PlannedHome(home, seat, _status.decode(status)) for home, seat, status in rows]
 
 

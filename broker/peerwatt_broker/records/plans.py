@@ -21,7 +21,7 @@ _plan = msgspec.json.Decoder(Plan)
 _UNDECIDED = """
     homes LEFT JOIN proposals ON proposals.home = homes.home AND proposals.first_slot = :first
     WHERE zone = :zone AND homes.first_slot <= :first AND gateway IS NOT NULL
-        AND (state IS NULL OR state IN ('proposed', 'signed'))
+        AND (state IS NULL AND end_slot > :first OR state IN ('proposed', 'signed'))
 """
 
 
@@ -96,15 +96,15 @@ def unanswered_proposals(db: Database, first_slot: int) -> list[Proposal]:
     return [_proposal.decode(proposal) for (proposal,) in db.execute(query, (first_slot,))]
 
 
-def unplanned_homes(db: Database, first_slot: int) -> dict[int, set[int]]:
+def unplanned_homes(db: Database, day: range) -> dict[int, set[int]]:
     """By zone, the homes that could have a proposal for the day and have none yet."""
     query = """
         SELECT zone, home FROM homes JOIN gateways USING (home)
-        WHERE gateway IS NOT NULL AND first_slot <= :first
+        WHERE gateway IS NOT NULL AND first_slot <= :first AND end_slot >= :stop
             AND home NOT IN (SELECT home FROM proposals WHERE first_slot = :first)
     """
     by_zone = defaultdict(set)
-    for zone, home in db.execute(query, {"first": first_slot}):
+    for zone, home in db.execute(query, {"first": day.start, "stop": day.stop}):
         by_zone[zone].add(home)
     return dict(by_zone)
 
@@ -183,7 +183,8 @@ def zones_ready_to_replan(db: Database, slot: int, *, await_readings: bool) -> l
     """The zones that have a gateway. With `await_readings`, only those where each has sent the slot before."""
     query = """
         SELECT zone FROM homes LEFT JOIN readings ON readings.home = homes.home AND readings.slot = :slot - 1
-        WHERE gateway IS NOT NULL GROUP BY zone HAVING NOT :await OR count(readings.slot) = count(*)
+        WHERE gateway IS NOT NULL AND end_slot > :slot
+        GROUP BY zone HAVING NOT :await OR count(readings.slot) = count(*)
     """
     return [zone for (zone,) in db.execute(query, {"slot": slot, "await": await_readings})]
 

@@ -1,4 +1,4 @@
-"""How far the aggregator has got, and for which zones. Owns `followed`, `served` and `idle`."""
+"""How far the aggregator has got, and for which zones. Owns `followed`, `served`, `closing` and `idle`."""
 
 from collections.abc import Iterable
 
@@ -25,6 +25,16 @@ def set_zone_filter(db: Database, zones: Iterable[int]) -> None:
     """Chooses the zones whose homes this database keeps."""
     db.execute("DELETE FROM served")
     db.executemany("INSERT INTO served (zone) VALUES (?)", [(zone,) for zone in zones])
+
+
+def set_closing_slot(db: Database, slot: int) -> None:
+    """Notes the first slot that other contracts settle."""
+    db.execute("INSERT OR REPLACE INTO closing (id, slot) VALUES (1, ?)", (slot,))
+
+
+def closing_slot(db: Database) -> int:
+    """The first slot that other contracts settle; beyond every slot until a move is announced."""
+    return int(db.execute("SELECT coalesce(max(slot), 1 << 32) FROM closing").fetchone()[0])
 
 
 def note_idle(db: Database, now: float) -> None:

@@ -185,6 +185,98 @@ SCHEMA = Schema(
             reason TEXT NOT NULL
         );
         CREATE TABLE missing (home INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (home, slot)) WITHOUT ROWID
+        """,
         """
+        -- For version 2 of the contracts. A membership can end, and its seat go to another home.
+        ALTER TABLE seats RENAME TO old_seats;
+        CREATE TABLE seats (
+            home INTEGER PRIMARY KEY,
+            zone INTEGER NOT NULL,
+            seat INTEGER NOT NULL,
+            first_slot INTEGER NOT NULL
+        );
+        INSERT INTO seats (home, zone, seat, first_slot) SELECT home, zone, seat, first_slot FROM old_seats;
+        DROP TABLE old_seats;
+        CREATE INDEX seats_by_zone ON seats (zone, first_slot);
+        ALTER TABLE homes RENAME TO old_homes;
+        CREATE TABLE homes (
+            home INTEGER PRIMARY KEY,
+            zone INTEGER NOT NULL,
+            seat INTEGER NOT NULL,
+            member TEXT NOT NULL,
+            gateway TEXT,
+            first_slot INTEGER NOT NULL,
+            funds INTEGER NOT NULL DEFAULT 0,
+            lines INTEGER NOT NULL DEFAULT 0,
+            generates INTEGER NOT NULL DEFAULT 0,
+            end_slot INTEGER NOT NULL DEFAULT 4294967295,  -- The first in which it no longer takes part.
+            debt INTEGER NOT NULL DEFAULT 0,  -- To the retailer of earlier contracts.
+            barred INTEGER NOT NULL DEFAULT 0  -- In the last slot that was settled.
+        );
+        INSERT INTO homes (home, zone, seat, member, gateway, first_slot, funds, lines, generates)
+            SELECT home, zone, seat, member, gateway, first_slot, funds, lines, generates FROM old_homes;
+        DROP TABLE old_homes;
+        CREATE INDEX homes_by_zone ON homes (zone, seat);
+        CREATE TABLE closing (id INTEGER PRIMARY KEY CHECK (id = 1), slot INTEGER NOT NULL);
+
+        -- Billing again. Lists that a contract wants back are not kept: a `block` says where their event is.
+        ALTER TABLE settled ADD COLUMN block INTEGER;
+        CREATE TABLE unshared (zone INTEGER NOT NULL, slot INTEGER NOT NULL, PRIMARY KEY (zone, slot)) WITHOUT ROWID;
+        CREATE TABLE residuals (
+            slot INTEGER NOT NULL,
+            zone INTEGER NOT NULL,
+            net_wh INTEGER NOT NULL,
+            block INTEGER NOT NULL,
+            pooled_block INTEGER,
+            due INTEGER NOT NULL,
+            PRIMARY KEY (slot, zone)
+        ) WITHOUT ROWID;
+        CREATE INDEX residuals_due ON residuals (slot) WHERE due;
+        CREATE TABLE retired (period INTEGER PRIMARY KEY, block INTEGER NOT NULL, changed INTEGER NOT NULL);
+        CREATE TABLE jobs (
+            job INTEGER PRIMARY KEY,
+            zone INTEGER NOT NULL,
+            reason TEXT NOT NULL,
+            ready_at INTEGER,  -- Null until it is sealed.
+            needs_second_key INTEGER NOT NULL DEFAULT 0,
+            contested INTEGER NOT NULL DEFAULT 0,
+            cancelled INTEGER NOT NULL DEFAULT 0,
+            slots INTEGER NOT NULL DEFAULT 0
+        );
+        CREATE TABLE job_slots (  -- Until they are carried out.
+            job INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            block INTEGER NOT NULL,
+            previewed INTEGER NOT NULL DEFAULT 0,
+            PRIMARY KEY (job, slot)
+        ) WITHOUT ROWID;
+        CREATE TABLE job_effects (
+            job INTEGER NOT NULL,
+            home INTEGER NOT NULL,
+            readings INTEGER NOT NULL,
+            energy_wh INTEGER NOT NULL,
+            cost INTEGER NOT NULL,
+            PRIMARY KEY (job, home)
+        ) WITHOUT ROWID;
+
+        -- What people have to hear of.
+        CREATE TABLE incidents (
+            kind TEXT NOT NULL,
+            zone INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            home INTEGER NOT NULL,  -- 0 for the whole zone.
+            energy_wh INTEGER,
+            noted_slot INTEGER NOT NULL,
+            PRIMARY KEY (kind, slot, home, zone)
+        ) WITHOUT ROWID;
+        CREATE TABLE handovers (home INTEGER PRIMARY KEY, key TEXT NOT NULL, not_before INTEGER NOT NULL);
+        CREATE TABLE key_requests (
+            step BLOB PRIMARY KEY,
+            home INTEGER NOT NULL,
+            asked_by TEXT NOT NULL,
+            noted_slot INTEGER NOT NULL
+        );
+        CREATE TABLE overdrawn (account TEXT PRIMARY KEY, amount INTEGER NOT NULL)
+        """,
     ],
 )

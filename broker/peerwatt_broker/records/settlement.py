@@ -1,7 +1,6 @@
-"""How far each zone has settled, and what it waits for. Owns `confirmed`, `settled` and `rests`."""
+"""How far each zone has settled, and what it waits for. Owns `confirmed`, `settled` and `unshared`."""
 
-import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from peerwatt_broker.records.connection import Database
@@ -14,6 +13,10 @@ from peerwatt_market.tariff import Tariff
 _USABLE = f"""
     readings.home = homes.home AND signer = gateway AND (abs(energy_wh) <= :max_wh OR quality = {Quality.HELD:d})
 """
+_UNCONFIRMED = """
+    zone = :zone AND first_slot <= :slot AND end_slot > :slot AND gateway IS NOT NULL
+    AND seat NOT IN (SELECT seat FROM confirmed WHERE zone = :zone AND slot = :slot)
+"""
 
 
 class UnconfirmedReadings(NamedTuple):
@@ -23,12 +26,11 @@ class UnconfirmedReadings(NamedTuple):
     awaited: int
 
 
-class ZoneResidual(NamedTuple):
-    """What a zone's homes left to the retailer in a slot, by seat, which may yet be pooled with other zones."""
+class UnsharedSlot(NamedTuple):
+    """A slot with late readings that its zone has not shared yet, and whether a gateway may still send another."""
 
-    zone: int
     slot: int
-    grid_wh: Sequence[int]
+    awaits_more: bool
 
 
 def mark_confirmed(db: Database, zone: int, slot: int, seats: Iterable[int]) -> None:
@@ -36,10 +38,10 @@ def mark_confirmed(db: Database, zone: int, slot: int, seats: Iterable[int]) -> 
     db.executemany("INSERT INTO confirmed (zone, slot, seat) VALUES (?, ?, ?)", [(zone, slot, seat) for seat in seats])
 
 
-def mark_settled(db: Database, zone: int, slot: int, tariff: Tariff) -> None:
-    """Notes that a zone has settled a slot, and at which prices."""
-    query = "INSERT INTO settled (zone, slot, retail, export) VALUES (?, ?, ?, ?)"
-    db.execute(query, (zone, slot, tariff.retail, tariff.export))
+def mark_settled(db: Database, zone: int, slot: int, tariff: Tariff, block: int) -> None:
+    """Notes that a zone has settled a slot, at which prices and in which block."""
+    query = "INSERT INTO settled (zone, slot, retail, export, block) VALUES (?, ?, ?, ?, ?)"
+    db.execute(query, (zone, slot, tariff.retail, tariff.export, block))
     db.execute("DELETE FROM confirmed WHERE zone = ? AND slot = ?", (zone, slot))
 
 
@@ -48,7 +50,7 @@ def next_slot_to_settle(db: Database, zone: int) -> int | None:
     query = """
         SELECT coalesce(
             (SELECT max(slot) + 1 FROM settled WHERE zone = :zone),
-            max((SELECT first_slot FROM seats WHERE zone = :zone AND seat = 0), (SELECT min(slot) FROM tariffs))
+            max((SELECT min(first_slot) FROM seats WHERE zone = :zone), (SELECT min(slot) FROM tariffs))
         )
     """
     slot: int | None = db.execute(query, {"zone": zone}).fetchone()[0]
@@ -67,9 +69,9 @@ def settled_in_zone(db: Database, zone: int) -> range:
 def settled_slots(db: Database) -> range:
     """The slots from the first that any served zone settled, to the last that all have."""
     query = """
-        SELECT (SELECT min(slot) FROM settled WHERE settled.zone = homes.zone),
-            coalesce((SELECT max(slot) + 1 FROM settled WHERE settled.zone = homes.zone), first_slot)
-        FROM homes WHERE seat = 0
+        SELECT (SELECT min(slot) FROM settled WHERE settled.zone = zones.zone),
+            coalesce((SELECT max(slot) + 1 FROM settled WHERE settled.zone = zones.zone), first_slot)
+        FROM (SELECT zone, min(first_slot) AS first_slot FROM homes WHERE seat = 0 GROUP BY zone) AS zones
     """
     zones = db.execute(query).fetchall()
     starts = [start for start, _ in zones if start is not None]
@@ -87,9 +89,7 @@ def unconfirmed_readings(db: Database, zone: int, slot: int, max_slot_wh: int) -
     query = f"""
         SELECT seat, homes.home, energy_wh, quality, signature FROM homes
         LEFT JOIN readings ON readings.slot = :slot AND {_USABLE}
-        WHERE zone = :zone AND first_slot <= :slot AND gateway IS NOT NULL
-            AND seat NOT IN (SELECT seat FROM confirmed WHERE zone = :zone AND slot = :slot)
-        ORDER BY seat
+        WHERE {_UNCONFIRMED} ORDER BY seat
     """
     rows = db.execute(query, {"zone": zone, "slot": slot, "max_wh": max_slot_wh}).fetchall()
     by_seat = {
@@ -102,9 +102,8 @@ def unconfirmed_readings(db: Database, zone: int, slot: int, max_slot_wh: int) -
 
 def awaits_gateway(db: Database, zone: int, slot: int) -> bool:
     """Whether a gateway of the zone has sent no reading of the slot, neither here nor to the chain."""
-    query = """
-        SELECT 1 FROM homes WHERE zone = :zone AND first_slot <= :slot AND gateway IS NOT NULL
-            AND seat NOT IN (SELECT seat FROM confirmed WHERE zone = :zone AND slot = :slot)
+    query = f"""
+        SELECT 1 FROM homes WHERE {_UNCONFIRMED}
             AND NOT EXISTS (SELECT 1 FROM readings WHERE home = homes.home AND slot = :slot AND signer = gateway)
     """
     return db.execute(query, {"zone": zone, "slot": slot}).fetchone() is not None
@@ -119,21 +118,31 @@ def late_readings(db: Database, max_slot_wh: int, limit: int) -> list[SignedRead
     return [_signed(*row) for row in db.execute(query, {"max_wh": max_slot_wh, "limit": limit})]
 
 
-def add_residual(db: Database, residual: ZoneResidual) -> None:
-    """Keeps a zone's residual until it is pooled."""
-    query = "INSERT INTO rests (zone, slot, grid_wh) VALUES (?, ?, ?)"
-    db.execute(query, (residual.zone, residual.slot, json.dumps(residual.grid_wh)))
+def mark_unshared(db: Database, zone: int, slot: int) -> None:
+    """Notes that a home has been billed for a late reading, which its zone has yet to share."""
+    db.execute("INSERT OR IGNORE INTO unshared (zone, slot) VALUES (?, ?)", (zone, slot))
 
 
-def remove_residual(db: Database, zone: int, slot: int) -> None:
-    """Forgets a residual that has been pooled."""
-    db.execute("DELETE FROM rests WHERE zone = ? AND slot = ?", (zone, slot))
+def mark_billed_again(db: Database, zone: int, slot: int, block: int) -> bool:
+    """Notes the block in which a slot was billed with all its late readings. Returns whether it was settled before."""
+    db.execute("DELETE FROM unshared WHERE zone = ? AND slot = ?", (zone, slot))
+    return db.execute("UPDATE settled SET block = ? WHERE zone = ? AND slot = ?", (block, zone, slot)).rowcount > 0
 
 
-def zone_residuals(db: Database, before_slot: int) -> list[ZoneResidual]:
-    """The unpooled residuals of every zone before a slot, oldest first."""
-    query = "SELECT zone, slot, grid_wh FROM rests WHERE slot < ? ORDER BY slot"
-    return [ZoneResidual(zone, slot, json.loads(grid_wh)) for zone, slot, grid_wh in db.execute(query, (before_slot,))]
+def billed_in_block(db: Database, zone: int, slot: int) -> int:
+    """The block in which a settled slot was last billed."""
+    return int(db.execute("SELECT block FROM settled WHERE zone = ? AND slot = ?", (zone, slot)).fetchone()[0])
+
+
+def unshared_slots(db: Database, zone: int) -> list[UnsharedSlot]:
+    """A zone's slots that are due to be billed again, oldest first."""
+    query = """
+        SELECT slot, EXISTS (
+            SELECT 1 FROM homes CROSS JOIN missing USING (home)
+            WHERE homes.zone = :zone AND gateway IS NOT NULL AND missing.slot = unshared.slot
+        ) FROM unshared WHERE zone = :zone ORDER BY slot
+    """
+    return [UnsharedSlot(slot, bool(awaits)) for slot, awaits in db.execute(query, {"zone": zone})]
 
 
 def _signed(home: int, slot: int, energy_wh: int, quality: int, signature: bytes) -> SignedReading:

@@ -1,11 +1,11 @@
 """After delivery: confirmations, settlement, and corrections for readings that came late."""
 
-from peerwatt_broker.records.carbon import closed_carbon_periods
 from peerwatt_broker.records.connection import Database
 from peerwatt_broker.records.day_ahead import cleared_positions
 from peerwatt_broker.records.follower import ChainFollower
-from peerwatt_broker.records.homes import community_zones
-from peerwatt_broker.records.settlement import late_readings, next_slot_to_settle, unconfirmed_readings, zone_residuals
+from peerwatt_broker.records.incidents import Incident, has_incident
+from peerwatt_broker.records.progress import closing_slot
+from peerwatt_broker.records.settlement import late_readings, next_slot_to_settle, unconfirmed_readings
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_market.book import Position
 from peerwatt_market.protocol.crypto import Key
@@ -13,6 +13,7 @@ from peerwatt_market.terms import Mechanism
 
 _SLOTS_A_STEP = 8  # So that a backlog does not keep readings waiting.
 _CORRECTIONS_A_TRANSACTION = 100
+_STALLED_SECONDS = 14 * 86_400  # From a slot's deadline until the contract lets its escrow go.
 
 
 class Settler:
@@ -21,6 +22,7 @@ class Settler:
     def __init__(self, db: Database, contracts: Contracts, follower: ChainFollower, key: Key) -> None:
         self._db, self._contracts, self._follower, self._key = db, contracts, follower, key
         self._deployment, self._calendar = contracts.deployment, contracts.deployment.calendar
+        self._freed_until: dict[int, int] = {}  # By zone. It only spares looking at those slots again.
 
     def settle(self, zone: int, now: float, *, listening: bool) -> bool:
         """Settles the slots that are ready, and returns whether more may be.
@@ -29,7 +31,7 @@ class Settler:
         """
         for _ in range(_SLOTS_A_STEP):
             slot = next_slot_to_settle(self._db, zone)
-            if slot is None or now < self._calendar.end(slot):
+            if slot is None or now < self._calendar.end(slot) or slot >= closing_slot(self._db):
                 return False
             readings, awaited = unconfirmed_readings(self._db, zone, slot, self._deployment.max_slot_wh)
             if awaited and not (listening and now >= self._deployment.deadline(slot)):
@@ -46,27 +48,20 @@ class Settler:
             self._follower.catch_up()
         return len(late) == _CORRECTIONS_A_TRANSACTION
 
-    def finish_across_zones(self, zones: list[int]) -> bool:
-        """Does what waits for every zone: pooling between them, and closing a carbon period. Returns whether it did."""
-        trader, carbon = self._contracts.trader, self._contracts.carbon
-        if not trader and not carbon:
-            return False
-        settled_until = min((next_slot_to_settle(self._db, zone) or 0 for zone in community_zones(self._db)), default=0)
-        calls = [
-            ("pool", residual.zone, residual.slot, residual.grid_wh)
-            for residual in zone_residuals(self._db, settled_until)
-            if residual.zone in zones
-        ]
-        closed = closed_carbon_periods(self._db, limit=1)
-        period = self._deployment.carbon_period(closed[0] + 1 if closed else self._deployment.first_slot)
-        if trader and calls:
-            trader.send_all(self._key, calls[:_SLOTS_A_STEP])
-        elif carbon and period.stop <= settled_until:
-            carbon.send(self._key, "closePeriod")
-        else:
-            return False
-        self._follower.catch_up()
-        return True
+    def free_escrow(self, zone: int, now: float) -> None:
+        """Hands back the escrow of slots that have long waited to be settled, as with an empty retailer's float."""
+        first = next_slot_to_settle(self._db, zone)
+        if self._deployment.contracts == 1 or first is None:
+            return
+        stalled_until = self._calendar.slot_at(now - _STALLED_SECONDS - self._deployment.deadline_minutes * 60)
+        slots = range(max(first, self._freed_until.get(zone, 0)), min(stalled_until, closing_slot(self._db)))
+        for slot in slots[:_SLOTS_A_STEP]:
+            positions = self.positions(zone, slot)
+            freed = has_incident(self._db, Incident.ESCROW_FREED, zone, slot)
+            if not freed and any(position.escrow for position in positions):
+                self._contracts.settlement.send(self._key, "freeEscrow", zone, slot, [p.pack() for p in positions])
+                self._follower.catch_up()
+            self._freed_until[zone] = slot + 1
 
     def positions(self, zone: int, slot: int) -> list[Position]:
         """What each seat of a zone has bought or sold for a slot; empty if nothing was cleared."""

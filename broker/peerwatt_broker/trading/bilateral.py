@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from peerwatt_broker.records.connection import Database, transaction
-from peerwatt_broker.records.day_ahead import AcceptedOrders
+from peerwatt_broker.records.day_ahead import AcceptedOrders, published_tariffs
 from peerwatt_broker.records.deals import (
     DealRecord,
     add_allowance_round,
@@ -52,17 +52,21 @@ class BilateralAuctions:
 
     def propose_energy(self, zone: int, days: Sequence[DayOrders], now: float) -> None:
         """Turns a zone's signed orders into quotations and sealed bids. The orders themselves stay off the chain."""
-        homes = homes_by_seat(self._db, zone)
+        first_slot = days[0].first_slot
+        homes = homes_by_seat(self._db, zone, first_slot)
         incentives = self._contracts.incentives
         accepted = [
             AcceptedOrders(homes.index(day.home), incentives.read("tierOf", day.home) if incentives else 0, day)
             for day in days
+            if day.home in homes
         ]
-        first_slot = days[0].first_slot
         placed: dict[Lot, list[Bid]] = {}
-        for i in range(len(days[0].orders)):
+        tariffs = published_tariffs(self._db, range(first_slot, first_slot + len(days[0].orders)))
+        for i, (slot, tariff) in enumerate(tariffs.items()):
             book = [Order(seat, *day.orders[i], tier=tier) for seat, tier, day in accepted if day.orders[i][0]]
-            placed |= sealed.quote(book, homes, first_slot + i, self._deployment.gate(first_slot))
+            placed |= sealed.quote(
+                self._deployment.as_booked(book, tariff), homes, slot, self._deployment.gate(first_slot)
+            )
         self._propose(zone, placed, now)
 
     def propose_allowances(self, zone: int, unsettled_from: int, now: float) -> None:
@@ -76,7 +80,8 @@ class BilateralAuctions:
             return
         carbon = present(self._contracts.carbon)
         holdings = {
-            home: Holding(*carbon.read("holdingOf", home, period[-1])) for home in generating_homes(self._db, zone)
+            home: Holding(*carbon.read("holdingOf", home, period[-1]))
+            for home in generating_homes(self._db, zone, period[-1])
         }
         with transaction(self._db):
             add_allowance_round(self._db, zone, period[-1])

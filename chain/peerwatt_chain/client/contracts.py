@@ -33,6 +33,7 @@ class Event:
     values: dict[str, Any]
     block: int
     transaction: str
+    contract: str = ""  # Its name, as two contracts may have the same event.
 
 
 class SlotBooks(NamedTuple):
@@ -215,7 +216,7 @@ class Contracts:
     def _event(self, log: LogReceipt) -> Event:
         source = self._event_sources[log["address"].lower()]
         name, values = source.interface.decode_event([bytes(topic) for topic in log["topics"]], bytes(log["data"]))
-        return Event(name, values, log["blockNumber"], tohex(bytes(log["transactionHash"])))
+        return Event(name, values, log["blockNumber"], tohex(bytes(log["transactionHash"])), source.interface.name)
 
 
 def _confirmations(by_seat: Mapping[int, SignedReading]) -> list[tuple[int, tuple[bytes, bytes]]]:

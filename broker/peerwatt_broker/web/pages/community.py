@@ -126,7 +126,7 @@ def chain(visit: Operator) -> Response:
         head, paused_until = contracts.connection.head(), contracts.registry.read("pausedUntil")
     except PeerwattError as error:
         problems.setdefault("chain", str(error))
-    sizes = zone_sizes(view.db)
+    sizes = zone_sizes(view.db, view.calendar.slot_at(view.now))
     return page(
         visit,
         "chain",

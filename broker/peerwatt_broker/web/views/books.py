@@ -77,9 +77,8 @@ def _positions(view: View, zone: int, day: range) -> dict[int, dict[int, Positio
     """The day's known positions, by slot and home."""
     found: dict[int, dict[int, Position]] = {}
     if view.deployment.terms.mechanism.is_call_auction:
-        homes = homes_by_seat(view.db, zone)
         for slot, by_seat in cleared_positions(view.db, zone, day).items():
-            found[slot] = dict(zip(homes, by_seat, strict=False))
+            found[slot] = dict(zip(homes_by_seat(view.db, zone, slot), by_seat, strict=False))
         return found
     for slot, home, lines, _ in flows.settled(view, day, zone=zone):
         main = next(line for line in lines if line.kind is Kind.SLOT)

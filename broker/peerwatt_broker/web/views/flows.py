@@ -44,6 +44,8 @@ def itemised(lines: Sequence[Line], tariff: Tariff) -> Iterator[tuple[Item, int,
                 yield Item.CARBON, 0, line.cost
             case Kind.CORRECTION | Kind.RELEASE | Kind.AMENDMENT:
                 yield Item.CORRECTION, line.metered_wh, line.cost
+            case Kind.RESHARE:
+                yield Item.CORRECTION, 0, line.cost
             case _:
                 assert_never(line.kind)  # So mypy points here when a kind of line is added.
 
