@@ -3,6 +3,7 @@ pragma solidity ^0.8.28;
 
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {Entry} from "./Entry.sol";
+import {Lists} from "./Lists.sol";
 import {Tariff} from "./Types.sol";
 import {Adjustment} from "./rules/Adjustment.sol";
 import {Collateral} from "./rules/Collateral.sol";
@@ -15,6 +16,9 @@ import {Statement} from "./rules/Statement.sol";
 /// @dev Mirrors `peerwatt_market.settlement` and `peerwatt_market.revision`. An energy fits 26 bits and a price 32, so
 /// the unchecked arithmetic cannot overflow.
 contract Billing {
+    using Lists for Entry[];
+    using Lists for int256[];
+
     /// @param delivered Whether positions count only as far as the meters bear them out.
     /// @param sharedOnly Whether only energy between neighbours is billed, and there is no retailer.
     /// @param serviceFee In basis points of a trade's value, from each side. Only with `incentives`.
@@ -111,7 +115,7 @@ contract Billing {
     {
         int256[] memory flowsWh = new int256[](entries.length);
         for (uint256 i; i < entries.length; ++i) {
-            flowsWh[i] = entries[i].flowWh();
+            flowsWh[i] = entries.get(i).flowWh();
         }
         (int256[] memory sharedWh, int256 price) = Adjustment.pool(t.pool, flowsWh, entries, tariff, slot);
         int256[] memory promisedWh = Delivered.promised(entries, sharedWh, slot);
@@ -122,11 +126,11 @@ contract Billing {
         bytes32[] memory lines = new bytes32[](entries.length);
         unchecked {
             for (uint256 i; i < entries.length; ++i) {
-                (int256 positionWh, int256 localWh) = (promisedWh[i], sharedWh[i]);
-                int256 gridWh = flowsWh[i] - localWh;
+                (int256 positionWh, int256 localWh) = (promisedWh.get(i), sharedWh.get(i));
+                int256 gridWh = flowsWh.get(i) - localWh;
                 int256 cost = (localWh - positionWh) * price + grid.gridCost(gridWh);
-                int256 payment = positionWh * tariff.export + premiums[i];
-                lines[i] = _slotLine(slot, entries[i], positionWh, localWh - positionWh, payment, cost);
+                int256 payment = positionWh * tariff.export + premiums.get(i);
+                lines[i] = _slotLine(slot, entries.get(i), positionWh, localWh - positionWh, payment, cost);
                 flowsWh[i] = gridWh;
             }
         }
@@ -144,17 +148,18 @@ contract Billing {
         bytes32[] memory lines = new bytes32[](entries.length);
         unchecked {
             for (uint256 i; i < entries.length; ++i) {
-                Entry entry = entries[i];
+                Entry entry = entries.get(i);
                 imbalances[i] = entry.flowWh() - entry.position().energyWh() - entry.position().betweenWh();
                 if (t.incentives) imbalances[i] -= Statement.positionWh(made.shortfalls[i]);
             }
             (int256[] memory pooledWh, int256 price) = Adjustment.pool(t.pool, imbalances, entries, tariff, slot);
             for (uint256 i; i < entries.length; ++i) {
-                Entry entry = entries[i];
-                int256 gridWh = imbalances[i] - pooledWh[i];
-                int256 cost = pooledWh[i] * price + tariff.gridCost(gridWh);
-                lines[i] =
-                    _slotLine(slot, entry, entry.position().energyWh(), pooledWh[i], entry.position().payment(), cost);
+                Entry entry = entries.get(i);
+                int256 gridWh = imbalances.get(i) - pooledWh.get(i);
+                int256 cost = pooledWh.get(i) * price + tariff.gridCost(gridWh);
+                lines[i] = _slotLine(
+                    slot, entry, entry.position().energyWh(), pooledWh.get(i), entry.position().payment(), cost
+                );
                 imbalances[i] = gridWh;
             }
         }

@@ -31,6 +31,13 @@ contract Registry is MemberKeys, Multicall {
         uint32 seats;
     }
 
+    /// @dev A zone's seats as code, and the slots in which all of them take part.
+    struct Copy {
+        address code;
+        uint32 fullFrom;
+        uint32 fullUntil;
+    }
+
     uint256 public constant MAX_SEATS = 512;
     /// @dev A pause ends by itself, and as long again must pass before the next, so that it cannot keep escrow.
     uint256 public constant PAUSE_SECONDS = 7 days;
@@ -57,8 +64,8 @@ contract Registry is MemberKeys, Multicall {
     mapping(uint32 zone => uint16[]) private _ending;
     /// @dev Homes whose seat another has taken. Their gateways can still send late readings.
     mapping(uint32 home => Seat) private _formerSeats;
-    /// @dev Zero when the seats have changed since the last copy.
-    mapping(uint32 zone => address) private _copies;
+    /// @dev Empty when the seats have changed since the last copy.
+    mapping(uint32 zone => Copy) private _copies;
 
     event ZoneAdded(uint32 indexed zone);
     event Enrolled(
@@ -195,14 +202,15 @@ contract Registry is MemberKeys, Multicall {
 
     /// @notice As `roster`, from a copy that it makes when the seats have changed.
     function rosterForSettling(uint32 zone, uint32 slot) external returns (Seat[] memory seats) {
-        if (_copies[zone] == address(0)) _copies[zone] = address(new RosterCopy(_seats[zone]));
-        address copy = _copies[zone];
+        if (_copies[zone].code == address(0)) _copies[zone] = _copyOf(_seats[zone]);
+        Copy memory copy = _copies[zone];
+        address code = copy.code;
         seats = new Seat[](_seats[zone].length);
         // solhint-disable-next-line no-inline-assembly
         assembly ("memory-safe") {
-            extcodecopy(copy, add(seats, 32), 1, mul(mload(seats), 32))
+            extcodecopy(code, add(seats, 32), 1, mul(mload(seats), 32))
         }
-        _vacateAbsent(seats, slot);
+        if (slot < copy.fullFrom || slot >= copy.fullUntil) _vacateAbsent(seats, slot);
     }
 
     /// @return seats By seat, the homes of `zone` that take part in `slot`, up to the last. The other seats are vacant.
@@ -256,6 +264,14 @@ contract Registry is MemberKeys, Multicall {
         if (index == capacity.seatsInZone) revert ZoneFull(zone);
         if (++totalSeats > capacity.seats) revert CommunityFull();
         seats.push();
+    }
+
+    function _copyOf(Seat[] memory seats) private returns (Copy memory copy) {
+        copy = Copy(address(new RosterCopy(seats)), 0, Seats.NO_END);
+        for (uint256 i; i < seats.length; ++i) {
+            copy.fullFrom = uint32(Math.max(copy.fullFrom, seats[i].firstSlot()));
+            copy.fullUntil = uint32(Math.min(copy.fullUntil, seats[i].endSlot()));
+        }
     }
 
     function _useKey(address gateway) private {

@@ -242,7 +242,7 @@ contract Settlement is Succession, Readings, Multicall {
                 energyWh += position.energyWh();
                 payments += position.payment();
                 Entry entry = Entries.pack(seats[i], cells[i], position);
-                entries[i] = isBarred(entry.home()) ? entry.asBarred() : entry;
+                entries[i] = !hasRetailer && isBarred(entry.home()) ? entry.asBarred() : entry;
             }
         }
         if (energyWh != 0 || payments < 0) revert UnbalancedPositions(energyWh, payments);
@@ -259,17 +259,16 @@ contract Settlement is Succession, Readings, Multicall {
         Billing.Bill memory bill = billing.bill(slot, tariff, billed, entries);
         _tellAddOns(BilledSlot(zone, slot, tariff, billed, entries, bill.gridWh, bill.letDown));
 
-        uint32[] memory homes = _homesOf(entries);
-        int256 toRetailer = _postLines(homes, bill.shortfalls, treasury);
-        toRetailer += _postLines(homes, bill.serviceFees, treasury);
+        int256 toRetailer = _postBySeat(entries, bill.shortfalls, treasury);
+        toRetailer += _postBySeat(entries, bill.serviceFees, treasury);
         if (before == 0 || before == ESCROW_FREED) {
             toRetailer += _postSlotLines(entries, bill.slots, before == 0, _surplusPayee(zone, slot));
             emit Settled(zone, slot, tariff, bill.slots);
         } else {
-            toRetailer += _postLines(homes, bill.slots, _surplusPayee(zone, slot));
+            toRetailer += _postBySeat(entries, bill.slots, _surplusPayee(zone, slot));
         }
-        toRetailer += _postLines(homes, bill.betweenZones, networkOperator);
-        toRetailer += _postLines(homes, bill.gridFees, networkOperator);
+        toRetailer += _postBySeat(entries, bill.betweenZones, networkOperator);
+        toRetailer += _postBySeat(entries, bill.gridFees, networkOperator);
         _moveRetailer(toRetailer);
     }
 
@@ -300,6 +299,15 @@ contract Settlement is Succession, Readings, Multicall {
         }
         escrow -= uint128(allFreed);
         toRetailer += _moveFunds(surplusPayee, surplus);
+    }
+
+    /// @param lines By seat, or none.
+    function _postBySeat(Entry[] memory entries, bytes32[] memory lines, address payee) private returns (int256) {
+        uint32[] memory homes = new uint32[](lines.length);
+        for (uint256 i; i < lines.length; ++i) {
+            homes[i] = entries[i].home();
+        }
+        return _postLines(homes, lines, payee);
     }
 
     /// @dev Posts the lines that say something, each to the home of the same index.
@@ -357,14 +365,11 @@ contract Settlement is Succession, Readings, Multicall {
         (tariff,) = tariffs.tariffAt(slot);
     }
 
-    function _hash(Entry[] memory entries) private pure returns (bytes32) {
-        return keccak256(abi.encode(entries));
-    }
-
-    function _homesOf(Entry[] memory entries) private pure returns (uint32[] memory homes) {
-        homes = new uint32[](entries.length);
-        for (uint256 i; i < entries.length; ++i) {
-            homes[i] = entries[i].home();
+    function _hash(Entry[] memory entries) private pure returns (bytes32 hash) {
+        // As `keccak256(abi.encodePacked(entries))`, without the copy.
+        // solhint-disable-next-line no-inline-assembly
+        assembly ("memory-safe") {
+            hash := keccak256(add(entries, 32), mul(mload(entries), 32))
         }
     }
 }

@@ -45,12 +45,11 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
         bool cleared;
     }
 
-    /// @dev A day while it takes a batch of orders. The lists are by slot; `books` are the running hashes.
-    struct OpenDay {
-        uint32 firstSlot;
-        Tariff[] tariffs;
-        Collateral.Rates[] rates;
-        uint256[] books;
+    /// @dev A slot while it takes a batch of orders. `book` is the running hash.
+    struct OpenSlot {
+        Tariff tariff;
+        Collateral.Rates rates;
+        uint256 book;
     }
 
     bytes32 private constant ORDERS_TYPE =
@@ -70,8 +69,8 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
     SpendingCaps private immutable _caps;
     int24 private immutable _maxSlotWh;
 
-    /// @notice The first slot of the latest day for which each home has ordered.
-    mapping(uint32 home => uint32) public lastOrderedDay;
+    /// @notice By home, the first slot of the latest day for which it has ordered. Eight homes share a word.
+    uint32[2 ** 32] public lastOrderedDay;
     mapping(uint32 zone => mapping(uint32 slot => SlotState)) private _slots;
     Collateral.Risks private _risks;
 
@@ -109,19 +108,19 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
     /// the retail price counts at that price, and an offer below the export price at that.
     /// @dev Holding the worst case now means that clearing never depends on anyone's balance.
     function submit(uint32 zone, uint32 firstSlot, DayOrders[] calldata batch) external {
-        OpenDay memory day = _openDay(zone, firstSlot);
+        OpenSlot[] memory day = _openDay(zone, firstSlot);
         uint64[] memory escrows = new uint64[](batch.length);
         for (uint256 i; i < batch.length; ++i) {
-            escrows[i] = _accept(zone, day, batch[i]);
+            escrows[i] = _accept(zone, firstSlot, day, batch[i]);
         }
-        for (uint32 i; i < day.books.length; ++i) {
-            _slots[zone][firstSlot + i] = SlotState(uint248(day.books[i]), false);
+        for (uint32 i; i < day.length; ++i) {
+            _slots[zone][firstSlot + i] = SlotState(uint248(day[i].book), false);
         }
         bool capped = _risks.exist() && _caps.cappedHomes(zone) != 0;
         for (uint256 i; i < batch.length; ++i) {
-            settlement.hold(batch[i].home, escrows[i], firstSlot + uint32(day.books.length) - 1);
+            settlement.hold(batch[i].home, escrows[i], firstSlot + uint32(day.length) - 1);
             // The middle of a local day lies in the UTC day that has the most of it.
-            if (capped) _caps.spend(batch[i].home, firstSlot + uint32(day.books.length) / 2, escrows[i]);
+            if (capped) _caps.spend(batch[i].home, firstSlot + uint32(day.length) / 2, escrows[i]);
         }
     }
 
@@ -171,15 +170,18 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
         if (given != state.hash) revert WrongPositions(zone, slot);
     }
 
-    function _accept(uint32 zone, OpenDay memory day, DayOrders calldata signed) private returns (uint64 escrow) {
-        (uint32 home, uint32 firstSlot, bytes calldata orders) = (signed.home, day.firstSlot, signed.orders);
+    function _accept(uint32 zone, uint32 firstSlot, OpenSlot[] memory day, DayOrders calldata signed)
+        private
+        returns (uint64 escrow)
+    {
+        (uint32 home, bytes calldata orders) = (signed.home, signed.orders);
         (uint32 homeZone, uint16 index, Seat seat) = _registry.seatOf(home);
         bytes32 hash = keccak256(abi.encode(ORDERS_TYPE, home, firstSlot, signed.elasticity, keccak256(orders)));
         _requireSigned(seat, hash, signed.signature);
-        if (homeZone != zone || !seat.takesPartIn(firstSlot) || !seat.takesPartIn(firstSlot + day.books.length - 1)) {
+        if (homeZone != zone || !seat.takesPartIn(firstSlot) || !seat.takesPartIn(firstSlot + day.length - 1)) {
             revert NotInZone(home, zone, firstSlot);
         }
-        if (orders.length != day.books.length * ORDER_BYTES) revert WrongOrderCount(home, day.books.length);
+        if (orders.length != day.length * ORDER_BYTES) revert WrongOrderCount(home, day.length);
         if (firstSlot <= lastOrderedDay[home]) revert AlreadyOrdered(home, firstSlot);
 
         lastOrderedDay[home] = firstSlot;
@@ -214,25 +216,28 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
     }
 
     /// @dev Reverts unless the day is published and its gate is open.
-    function _openDay(uint32 zone, uint32 firstSlot) private view returns (OpenDay memory day) {
+    function _openDay(uint32 zone, uint32 firstSlot) private view returns (OpenSlot[] memory day) {
         Tariff[] memory tariffs = _tariffs.dayOf(firstSlot);
         if (tariffs.length == 0) revert UnknownDay(firstSlot);
         _tariffs.requireGateOpen(firstSlot);
-        day = OpenDay(firstSlot, tariffs, new Collateral.Rates[](tariffs.length), new uint256[](tariffs.length));
+        day = new OpenSlot[](tariffs.length);
         Collateral.Risks memory risks = _risks;
         for (uint32 i; i < tariffs.length; ++i) {
-            day.rates[i] = risks.forEnergy(tariffs[i]);
-            day.books[i] = _slots[zone][firstSlot + i].hash;
+            day[i] = OpenSlot(tariffs[i], risks.forEnergy(tariffs[i]), _slots[zone][firstSlot + i].hash);
         }
     }
 
     /// @dev Adds one home's orders to the day's books.
     /// @param blank The fields that all of them share.
-    function _enter(OpenDay memory day, Seat seat, Order blank, bytes calldata orders) private view returns (uint64) {
-        (uint256[] memory books, uint256 escrow) = (day.books, 0);
+    function _enter(OpenSlot[] memory day, Seat seat, Order blank, bytes calldata orders)
+        private
+        view
+        returns (uint64)
+    {
+        uint256 escrow;
         // At most 104 slots, each with an escrow below 2^57.
         unchecked {
-            for (uint256 i; i < books.length; ++i) {
+            for (uint256 i; i < day.length; ++i) {
                 uint256 word;
                 // The caller has checked the length. A slice would check it again for every order.
                 // solhint-disable-next-line no-inline-assembly
@@ -240,11 +245,13 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
                     word := calldataload(add(orders.offset, mul(i, ORDER_BYTES)))
                 }
                 Order order = Order.wrap(Order.unwrap(blank) | (word >> (256 - 8 * ORDER_BYTES)));
-                if (order.energyWh() == 0) continue;
-                _requireInRange(seat, order.energyWh(), _maxSlotWh);
-                order = order.withinTariff(day.tariffs[i]);
-                books[i] = Book.extend(books[i], order);
-                escrow += day.rates[i].escrow(order.energyWh(), order.limitPrice());
+                int256 energyWh = order.energyWh();
+                if (energyWh == 0) continue;
+                _requireInRange(seat, energyWh, _maxSlotWh);
+                OpenSlot memory open = day[i];
+                order = order.withinTariff(open.tariff);
+                open.book = Book.extend(open.book, order);
+                escrow += open.rates.escrow(energyWh, order.limitPrice());
             }
         }
         return uint64(escrow);
@@ -273,7 +280,7 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
         for (uint256 i; i < orders.length; ++i) {
             Order order = orders[i];
             uint256 escrow = rates.escrow(order.energyWh(), order.limitPrice());
-            positions[order.seat()] = positions[order.seat()].withEscrow(escrow);
+            if (escrow != 0) positions[order.seat()] = positions[order.seat()].withEscrow(escrow);
         }
     }
 

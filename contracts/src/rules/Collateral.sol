@@ -48,8 +48,9 @@ library Collateral {
     function escrow(Rates memory rates, int256 quantity, int256 price) internal pure returns (uint64) {
         // 24 bits times 35.
         unchecked {
-            int256 loss = quantity * (price - (quantity > 0 ? rates.floor : rates.ceiling));
-            return uint64(uint256(loss > 0 ? loss : int256(0)) + SignedMath.abs(quantity) * rates.margin);
+            (int256 size, int256 loss) =
+                quantity > 0 ? (quantity, price - rates.floor) : (-quantity, rates.ceiling - price);
+            return uint64(uint256(size) * (loss > 0 ? uint256(loss) + rates.margin : rates.margin));
         }
     }
 }

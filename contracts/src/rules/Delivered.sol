@@ -2,12 +2,16 @@
 pragma solidity ^0.8.28;
 
 import {Entry} from "../Entry.sol";
+import {Lists} from "../Lists.sol";
 import {Position, Tariff} from "../Types.sol";
 import {ProRata} from "./ProRata.sol";
 
 /// @title The `delivered` adjustment: meters decide how much is shared, and orders only the price of what was delivered.
 /// @dev Mirrors `peerwatt_market.delivered`. Sums are of at most 512 values of 80 bits, so nothing can overflow.
 library Delivered {
+    using Lists for Entry[];
+    using Lists for int256[];
+
     /// @return The part of each home's flow that its position covers. The larger side is cut pro rata to equal the other.
     function promised(Entry[] calldata entries, int256[] memory flowsWh, uint32 slot)
         internal
@@ -16,7 +20,7 @@ library Delivered {
     {
         int256[] memory coveredWh = new int256[](entries.length);
         for (uint256 i; i < entries.length; ++i) {
-            coveredWh[i] = overlap(entries[i].position().energyWh(), flowsWh[i]);
+            coveredWh[i] = overlap(entries.get(i).position().energyWh(), flowsWh.get(i));
         }
         return ProRata.matchUp(coveredWh, slot);
     }
@@ -41,8 +45,8 @@ library Delivered {
         int256 imbalance;
         unchecked {
             for (uint256 i; i < entries.length; ++i) {
-                if (promisedWh[i] == 0) continue;
-                int256 premium = _premium(entries[i].position(), promisedWh[i], tariff);
+                if (promisedWh.get(i) == 0) continue;
+                int256 premium = _premium(entries.get(i).position(), promisedWh.get(i), tariff);
                 premiums[i] = premium;
                 imbalance += premium;
             }

@@ -1,11 +1,15 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
+import {Lists} from "../Lists.sol";
+
 /// @title Shares an amount by weight, in whole units that add up exactly.
 /// @notice Each share rounds down and hands its remainder to the next. The first one starts with a remainder
 /// that moves with the slot, so the odd units do not keep going to the same homes.
 /// @dev Mirrors `peerwatt_market.prorata`. Amounts and weights stay below 2^100, so nothing here can overflow.
 library ProRata {
+    using Lists for int256[];
+
     /// @dev A split under way. `remainder` is in units of one over `totalWeight`.
     struct Split {
         uint256 amount;
@@ -43,7 +47,7 @@ library ProRata {
     function totals(int256[] memory amounts) internal pure returns (uint256 positive, uint256 negative) {
         unchecked {
             for (uint256 i; i < amounts.length; ++i) {
-                int256 amount = amounts[i];
+                int256 amount = amounts.get(i);
                 if (amount > 0) positive += uint256(amount);
                 else negative += uint256(-amount);
             }
@@ -53,31 +57,38 @@ library ProRata {
     /// @notice Returns the part of each amount that those of the opposite sign cancel. The parts add up to zero.
     function matchUp(int256[] memory amounts, uint32 slot) internal pure returns (int256[] memory) {
         (uint256 positive, uint256 negative) = totals(amounts);
-        uint256 matched = positive < negative ? positive : negative;
-        if (matched == 0) return new int256[](amounts.length);
-        return _apply(amounts, begin(matched, positive, slot), begin(matched, negative, slot));
+        if (positive == 0 || negative == 0) return new int256[](amounts.length);
+        // The smaller side is cancelled whole, so only the larger one has to be split.
+        if (positive > negative) return _splitSide(amounts, 1, begin(negative, positive, slot), true);
+        return _splitSide(amounts, -1, begin(positive, negative, slot), true);
     }
 
     /// @notice Splits `total` over the amounts that have its sign. The others get nothing.
     function shareOut(int256[] memory amounts, int256 total, uint32 slot) internal pure returns (int256[] memory) {
         (uint256 positive, uint256 negative) = totals(amounts);
-        uint256 toPositive = total > 0 ? uint256(total) : 0;
-        uint256 toNegative = total > 0 ? 0 : uint256(-total);
-        return _apply(amounts, begin(toPositive, positive, slot), begin(toNegative, negative, slot));
+        if (total > 0) return _splitSide(amounts, 1, begin(uint256(total), positive, slot), false);
+        return _splitSide(amounts, -1, begin(uint256(-total), negative, slot), false);
     }
 
-    /// @dev Gives each amount its share of the split for its sign, and keeps that sign.
-    function _apply(int256[] memory amounts, Split memory ofPositive, Split memory ofNegative)
+    /// @dev Gives each amount of one sign its share of `split`. The others stay whole, or else get nothing.
+    /// It is `take` in a loop, spelt out because settling a slot spends much of its gas here.
+    function _splitSide(int256[] memory amounts, int256 sign, Split memory split, bool othersWhole)
         private
         pure
         returns (int256[] memory shares)
     {
         shares = new int256[](amounts.length);
+        (uint256 total, uint256 totalWeight, uint256 remainder) = (split.amount, split.totalWeight, split.remainder);
         unchecked {
             for (uint256 i; i < amounts.length; ++i) {
-                int256 amount = amounts[i];
-                if (amount > 0) shares[i] = int256(take(ofPositive, uint256(amount)));
-                else shares[i] = -int256(take(ofNegative, uint256(-amount)));
+                int256 amount = amounts.get(i);
+                if (amount * sign > 0) {
+                    uint256 scaled = remainder + uint256(amount * sign) * total;
+                    remainder = scaled % totalWeight;
+                    shares[i] = int256(scaled / totalWeight) * sign;
+                } else if (othersWhole && amount != 0) {
+                    shares[i] = amount;
+                }
             }
         }
     }
