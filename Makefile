@@ -65,7 +65,7 @@ contracts: $(NODE_MODULES)/.installed
 	$(PYTHON) contracts/scripts/artifacts.py
 
 # About 40 minutes. `make bench BENCHMARKS=demo` runs one.
-BENCHMARKS := demo against_peers against_release mechanisms scale planning planning_forecasts study gateway \
+BENCHMARKS := demo against_peers against_release mechanisms false_orders scale planning planning_forecasts study gateway \
 	light_client history pages
 bench: $(VENV)/.dev $(NODE_MODULES)/.installed
 	@scripts/apt-install mosquitto:mosquitto
