@@ -1,7 +1,7 @@
 """Gathers what a scenario names, measured or generated, into series that every case of the study shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -21,12 +21,13 @@ from peerwatt_optimizer.linear import Array
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator.homes import generated
 from peerwatt_simulator.study.grid_model import GridInputs
-from peerwatt_simulator.study.reading.meters import HomeSeries, read_load
+from peerwatt_simulator.study.reading.exports import Exports
+from peerwatt_simulator.study.reading.meters import HomeSeries, Load, read_load
+from peerwatt_simulator.study.reading.provenance import Provenance
 from peerwatt_simulator.study.reading.timeline import Timeline, not_covered, source_note
-from peerwatt_simulator.study.scenario import FileSource, HomeGroup, Scenario
+from peerwatt_simulator.study.scenario import FileSource, HomeGroup, Scenario, WeatherFile
 
 _SOLAR_YIELD = 0.85  # Of a roof's rating, at 1000 W/m2 on level ground.
-_GENERATED_WEATHER = "Weather and solar: generated."
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class HomeInputs:
     load_w: Array
     solar_w: Array
     generator: RegisteredGenerator | None = None
+    meters: list[str] = field(default_factory=list)  # The names of its files.
 
 
 @dataclass(frozen=True)
@@ -65,36 +67,45 @@ class _Weather(NamedTuple):
     solar_w_per_wp: Array
 
 
-def gather(scenario: Scenario, progress: Callable[[str], None]) -> tuple[list[RetailerInputs], list[str]]:
-    """Reads or generates all that a scenario names. Returns each retailer's inputs, and notes on their sources."""
+def gather(
+    scenario: Scenario, progress: Callable[[str], None], exports: Exports | None = None
+) -> tuple[list[RetailerInputs], Provenance]:
+    """Reads or generates all that a scenario names. Returns each retailer's inputs, and where they come from.
+
+    A caller that has read the scenario's meters already passes those `exports`.
+    """
     progress("Reading the inputs")
     timeline = Timeline(scenario)
-    notes: list[str] = []
+    provenance = Provenance()
     with as_settings():
-        tariffs = _tariffs(scenario, timeline, notes)
-        weather = _weather(scenario, timeline, notes)
-        load = read_load(scenario, timeline, progress)
-    notes += load.notes
-    if load.outdoor_c is not None:
-        weather = weather._replace(outdoor_c=load.outdoor_c)
-        notes.remove(_GENERATED_WEATHER)
+        tariffs = _tariffs(scenario, timeline, provenance.notes)
+        load = read_load(scenario, timeline, provenance, progress, exports)
+        if scenario.weather:
+            weather = _measured_weather(scenario.weather, timeline, provenance.notes)
+        else:
+            weather = _weather_without_file(scenario, load, timeline, provenance)
 
-    households = _households(scenario, load.homes, weather, notes)
+    households = _households(scenario, load.homes, weather, provenance)
+    used, readings = load.homes[: len(households)], len(households) * len(timeline.market_slots)
+    provenance.filled_share = sum(home.gaps for home in used) / readings
+    provenance.estimated_share = sum(home.estimates for home in used) / readings
     zone_count = scenario.retailers * scenario.zones
     if not zone_count <= len(households) <= zone_count * MAX_SEATS:
         raise PeerwattError(f"{len(households)} homes cannot fill {zone_count} zones of 1 to {MAX_SEATS} homes each")
     with as_settings():
-        grid = _grid(scenario, len(households), notes)
+        grid = _grid(scenario, len(households), provenance.notes)
     # Homes are dealt to the zones in turn, and zones to the retailers.
     zones = [households[zone::zone_count] for zone in range(zone_count)]
     retailers = []
     for first in range(scenario.retailers):
         own_zones = zones[first :: scenario.retailers]
         retailers.append(RetailerInputs(scenario, own_zones, weather.outdoor_c, weather.irradiance, tariffs, grid))
-    return retailers, notes
+    return retailers, provenance
 
 
-def _households(scenario: Scenario, series: list[HomeSeries], weather: _Weather, notes: list[str]) -> list[HomeInputs]:
+def _households(
+    scenario: Scenario, series: list[HomeSeries], weather: _Weather, provenance: Provenance
+) -> list[HomeInputs]:
     """Gives the scenario's `[[homes]]` the series in their order. Without any, each series is a home as it stands."""
     groups = [group for group in scenario.homes for _ in range(group.count)]
     if not groups:
@@ -102,7 +113,8 @@ def _households(scenario: Scenario, series: list[HomeSeries], weather: _Weather,
     if len(groups) > len(series):
         raise PeerwattError(f"[[homes]] count {len(groups)}, but only {len(series)} meters cover the study's days")
     if len(groups) < len(series):
-        notes.append(f"The first {len(groups)} of {len(series)} meters are used.")
+        unused = [home.name for home in series[len(groups) :]]
+        provenance.leave_out(unused, f"the scenario's [[homes]] take only the first {len(groups)} of {len(series)}")
 
     households = []
     for number, (group, home) in enumerate(zip(groups, series, strict=False), 1):
@@ -111,7 +123,9 @@ def _households(scenario: Scenario, series: list[HomeSeries], weather: _Weather,
         generator = None
         if given := group.generator:
             generator = RegisteredGenerator(given.intensity_g_per_kwh, round(given.baseline_kwh * 1000))
-        households.append(HomeInputs(number, home.name, group.equipment, group.limits, home.load_w, solar_w, generator))
+        households.append(
+            HomeInputs(number, home.name, group.equipment, group.limits, home.load_w, solar_w, generator, home.meters)
+        )
     return households
 
 
@@ -135,14 +149,20 @@ def _prices(source: FileSource, side: PriceSide, timeline: Timeline, notes: list
     return [price for price in found if price is not None]
 
 
-def _weather(scenario: Scenario, timeline: Timeline, notes: list[str]) -> _Weather:
-    source = scenario.weather
-    if source is None:
-        made = generated.GeneratedWeather(scenario.seed)
-        solar_w_per_wp = timeline.sample(made.solar_w_per_wp)
-        notes.append(_GENERATED_WEATHER)
-        return _Weather(timeline.sample(made.outdoor_c), solar_w_per_wp * 1000 / _SOLAR_YIELD, solar_w_per_wp)
+def _weather_without_file(scenario: Scenario, load: Load, timeline: Timeline, provenance: Provenance) -> _Weather:
+    nothing = np.zeros(len(timeline.times))
+    if load.outdoor_c is not None:  # Such homes bring their own sun too.
+        return _Weather(load.outdoor_c, nothing, nothing)
+    if not scenario.has_equipment:  # Nothing then depends on the weather.
+        return _Weather(nothing, nothing, nothing)
+    made = generated.GeneratedWeather(scenario.seed)
+    solar_w_per_wp = timeline.sample(made.solar_w_per_wp)
+    provenance.notes.append("Weather and solar: generated.")
+    provenance.weather_is_generated = True
+    return _Weather(timeline.sample(made.outdoor_c), solar_w_per_wp * 1000 / _SOLAR_YIELD, solar_w_per_wp)
 
+
+def _measured_weather(source: WeatherFile, timeline: Timeline, notes: list[str]) -> _Weather:
     def complete(name: str, window: list[float | None]) -> Array:
         values = timeline.fill(window).values
         if (unknown := np.isnan(values)).any():

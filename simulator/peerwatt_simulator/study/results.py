@@ -13,6 +13,7 @@ from peerwatt_optimizer.linear import Array
 from peerwatt_simulator.study import cases, grid_results
 from peerwatt_simulator.study.grid_results import GridResult
 from peerwatt_simulator.study.inputs import HomeInputs, RetailerInputs
+from peerwatt_simulator.study.reading.provenance import Provenance
 from peerwatt_simulator.study.run import Case, CaseRecord
 from peerwatt_simulator.study.scenario import Scenario
 
@@ -83,6 +84,9 @@ class HomeResult:
     has: str  # Its equipment, in words.
     savings: Savings
     costs: dict[str, float]
+    meters: list[str]  # The names of its files.
+    bought_kwh: float  # From neighbours, in the headline case.
+    sold_kwh: float
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class StudyResults:
     """All that a study reports. Each dictionary is by the name of a case."""
 
     scenario: Scenario
-    notes: list[str]  # On where the inputs come from.
+    provenance: Provenance
     headline: str  # The case that the savings are for.
     savings: Savings
     cases: list[CaseResult]
@@ -99,11 +103,21 @@ class StudyResults:
     daily_bills: dict[str, Array]
     mean_day_kw: dict[str, Array]  # The community's net import, by slot of the local day.
     mean_day_retail: Array
+    mean_retail: float  # Per kWh.
+    mean_export: float
+    prices_vary: bool
     retailer_profit: tuple[float, float] | None  # As the game expected it, and at a flat price.
     grid: dict[str, GridResult]  # By case, if the scenario has [grid].
 
+    @property
+    def notes(self) -> list[str]:
+        """On where the inputs come from."""
+        return self.provenance.notes
 
-def compute(retailers: list[RetailerInputs], records: dict[Case, list[CaseRecord]], notes: list[str]) -> StudyResults:
+
+def compute(
+    retailers: list[RetailerInputs], records: dict[Case, list[CaseRecord]], provenance: Provenance
+) -> StudyResults:
     """Sums up each case's records, which are by retailer, and sets the cases against each other."""
     study = _Study(retailers, records)
     scenario = retailers[0].scenario
@@ -111,23 +125,35 @@ def compute(retailers: list[RetailerInputs], records: dict[Case, list[CaseRecord
     by_solar = study.costs[cases.GRID_ONLY] - study.costs[cases.SOLAR]
     by_flexibility = study.costs[cases.SOLAR] - study.costs[cases.NO_TRADING]
     by_trading = study.costs[cases.NO_TRADING] - study.costs[headline]
+    bought_wh = np.concatenate([_bought_wh(record).sum(axis=0) for record in records[headline]])
+    sold_wh = np.concatenate([_sold_wh(record).sum(axis=0) for record in records[headline]])
 
     homes: list[HomeResult] = []
     for retailer, inputs in enumerate(retailers, 1):
         for zone, households in enumerate(inputs.zones, 1):
             for given in households:
                 i = len(homes)
-                savings = Savings(float(by_solar[i]), float(by_flexibility[i]), float(by_trading[i]))
-                costs = {case.name: float(by_home[i]) for case, by_home in study.costs.items()}
-                has = describe(given.equipment)
-                homes.append(HomeResult(given.number, given.name, retailer, zone, has, savings, costs))
+                home = HomeResult(
+                    home=given.number,
+                    name=given.name,
+                    retailer=retailer,
+                    zone=zone,
+                    has=describe(given.equipment),
+                    savings=Savings(float(by_solar[i]), float(by_flexibility[i]), float(by_trading[i])),
+                    costs={case.name: float(by_home[i]) for case, by_home in study.costs.items()},
+                    meters=given.meters,
+                    bought_kwh=float(bought_wh[i]) / 1000,
+                    sold_kwh=float(sold_wh[i]) / 1000,
+                )
+                homes.append(home)
 
     numbers = [home.home for home in homes]
     games = [game for record in records[headline] for game in record.games]
     retail = np.mean([[tariff.retail for tariff in record.tariffs] for record in records[headline]], axis=0)
+    export = np.array([tariff.export for tariff in retailers[0].tariffs])
     return StudyResults(
         scenario=scenario,
-        notes=notes,
+        provenance=provenance,
         headline=headline.name,
         savings=Savings(float(by_solar.sum()), float(by_flexibility.sum()), float(by_trading.sum())),
         cases=[study.result(case) for case in records],
@@ -136,6 +162,9 @@ def compute(retailers: list[RetailerInputs], records: dict[Case, list[CaseRecord
         daily_bills={case.name: study.bills(case).sum(axis=1) / 10**9 for case in records},
         mean_day_kw={case.name: study.mean_day(study.net_kw(case)) for case in records},
         mean_day_retail=study.mean_day(retail / 10**6),
+        mean_retail=float(retail.mean()) / 10**6,
+        mean_export=float(export.mean()) / 10**6,
+        prices_vary=bool(np.ptp(retail) or np.ptp(export)),
         retailer_profit=(sum(profit for profit, _ in games), sum(flat for _, flat in games)) if games else None,
         grid={
             case.name: grid_results.compute(found, scenario.calendar, numbers, study.net_kw(case), study.mean_day)
@@ -279,10 +308,18 @@ def _adaptation(records: list[CaseRecord], *, supply_suffices: bool) -> float | 
 
 def _traded_wh(record: CaseRecord) -> Array:
     """By slot: what was traded, and also left one meter and entered another."""
-    bought_wh = np.minimum(record.local_wh, record.metered_wh).clip(0).sum(axis=1)
-    sold_wh = np.minimum(-record.local_wh, -record.metered_wh).clip(0).sum(axis=1)
-    traded_wh: Array = np.minimum(bought_wh, sold_wh)
+    traded_wh: Array = np.minimum(_bought_wh(record).sum(axis=1), _sold_wh(record).sum(axis=1))
     return traded_wh
+
+
+def _bought_wh(record: CaseRecord) -> Array:
+    """By slot and home: what it bought from neighbours and also imported."""
+    return np.minimum(record.local_wh, record.metered_wh).clip(0)
+
+
+def _sold_wh(record: CaseRecord) -> Array:
+    """By slot and home: what it sold to neighbours and also exported."""
+    return np.minimum(-record.local_wh, -record.metered_wh).clip(0)
 
 
 def describe(equipment: Equipment) -> str:

@@ -19,6 +19,8 @@ from peerwatt_optimizer.zone import cycle
 from peerwatt_optimizer.zone.retailer import Bounds
 from peerwatt_runtime.settings import Section
 
+MAX_DAYS = 3 * 366
+
 _GATE_MINUTES = 60
 _WIDE_LIMITS = Limits(
     max_buy_price=Decimal(2000), min_sell_price=Decimal(-2000), max_order_kwh=Decimal(50), max_day_cost=Decimal(10**6)
@@ -32,6 +34,14 @@ class FileSource(Options, frozen=True, kw_only=True):
 
     path: Path
     year: Annotated[int, Meta(ge=1971, le=2099)] | None = None  # Whose data stand in for the study's first year.
+
+
+class MeterFolder(FileSource, frozen=True, kw_only=True):
+    """The `[meters]` table: a folder of exports. A file goes by its path within the folder."""
+
+    subfolders: bool = False
+    homes: dict[str, Annotated[list[str], Meta(min_length=1)]] = field(default_factory=dict)  # Each home's files.
+    leave_out: dict[str, str] = field(default_factory=dict)  # Files, each with the reason that the report gives.
 
 
 class WeatherFile(FileSource, frozen=True, kw_only=True):
@@ -77,9 +87,10 @@ class Scenario(Section, frozen=True, kw_only=True):
 
     name: str
     first_day: date
-    days: Annotated[int, Meta(ge=1, le=3 * 366)]
+    days: Annotated[int, Meta(ge=1, le=MAX_DAYS)]
     tariff: ScenarioTariff
     note: str = ""
+    currency: Annotated[str, Meta(max_length=12)] = ""  # What the report calls it, such as "EUR" or "£".
     timezone: str = "Europe/London"
     slot_minutes: SlotMinutes = 30
     seed: int = 1
@@ -90,7 +101,7 @@ class Scenario(Section, frozen=True, kw_only=True):
     replan_minutes: Annotated[int, Meta(ge=0, le=24 * 60)] = cycle.REPLAN_MINUTES
     markets: list[NamedTerms] = field(default_factory=lambda: [NamedTerms()])
     homes: list[HomeGroup] = field(default_factory=list)
-    meters: FileSource | None = None
+    meters: MeterFolder | None = None
     weather: WeatherFile | None = None
     grid: GridSettings = GridSettings()
     carbon_pot: Annotated[float, Meta(ge=0, le=10**9)] = 0  # Each retailer's, for the low-carbon incentive.
@@ -115,6 +126,11 @@ class Scenario(Section, frozen=True, kw_only=True):
     def calendar(self) -> Calendar:
         """The slots and local days of the study."""
         return Calendar(self.slot_minutes, self.timezone)
+
+    @property
+    def has_equipment(self) -> bool:
+        """Whether it gives any home panels or devices, which are then simulated."""
+        return any(group.equipment.solar_wp or group.equipment.controllable for group in self.homes)
 
     def market_days(self) -> list[range]:
         """The slots of each day that is billed."""

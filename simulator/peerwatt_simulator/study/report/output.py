@@ -10,7 +10,7 @@ import jinja2
 from peerwatt_files.formats.csv_output import to_csv
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_simulator.study.grid_results import GridResult, ViolationRow
-from peerwatt_simulator.study.report import plots
+from peerwatt_simulator.study.report import meeting, plots
 from peerwatt_simulator.study.results import CaseResult, HomeResult, Indices, StudyResults
 
 VERSION = 1
@@ -55,7 +55,12 @@ def summary(results: StudyResults) -> dict[str, Any]:
         "name": results.scenario.name,
         "homes": len(results.homes),
         "days": results.scenario.days,
+        "first_day": results.scenario.first_day,
+        "currency": results.scenario.currency or None,
         "inputs": results.notes,
+        "warnings": results.provenance.warnings,
+        "left_out": results.provenance.left_out,
+        "certainty": meeting.for_meeting(results).certainty,
         "headline": results.headline,
         "savings": asdict(results.savings),
         "retailer_profit": retailer_profit,
@@ -129,5 +134,11 @@ def _page(results: StudyResults) -> str:
     )
     environment.filters["amount"] = lambda value, places=2: f"{round(value, places) + 0.0:,.{places}f}"
     environment.filters["percent"] = lambda share: "-" if share is None else f"{round(100 * share, 1) + 0.0:.1f} %"
+    currency = results.scenario.currency
+    environment.filters["money"] = lambda amount, places=2: meeting.money(amount, currency, places)
+    environment.filters["price"] = lambda price: meeting.money(price, currency, 4).removesuffix("0").removesuffix("0")
+    environment.filters["day"] = lambda day: f"{day.day} {day:%B %Y}"
+    environment.filters["month"] = lambda day: f"{day:%B %Y}"
     headline = next(case for case in results.cases if case.case == results.headline)
-    return environment.get_template(PAGE).render(r=results, headline=headline, plots=plots.draw(results))
+    page = environment.get_template(PAGE)
+    return page.render(r=results, m=meeting.for_meeting(results), headline=headline, plots=plots.draw(results))
