@@ -17,6 +17,7 @@ from peerwatt_broker.records.progress import note_idle
 from peerwatt_broker.records.settlement import next_slot_to_settle
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_broker.settlement.across_zones import AcrossZones
+from peerwatt_broker.settlement.notices import NoticeLog
 from peerwatt_broker.settlement.rebilling import Rebiller
 from peerwatt_broker.settlement.settler import Settler
 from peerwatt_broker.trading.bilateral import BilateralAuctions
@@ -76,6 +77,7 @@ class Aggregator:
             db, contracts.deployment, link, settings, self.problems, self._settler.positions, self._grid
         )
         self._statements = StatementSender(db, link)
+        self._notices = NoticeLog(db, contracts)
         self._log = SparingLog(log)
         self._follow_at = 0.0
         self._rehearsal = settings.clock_file is not None
@@ -101,6 +103,9 @@ class Aggregator:
             busy = self._planner.step(now)
         if "chain" not in self.problems.current():
             busy |= self._transact(now)
+            if not busy:
+                with self.problems.watch("notices"):
+                    self._notices.step(now)
         self._statements.send()
         if self._tracer and not busy:
             with self.problems.watch("carbon tracing"):

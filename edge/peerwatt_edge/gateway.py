@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from peerwatt_chain import deployment as deployments
 from peerwatt_chain.deployment import Deployment
+from peerwatt_chain.light import storage
 from peerwatt_chain.light.client import LightClient, Proven
 from peerwatt_edge import household, polling
 from peerwatt_edge.devices.drivers import HomeDrivers
@@ -25,9 +26,12 @@ from peerwatt_edge.timekeeper import UNSYNCHRONISED, Timekeeper
 from peerwatt_edge.trading.consent import Consent
 from peerwatt_edge.trading.direct import DirectSubmitter
 from peerwatt_edge.trading.moves import MoveSigner
+from peerwatt_edge.trading.standing import StandingWatch
 from peerwatt_edge.trading.statement import StatementChecker
 from peerwatt_market.protocol import messages
 from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Rule
 from peerwatt_runtime import database, keyfile
 from peerwatt_runtime.clock import HostTime, open_host_time
 from peerwatt_runtime.errors import Problems
@@ -56,6 +60,7 @@ class GatewayService:
         host: HostTime,
     ) -> None:
         self._settings, self._link, self._home, self._host = settings, link, home, host
+        self._deployment, self._db = deployment, db
         self._calendar = calendar = deployment.calendar
         self._log = logging.getLogger(f"gateway {settings.home}")
         self.problems = Problems(self._log)
@@ -84,7 +89,9 @@ class GatewayService:
         self._direct = DirectSubmitter(
             chain.rpc_url, deployment, settings.home, key, self._outbox.unsettled, self._consent.orders_for
         )
-        self._statement = StatementChecker(db, self._prove, self._outbox, self._consent)
+        self._statement = StatementChecker(db, self._prove, self._outbox, self._consent, self._export_price)
+        self._standing = StandingWatch(self._light_client, deployment, settings.home, key.address, self.problems)
+        self._day_tariffs: dict[int, Tariff] = {}  # The latest that had to be proven, by slot.
         self._assistant = None
         if home.broker and (topics := home.broker.assistant_topics):
             totals = EnergyTotals(db, netted=settings.meter.phases == "netted")
@@ -112,6 +119,8 @@ class GatewayService:
         for _, message in self._link.receive():
             with self.problems.watch("aggregator"):
                 self._handle(message, now)
+        if now is not None:
+            self._check_standing(now)
         self._publish(uptime)
         if uptime >= self._check_at:
             self._check_statement(uptime)
@@ -172,6 +181,12 @@ class GatewayService:
                 self._statement.receive(message)
                 self._check_at = -math.inf
 
+    def _check_standing(self, now: float) -> None:
+        self._standing.step(now)
+        if (end_slot := self._standing.end_slot) is not None and self._calendar.slot_at(now) > end_slot:
+            with self.problems.watch("disk"), self._db:
+                self._outbox.withhold_from(end_slot)
+
     def _publish(self, uptime: float) -> None:
         self.problems.set("broker", None if self._link.connecting else self._link.problem)
         if self._link.problem:
@@ -189,6 +204,16 @@ class GatewayService:
         self._balance = proven.account.balance
         return proven
 
+    def _export_price(self, slot: int) -> int | None:
+        """The least that a seller may get under `delivered`, where sellers share a gap. Otherwise its limit holds."""
+        if self._deployment.terms.adjustment is not Rule.DELIVERED:
+            return None
+        if slot not in self._day_tariffs:
+            first = self._calendar.day_of(slot).start
+            tariffs = self._light_client.storage(lambda prove: storage.day_tariffs(prove, self._deployment, first))
+            self._day_tariffs = dict(enumerate(tariffs, first))
+        return self._day_tariffs[slot].export if slot in self._day_tariffs else None
+
     def _check_statement(self, uptime: float) -> None:
         self._check_at = uptime + _RECHECK_SECONDS
         with self.problems.watch("chain"):
@@ -204,6 +229,8 @@ class GatewayService:
         counts, settings = self._statement.counts(), self._settings
         disputed = counts.get("disputed", 0)
         self.problems.set("statement", f"{disputed} lines are disputed" if disputed else None)
+        held = self._statement.held_over_cap()
+        self.problems.set("daily cap", f"{held} readings passed it, and are held for review" if held else None)
         self._verification = _worst_state(counts)
         status = messages.Status(
             settings.equipment,

@@ -37,6 +37,8 @@ _REMEDIES = {
     "chain": "check rpc_url under [chain] and the network; bills are verified when it is back",
     "disk": "free some space, or replace the card if it has turned read-only",
     "statement": "`peerwatt gateway statement` shows them; tell the operator",
+    "daily cap": "if you did not use that energy, revoke the gateway's key; otherwise ask the operator to release it",
+    "gateway key": "if you did not ask for that, tell the operator and the arbiter",
 }
 
 

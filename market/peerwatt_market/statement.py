@@ -1,12 +1,13 @@
 """A home's statement: its lines, and the one word in which the contract sums them up."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Self
 
 from peerwatt_market.protocol.crypto import keccak
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Scope
 
 EMPTY_DIGEST = bytes(20)
 
@@ -91,7 +92,7 @@ class Line:
         return 0 if self.kind.is_carbon else self.position_wh + self.pooled_wh
 
     def grid_only_cost(self, tariff: Tariff) -> int:
-        """What the line's metered energy would have cost with no market."""
+        """What the line's metered energy would have cost with no market, in the scope `supply`."""
         if self.kind is Kind.SLOT:
             return tariff.grid_cost(self.metered_wh)
         return self.adjustment if self.kind in (Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT) else 0
@@ -138,6 +139,16 @@ class Account:
     def unpack(cls, word: bytes) -> Self:
         """Reads the word that a storage proof shows."""
         return cls(int.from_bytes(word[23:], signed=True), int.from_bytes(word[20:23]), word[:20])
+
+
+def grid_only_cost(lines: Collection[Line], tariff: Tariff, scope: Scope) -> int:
+    """What a home would have paid with no market for the energy that all its lines of one slot bill.
+
+    In the scope `shared` that is only its energy from or to neighbours, at its own supplier's prices.
+    """
+    if scope is Scope.SHARED:
+        return tariff.grid_cost(sum(line.local_wh for line in lines))
+    return sum(line.grid_only_cost(tariff) for line in lines)
 
 
 def extend(digest: bytes, packed_lines: Iterable[bytes]) -> bytes:

@@ -4,6 +4,7 @@ import logging
 
 from peerwatt_broker.records.connection import Database
 from peerwatt_broker.records.gateways import store_reading
+from peerwatt_broker.records.homes import home_record
 from peerwatt_broker.records.plans import decline_proposal, sign_proposal, signable_orders
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market.protocol.messages import Declined, Readings, Signed, SignedReading, Stored
@@ -30,12 +31,13 @@ class Ingest:
 
         The answer may be sent only after the commit.
         """
-        slots, faults = [], []
+        slots, faults, end_slot = [], [], home_record(self._db, home).end_slot
         for signed in message.readings:
             if fault := self._fault(home, gateway, signed, now):
                 faults.append(fault)
                 continue
-            store_reading(self._db, signed, gateway)
+            if signed.reading.slot < end_slot:  # Later ones tell of whoever lives there now.
+                store_reading(self._db, signed, gateway)
             slots.append(signed.reading.slot)
         if faults:
             self._log.tell(f"home {home}", f"refused {len(faults)} readings: {faults[0]}")

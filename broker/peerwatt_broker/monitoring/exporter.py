@@ -115,7 +115,7 @@ class Exporter:
                 zones = served_zones(records)
             for zone in zones:
                 with self._records() as records:
-                    points, counts = slots.new_points(records, self._deployment.calendar, zone, sent)
+                    points, counts = slots.new_points(records, self._deployment, zone, sent)
                 if counts:
                     yield _Batch(points, partial(set_sent_line_counts, self._db, counts))
         with self.problems.watch("chain"):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from peerwatt_broker.monitoring.influx import point
 from peerwatt_broker.records.connection import Database
 from peerwatt_broker.records.gateways import home_reports
+from peerwatt_broker.records.progress import closing_slot
 from peerwatt_broker.records.settlement import awaits_gateway, next_slot_to_settle
 from peerwatt_broker.records.statements import held_counts, missing_counts
 from peerwatt_chain.deployment import Deployment
@@ -21,7 +22,8 @@ def sample(db: Database, deployment: Deployment, names: Mapping[int, str], now: 
     held, missing = held_counts(db), missing_counts(db)
     for record, status, seen_at in home_reports(db):
         home, zone, active = record.home, record.zone, record.gateway is not None
-        # A gateway that has never reported is silent from its first slot. A revoked one is not expected.
+        active &= deployment.calendar.slot_at(now) < record.end_slot
+        # A gateway that has never reported is silent from its first slot. One that is revoked or has left is not.
         heard_at = seen_at or deployment.calendar.start(max(record.first_slot, deployment.first_slot))
         silent_minutes = max(now - heard_at, 0) / 60 if active else 0
         verified, disputed = (status.lines_verified, status.lines_disputed) if status else (0, 0)
@@ -48,7 +50,7 @@ def _delays(db: Database, deployment: Deployment, zone: int, now: int) -> dict[s
     Waiting for a silent gateway until the deadline is the rule, and does not make a slot late.
     """
     ended = due = now
-    if (slot := next_slot_to_settle(db, zone)) is not None:
+    if (slot := next_slot_to_settle(db, zone)) is not None and slot < closing_slot(db):
         ended = deployment.calendar.end(slot)
         due = deployment.deadline(slot) if awaits_gateway(db, zone, slot) else ended
     return {"waiting_minutes": max(now - ended, 0) / 60, "late_minutes": max(now - due, 0) / 60}

@@ -12,17 +12,18 @@ from peerwatt_broker.records.gateways import device_reading
 from peerwatt_broker.records.homes import line_counts
 from peerwatt_broker.records.settlement import settled_tariff
 from peerwatt_broker.records.statements import line_slots, lines_of_slot
+from peerwatt_chain.deployment import Deployment
 from peerwatt_market.home import DeviceState
-from peerwatt_market.slots import Calendar
-from peerwatt_market.statement import Line
+from peerwatt_market.statement import Line, grid_only_cost
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Scope
 from peerwatt_market.units import currency, kwh, per_kwh
 
 _LINES_A_BATCH = 5000
 
 
 def new_points(
-    db: Database, calendar: Calendar, zone: int, sent: Mapping[int, int]
+    db: Database, deployment: Deployment, zone: int, sent: Mapping[int, int]
 ) -> tuple[list[str], dict[int, int]]:
     """The next points of a zone, given how many lines of each home are `sent`, and those counts after them."""
     behind = [home for home, lines in line_counts(db, zone).items() if lines > sent.get(home, 0)]
@@ -40,16 +41,16 @@ def new_points(
                 break
             changed[slot].add(home)
             counts[home] = number + 1
-    return [made for slot in sorted(changed) for made in _points(db, calendar, zone, slot, changed[slot])], counts
+    return [made for slot in sorted(changed) for made in _points(db, deployment, zone, slot, changed[slot])], counts
 
 
-def _points(db: Database, calendar: Calendar, zone: int, slot: int, changed: set[int]) -> Iterator[str]:
+def _points(db: Database, deployment: Deployment, zone: int, slot: int, changed: set[int]) -> Iterator[str]:
     if (tariff := settled_tariff(db, zone, slot)) is None:
         return  # An allowance was traded ahead of its slot. The slot's own lines will bring it in.
-    at = calendar.start(slot)
+    at = deployment.calendar.start(slot)
     total: Counter[str] = Counter()
     for home, lines in lines_of_slot(db, slot, zone).items():
-        sums = _sums(lines, tariff)
+        sums = _sums(lines, tariff, deployment.terms.scope)
         total.update(sums)
         if home in changed:
             yield point("home_slot", {"home": home, "zone": zone}, _fields(sums) | _devices(db, home, slot), at)
@@ -57,7 +58,7 @@ def _points(db: Database, calendar: Calendar, zone: int, slot: int, changed: set
     yield point("zone_slot", {"zone": zone}, _fields(total) | priced, at)
 
 
-def _sums(lines: Sequence[Line], tariff: Tariff) -> dict[str, int]:
+def _sums(lines: Sequence[Line], tariff: Tariff, scope: Scope) -> dict[str, int]:
     """One home's lines of a slot summed by field, still in the market's integers."""
     local_wh = sum(line.local_wh for line in lines)
     grid_wh = sum(line.metered_wh for line in lines if not line.kind.is_carbon) - local_wh
@@ -67,7 +68,7 @@ def _sums(lines: Sequence[Line], tariff: Tariff) -> dict[str, int]:
         "from_grid_kwh": max(grid_wh, 0),
         "to_grid_kwh": max(-grid_wh, 0),
         "cost": sum(line.cost for line in lines),
-        "grid_only_cost": sum(line.grid_only_cost(tariff) for line in lines),
+        "grid_only_cost": grid_only_cost(lines, tariff, scope),
     }
 
 

@@ -1,7 +1,7 @@
 """Proposes each home's plan and orders for the next open day, and plans again as the day goes."""
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,11 +10,12 @@ import numpy as np
 from peerwatt_broker.grid import generators
 from peerwatt_broker.grid.model import GridFiles
 from peerwatt_broker.planning import histories, imported, preferences
+from peerwatt_broker.planning.affordable import within_collateral
 from peerwatt_broker.planning.weather import WeatherSource
 from peerwatt_broker.records.connection import Database, transaction
 from peerwatt_broker.records.day_ahead import published_tariffs
 from peerwatt_broker.records.gateways import PlannedHome, plannable_homes
-from peerwatt_broker.records.homes import served_zones
+from peerwatt_broker.records.homes import home_record, served_zones
 from peerwatt_broker.records.plans import (
     PlanRecord,
     add_proposal,
@@ -28,13 +29,17 @@ from peerwatt_broker.records.plans import (
     unplanned_homes,
     zones_ready_to_replan,
 )
+from peerwatt_broker.records.progress import closing_slot
+from peerwatt_broker.records.settlement import next_slot_to_settle
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain.deployment import Deployment
 from peerwatt_files.prices.tariffs import TariffSource
 from peerwatt_market.book import Position
 from peerwatt_market.home import Plan
 from peerwatt_market.protocol.messages import Proposal, Replan
+from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.units import to_money
 from peerwatt_optimizer.home.model import PlanningInput, ZoneLimit
 from peerwatt_optimizer.home.planner import Schedule
 from peerwatt_optimizer.linear import Array
@@ -47,6 +52,7 @@ log = logging.getLogger(__name__)
 _RESEND_SECONDS = 60
 _NOTABLE_WH = 50
 _READINGS_SECONDS = 180  # How long a new plan waits for the readings of the slot before.
+_CUT = "its orders are cut to the collateral that its funds and its daily limit allow"
 
 
 class Planner:
@@ -104,7 +110,7 @@ class Planner:
     def _propose_day(self, now: float) -> bool:
         """Proposes the next open day to one zone's homes that lack a proposal. Returns whether any did."""
         day = self._deployment.next_open_day(now)
-        if now < self._planned_at(day):
+        if now < self._planned_at(day) or day.stop > closing_slot(self._db):
             return False
         if not (tariffs := self._published(day)):
             return False
@@ -125,16 +131,38 @@ class Planner:
             limit = ZoneLimit(limit.import_wh * share, limit.export_wh * share)
         offers = cycle.day_ahead(self._inputs(homes, day, now), limits, day.start, tariffs, self._policy, limit)
         self._check_limit(zone, day, limit, [schedule.metered_wh for schedule, _ in offers])
-        proposals = [Proposal(orders, schedule.plan) for schedule, orders in offers]
+        affordable = self._affordable(zone, homes, [orders for _, orders in offers], tariffs)
+        proposals = [Proposal(orders, schedule.plan) for orders, (schedule, _) in zip(affordable, offers, strict=True)]
         # On disk before it is sent: a gateway signs only one proposal for a day.
         with transaction(self._db):
             self._store_limit(zone, day, limit)
-            for proposal, (schedule, _) in zip(proposals, offers, strict=True):
+            for proposal, (schedule, wanted) in zip(proposals, offers, strict=True):
                 add_proposal(self._db, proposal)
-                self._store_plan(proposal.orders.home, day, schedule.plan, schedule)
+                self._store_plan(wanted.home, day, schedule.plan, schedule, _CUT if proposal.orders != wanted else None)
         for proposal in proposals:
             self._link.send(proposal.orders.home, proposal)
         return True
+
+    def _affordable(
+        self, zone: int, homes: list[PlannedHome], days: list[DayOrders], tariffs: list[Tariff]
+    ) -> list[DayOrders]:
+        """Each home's orders, cut to the collateral that its free funds and its daily limit allow.
+
+        Version 1 holds only what the limit already counts, and gets the orders as its release made them.
+        """
+        terms, first_slot = self._deployment.terms, days[0].first_slot
+        if self._deployment.contracts == 1 or not terms.mechanism.takes_orders:
+            return days
+        in_escrow: Counter[int] = Counter()
+        for slot in range(next_slot_to_settle(self._db, zone) or first_slot, first_slot):
+            in_escrow.update({seat: position.escrow for seat, position in enumerate(self._positions_of(zone, slot))})
+        affordable = []
+        for member, day in zip(homes, days, strict=True):
+            record = home_record(self._db, member.home)
+            free = record.funds - record.debt - in_escrow[member.seat]
+            budget = min(free, to_money(member.status.limits.max_day_cost))
+            affordable.append(within_collateral(day, tariffs, terms, budget))
+        return affordable
 
     def _replan(self, now: float) -> bool:
         """Plans the rest of today again for one zone, around its positions. Returns whether one was due."""
@@ -227,8 +255,8 @@ class Planner:
                 by_seat[seat][i] = position.energy_wh
         return by_seat
 
-    def _store_plan(self, home: int, day: range, plan: Plan, schedule: Schedule) -> None:
-        warning = "; ".join(filter(None, (schedule.failure, str(schedule.shortfall)))) or None
+    def _store_plan(self, home: int, day: range, plan: Plan, schedule: Schedule, note: str | None = None) -> None:
+        warning = "; ".join(filter(None, (schedule.failure, str(schedule.shortfall), note))) or None
         if warning:
             log.warning("the plan of home %d for %s: %s", home, self._calendar.local(day.start).date(), warning)
         store_plan(self._db, PlanRecord(day.start, home, plan, warning, schedule.gap))

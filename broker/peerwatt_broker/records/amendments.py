@@ -4,13 +4,10 @@ A job is one amendment of one zone, over any number of slots.
 """
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from peerwatt_broker.records.connection import Database
-
-EXPIRY_SECONDS = 30 * 86_400  # After a job is ready.
-
-JobState = Literal["draft", "waiting", "needs-second-key", "ready", "done", "cancelled", "expired"]
+from peerwatt_chain.client.amendments import EXPIRY_SECONDS, JobState
 
 _JOBS = """
     SELECT job, zone, reason, ready_at, needs_second_key, contested, cancelled, slots,
@@ -35,18 +32,14 @@ class JobRecord(NamedTuple):
     previewed: bool  # Whether its effects are worked out.
 
     def state(self, now: float) -> JobState:
-        """What has become of it. One that is `waiting` can still be contested."""
-        if self.cancelled:
-            return "cancelled"
-        if self.ready_at is None:
-            return "draft"
-        if not self.slots_left:
-            return "done"
-        if now < self.ready_at:
-            return "waiting"
-        if now >= self.ready_at + EXPIRY_SECONDS:
-            return "expired"
-        return "needs-second-key" if self.needs_second_key else "ready"
+        """Where it stands at a Unix time."""
+        if self.cancelled or self.ready_at is None:
+            return JobState.CANCELLED if self.cancelled else JobState.UNFINISHED
+        if not self.slots_left or now >= self.ready_at + EXPIRY_SECONDS:
+            return JobState.EXPIRED if self.slots_left else JobState.DONE
+        if self.needs_second_key:
+            return JobState.NEEDS_SECOND_KEY
+        return JobState.WAITING if now < self.ready_at else JobState.READY
 
 
 class JobEffect(NamedTuple):

@@ -23,6 +23,7 @@ class Item(StrEnum):
     GRID_FEE = "grid_fee"
     CARBON = "carbon"
     CORRECTION = "correction"
+    RESHARED = "reshared"
 
 
 class RunningSums(Struct, frozen=True):

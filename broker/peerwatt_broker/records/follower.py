@@ -44,6 +44,7 @@ class ChainFollower:
 
     def __init__(self, db: Database, contracts: Contracts, zones: Collection[int] = ()) -> None:
         self._db, self._contracts, self._zones = db, contracts, set(zones)
+        self._calendar = contracts.deployment.calendar
         if progress.followed_block(db) is None:
             with transaction(db):
                 progress.set_zone_filter(db, self._zones)
@@ -170,6 +171,8 @@ class ChainFollower:
             case "Settled", {"zone": zone, "slot": slot, "tariff": prices, "lines": words}:
                 self._post(event, homes.homes_by_seat(db, zone, slot), words)
                 settlement.mark_settled(db, zone, slot, Tariff(*prices), event.block)
+                if self._calendar.local(slot).month != self._calendar.local(slot - 1).month:
+                    statements.mark_month_start(db, zone, slot)
             case "LinesPosted", {"homes": posted_to, "lines": words}:
                 self._post(event, posted_to, words)
             case "LinePosted", {"home": home, "line": word}:

@@ -217,6 +217,12 @@ SCHEMA = Schema(
             SELECT home, zone, seat, member, gateway, first_slot, funds, lines, generates FROM old_homes;
         DROP TABLE old_homes;
         CREATE INDEX homes_by_zone ON homes (zone, seat);
+        CREATE TABLE month_starts (  -- Of homes that have left, and so get no line that begins a month.
+            home INTEGER NOT NULL,
+            slot INTEGER NOT NULL,
+            lines INTEGER NOT NULL,
+            PRIMARY KEY (home, slot)
+        ) WITHOUT ROWID;
         CREATE TABLE closing (id INTEGER PRIMARY KEY CHECK (id = 1), slot INTEGER NOT NULL);
 
         -- Billing again. Lists that a contract wants back are not kept: a `block` says where their event is.

@@ -1,4 +1,4 @@
-"""Each home's statement, and the slots that are not billed yet. Owns `lines`, `held`, `missing` and `reviews`.
+"""Each home's statement, and its unbilled slots. Owns `lines`, `month_starts`, `held`, `missing` and `reviews`.
 
 A line is stored as its word, the 32 bytes that the contract posted, so a new kind of line needs no new column.
 """
@@ -80,6 +80,15 @@ def post_line(db: Database, home: int, word: bytes, transaction_hash: bytes) -> 
         db.execute("INSERT INTO missing (home, slot) VALUES (?, ?)", (home, line.slot))
     elif line.quality is Quality.HELD:
         db.execute("INSERT INTO held (home, slot) VALUES (?, ?)", (home, line.slot))
+
+
+def mark_month_start(db: Database, zone: int, slot: int) -> None:
+    """Notes how long the statements of a zone's former members are, as it settles the first slot of a month."""
+    query = """
+        INSERT INTO month_starts (home, slot, lines)
+        SELECT home, :slot, lines FROM homes WHERE zone = :zone AND end_slot <= :slot
+    """
+    db.execute(query, {"zone": zone, "slot": slot})
 
 
 def statement_words(db: Database, home: int, first: int = 0, limit: int = -1) -> list[bytes]:
@@ -165,8 +174,11 @@ def settled_home_slots(db: Database, zone: int, slots: range, home: int | None =
 def first_line_settling(db: Database, home: int, zone: int, slot: int) -> int | None:
     """The number of a home's first line that settles `slot` or a later one; None if there is none yet.
 
-    Allowances are traded ahead of their slot, so they do not count.
+    Allowances are traded ahead of their slot, so they do not count. A home that has left gets no such line, and has
+    the number that `mark_month_start` noted.
     """
+    if row := db.execute("SELECT lines FROM month_starts WHERE home = ? AND slot = ?", (home, slot)).fetchone():
+        return int(row[0])
     query = """
         SELECT number, word FROM lines INDEXED BY lines_by_slot
         WHERE home = ? AND slot = (SELECT min(slot) FROM settled WHERE zone = ? AND slot >= ?) ORDER BY number

@@ -55,12 +55,15 @@ def audit(contracts: Contracts, records: Path, progress: Callable[[str], None]) 
 
 
 def _statement_differences(rebuilt: Database, audited: Database) -> Iterator[str]:
-    true, recorded = ({record.home: record.funds for record in home_records(db)} for db in (rebuilt, audited))
+    true, recorded = ({record.home: record for record in home_records(db)} for db in (rebuilt, audited))
     for home in sorted(true.keys() | recorded.keys()):
         if home not in true or home not in recorded:
             yield f"home {home} is only {'on the chain' if home in true else 'in the records'}"
-        elif true[home] != recorded[home]:
-            yield f"home {home}: the chain has funds of {currency(true[home])}, the records {currency(recorded[home])}"
+        else:
+            for what, field in (("funds", "funds"), ("a debt", "debt")):
+                on_chain, kept = getattr(true[home], field), getattr(recorded[home], field)
+                if on_chain != kept:
+                    yield f"home {home}: the chain has {what} of {currency(on_chain)}, the records {currency(kept)}"
         for number, (word, found) in enumerate(
             zip_longest(statement_words(rebuilt, home), statement_words(audited, home))
         ):

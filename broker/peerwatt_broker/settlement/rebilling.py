@@ -6,6 +6,7 @@ from peerwatt_broker.records.amendments import JobEffect, JobRecord, add_preview
 from peerwatt_broker.records.connection import Database, transaction
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_broker.records.settlement import settled_tariff, unshared_slots
+from peerwatt_chain.client.amendments import JobState
 from peerwatt_chain.client.contracts import Contracts, present
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.revision import ReadingChange, SeatEntry, bill_entries
@@ -39,7 +40,7 @@ class Rebiller:
 
     def carry_out(self, zone: int, now: float) -> bool:
         """Carries out some slots of a zone's oldest amendment that is ready."""
-        job = next((job for job in unfinished_jobs(self._db, zone) if job.state(now) == "ready"), None)
+        job = next((job for job in unfinished_jobs(self._db, zone) if job.state(now) is JobState.READY), None)
         if job is None:
             return False
         calls = [

@@ -1,6 +1,6 @@
 """What the records say, in kWh and whole currency."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
@@ -8,8 +8,11 @@ from typing import Self
 
 from peerwatt_broker.records.connection import Database
 from peerwatt_broker.records.gateways import home_reports
+from peerwatt_broker.records.homes import NO_END
 from peerwatt_broker.records.statements import PricedLine, priced_lines_by_home
-from peerwatt_market.statement import Quality
+from peerwatt_market.statement import Line, Quality, grid_only_cost
+from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Scope
 from peerwatt_market.units import currency, kwh
 
 
@@ -17,7 +20,7 @@ from peerwatt_market.units import currency, kwh
 class Totals:
     """Sums over statement lines.
 
-    `bought_kwh` and `sold_kwh` are between neighbours. `grid_only_cost` prices the same metered energy.
+    `bought_kwh` and `sold_kwh` are between neighbours. `grid_only_cost` prices the same billed energy.
     """
 
     readings_settled: int
@@ -27,18 +30,16 @@ class Totals:
     grid_only_cost: float
 
     @classmethod
-    def of(cls, priced: Iterable[PricedLine]) -> Self:
+    def of(cls, priced: Iterable[PricedLine], scope: Scope) -> Self:
         """Sums one home's lines. Within a slot, what it bought and sold is netted."""
-        count = cost = grid_only_cost = 0
-        local_wh: Counter[int] = Counter()
-        for line, _, tariff in priced:
-            count += line.kind.is_reading and line.quality is not Quality.MISSING
-            local_wh[line.slot] += line.local_wh
-            cost += line.cost
-            grid_only_cost += line.grid_only_cost(tariff)
-        bought_wh = sum(wh for wh in local_wh.values() if wh > 0)
-        sold_wh = -sum(wh for wh in local_wh.values() if wh < 0)
-        return cls(count, kwh(bought_wh), kwh(sold_wh), currency(cost), currency(grid_only_cost))
+        count = bought_wh = sold_wh = cost = without_market = 0
+        for (_, tariff), lines in by_slot(priced).items():
+            count += sum(line.kind.is_reading and line.quality is not Quality.MISSING for line in lines)
+            local_wh = sum(line.local_wh for line in lines)
+            bought_wh, sold_wh = bought_wh + max(local_wh, 0), sold_wh + max(-local_wh, 0)
+            cost += sum(line.cost for line in lines)
+            without_market += grid_only_cost(lines, tariff, scope)
+        return cls(count, kwh(bought_wh), kwh(sold_wh), currency(cost), currency(without_market))
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Results:
 class Home:
     """A home's account.
 
-    `funds` includes escrow; below zero it is arrears. The last three are the gateway's own report.
+    `funds` includes escrow; below zero it is arrears. `last_seen` and the two counts after it are the gateway's own
+    report. `debt` is owed to the retailer of earlier contracts. From `leaves_at_slot` on, the home is no member.
     """
 
     home: int
@@ -64,12 +66,22 @@ class Home:
     last_seen: datetime | None
     lines_verified: int
     lines_disputed: int
+    debt: float
+    leaves_at_slot: int | None
 
 
-def over(db: Database, slots: range) -> Results:
+def by_slot(priced: Iterable[PricedLine]) -> dict[tuple[int, Tariff], list[Line]]:
+    """Groups one home's lines by their slot and its prices."""
+    grouped = defaultdict(list)
+    for line, _, tariff in priced:
+        grouped[line.slot, tariff].append(line)
+    return grouped
+
+
+def over(db: Database, slots: range, scope: Scope) -> Results:
     """The totals of those of `slots` that are settled."""
     by_home = priced_lines_by_home(db, slots)
-    each = {home: Totals.of(by_home[home]) for home in sorted(by_home)}
+    each = {home: Totals.of(by_home[home], scope) for home in sorted(by_home)}
     sums = (round(sum(getattr(totals, field.name) for totals in each.values()), 9) for field in fields(Totals))
     return Results(Totals(*sums), each)
 
@@ -86,6 +98,8 @@ def homes(db: Database, first: int = 1, limit: int = -1) -> list[Home]:
             last_seen=None if seen_at is None else datetime.fromtimestamp(seen_at, UTC),
             lines_verified=status.lines_verified if status else 0,
             lines_disputed=status.lines_disputed if status else 0,
+            debt=currency(record.debt),
+            leaves_at_slot=None if record.end_slot == NO_END else record.end_slot,
         )
         for record, status, seen_at in home_reports(db, first, limit)
     ]

@@ -14,11 +14,12 @@ from peerwatt_broker.records.gateways import status_of
 from peerwatt_broker.records.progress import followed_block
 from peerwatt_broker.records.statements import held_slots
 from peerwatt_broker.records.web_store import MAX_NAME, Preferences, preferences_of
-from peerwatt_broker.settlement import results
+from peerwatt_broker.settlement import notices, results
 from peerwatt_broker.web import accounts
 from peerwatt_broker.web.access import Anyone, Day, Number, Operator, OwnHome, RecordedMonth, SignedIn, VisibleHome
 from peerwatt_broker.web.site import View
 from peerwatt_broker.web.views import bills, books, exports, fleet, flows, lines, months, plans
+from peerwatt_market.terms import Scope
 from peerwatt_market.units import currency, kwh
 
 T = TypeVar("T")
@@ -157,6 +158,13 @@ def bill_of(view: View, home: int, month: months.Month) -> bills.HomeBill:
     return bills.of_home(view, home, month)
 
 
+def retailer_bill(view: View, month: months.Month) -> bills.Bill:
+    """The retailer's statement for a month. Answers 404 if the community has none."""
+    if view.scope is Scope.SHARED:
+        raise HTTPException(404, "this community has no retailer: each home's own supplier bills its grid energy")
+    return bills.of_retailer(view, month)
+
+
 def limits_of(view: View, home: int) -> Limits:
     """A home's limits as chosen, as its gateway has them, and as they are in force."""
     chosen, status = preferences_of(view.web_db, home), status_of(view.db, home)
@@ -265,7 +273,7 @@ def export_statement(visit: SignedIn, home: VisibleHome, month: RecordedMonth) -
 @router.get("/days/{day}")
 def get_day(visit: Operator, day: Day, first: Number = 1, limit: Limit = 100) -> DayResults:
     """A day's totals, for the community and by home."""
-    found = results.over(visit.view.db, visit.view.calendar.day(day))
+    found = results.over(visit.view.db, visit.view.calendar.day(day), visit.view.scope)
     page = _page([home for home in found.homes if home >= first], limit, int)
     return DayResults(found.total, {home: found.homes[home] for home in page.items}, page.next)
 
@@ -287,6 +295,15 @@ def list_gateways(visit: Operator, first: Number = 1, limit: Limit = 100) -> Pag
     return _page(fleet.gateways(visit.view, first, limit + 1), limit, lambda gateway: gateway.home)
 
 
+@router.get("/notices")
+def list_notices(visit: SignedIn) -> list[notices.Notice]:
+    """Lists what the operator should know of, or for a household, what concerns it. None makes the service unwell."""
+    view = visit.view
+    if visit.is_operator:
+        return notices.for_operator(view.db, view.deployment, view.now)
+    return notices.for_home(view.db, view.deployment, view.now, visit.account or 0)
+
+
 @router.get("/held")
 def list_held(visit: Operator, first: Number = 0, limit: Limit = 100) -> Page[HeldReading]:
     """Lists the readings that wait for the operator's review, oldest first."""
@@ -300,13 +317,13 @@ def list_held(visit: Operator, first: Number = 0, limit: Limit = 100) -> Page[He
 @router.get("/months/{month}/retailer")
 def get_retailer_statement(visit: Operator, month: RecordedMonth) -> bills.Bill:
     """What the homes together owe the retailer for a month."""
-    return bills.of_retailer(visit.view, month)
+    return retailer_bill(visit.view, month)
 
 
 @router.get("/months/{month}/retailer/csv", **_CSV)
 def export_retailer_statement(visit: Operator, month: RecordedMonth) -> StreamingResponse:
     """The retailer's statement for a month, as CSV."""
-    rows = exports.statement_rows(bills.of_retailer(visit.view, month), None, "Retailer")
+    rows = exports.statement_rows(retailer_bill(visit.view, month), None, "Retailer")
     return _csv(f"statement-{month}-retailer", [exports.BYTE_ORDER_MARK, exports.STATEMENT_HEADER, rows])
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from peerwatt_broker.records.connection import Database
 from peerwatt_broker.records.homes import served_zones
+from peerwatt_broker.records.progress import closing_slot
 from peerwatt_broker.records.schema import SCHEMA
 from peerwatt_broker.records.settlement import next_slot_to_settle
 from peerwatt_broker.records.web_store import WebStore, name_of, names_by_home
@@ -17,6 +18,7 @@ from peerwatt_broker.web.guard import RequestBudget
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market.slots import Calendar
+from peerwatt_market.terms import Scope
 from peerwatt_runtime import database, keyfile
 from peerwatt_runtime.clock import Clock
 
@@ -69,6 +71,11 @@ class View:
         return self.deployment.calendar
 
     @property
+    def scope(self) -> Scope:
+        """What the market bills."""
+        return self.deployment.terms.scope
+
+    @property
     def today(self) -> date:
         """The local date at `now`."""
         return self.calendar.local(self.calendar.slot_at(self.now)).date()
@@ -92,6 +99,6 @@ class View:
         found = dict(self.site.problems())
         for zone in self.zones:
             slot = next_slot_to_settle(self.db, zone)
-            if slot is not None and self.now > self.deployment.deadline(slot + 1):
+            if slot is not None and slot < closing_slot(self.db) and self.now > self.deployment.deadline(slot + 1):
                 found[f"zone {zone}"] = f"the slot from {self.calendar.local(slot):%Y-%m-%d %H:%M} is overdue"
         return found

@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 from peerwatt_chain.deployment import Deployment
 from peerwatt_chain.light import verify
+from peerwatt_chain.light.storage import ProveWords
 from peerwatt_chain.light.trust import Checkpoint, Trust
 from peerwatt_chain.light.verify import Reason, Rejected
 from peerwatt_chain.qbft import Header
 from peerwatt_chain.rpc.jsonrpc import Node, Refused, Request, Unavailable, checked, listed
-from peerwatt_market.protocol.crypto import unhex
+from peerwatt_market.protocol.crypto import tohex, unhex
 from peerwatt_market.statement import Account
 from peerwatt_runtime.clock import Clock
 from peerwatt_runtime.errors import PeerwattError
@@ -78,6 +79,10 @@ class LightClient:
     def account(self, home: int) -> Proven:
         """Proves a home's account at a node's latest block, as nodes keep only recent state."""
         return self._from_any(partial(self._prove, home))
+
+    def storage(self, read: Callable[[ProveWords], T]) -> T:
+        """Returns what `read` makes of words in the contracts' storage. All are proven at one node's latest block."""
+        return self._from_any(lambda node, header, _: read(partial(self._prove_words, node, header)))
 
     def watch(self) -> str | None:
         """Looks at the chain if nothing else has for a while. Returns what is wrong with it, if anything."""
@@ -165,6 +170,15 @@ class LightClient:
         self._code_proven = True
         account = verify.proven_account(storage_root, home, proof_nodes(answer["storageProof"][0]["proof"]))
         return Proven(account, header.number, sealed)
+
+    def _prove_words(self, node: Node, header: Header, contract: str, keys: Sequence[int]) -> list[int]:
+        address, hex_keys = contract.lower(), [tohex(key.to_bytes(32)) for key in keys]
+        answer = node.call(*proof_request(address, hex_keys, header.number))
+        root = self._prove_contract(header, address, answer)
+        return [
+            int.from_bytes(verify.stored_word(root, key, proof_nodes(each["proof"])))
+            for key, each in zip(hex_keys, answer["storageProof"], strict=True)
+        ]
 
     def _prove_contract(self, header: Header, address: str, answer: Any) -> bytes:
         """Checks that the contract has the code that was deployed. Returns the root of its storage."""

@@ -142,7 +142,7 @@ def _statement(given: Namespace) -> int:
                 f"{line['metered_kwh']:.3f}",
                 f"{line['local_kwh']:.3f}",
                 f"{line['cost']:.4f}",
-                f"disputed: {entry.problem}" if entry.problem else words.get(entry.state, entry.state),
+                ": ".join(filter(None, (words.get(entry.state, entry.state), entry.problem))),
             )
             for line, entry in zip(lines, entries, strict=True)
         ]

@@ -96,10 +96,14 @@ class Outbox:
         query = "SELECT signed FROM readings WHERE state != 'settled' AND slot >= ? ORDER BY slot LIMIT ?"
         return [_decode(signed) for (signed,) in self._db.execute(query, (first_slot, limit))]
 
-    def energy_wh(self, slot: int) -> int | None:
-        """The net energy that this gateway signed for a slot; None if it has no such reading."""
-        row = self._db.execute("SELECT energy_wh FROM readings WHERE slot = ?", (slot,)).fetchone()
-        return row[0] if row else None
+    def reading(self, slot: int) -> Reading | None:
+        """What this gateway signed for a slot; None if it has no such reading."""
+        row = self._db.execute("SELECT signed FROM readings WHERE slot = ?", (slot,)).fetchone()
+        return _decode(row[0]).reading if row else None
+
+    def withhold_from(self, slot: int) -> None:
+        """Never sends the readings from a slot on, as no line will cover them."""
+        self._db.execute("UPDATE readings SET state = 'settled' WHERE state != 'settled' AND slot >= ?", (slot,))
 
     def _sign_again(self) -> None:
         """A replaced key's signatures are void, but the readings are as true as they were."""

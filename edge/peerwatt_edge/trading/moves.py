@@ -6,11 +6,13 @@ import sqlite3
 from peerwatt_chain.deployment import Deployment
 from peerwatt_edge.trading.consent import Consent
 from peerwatt_market.book import escrow
+from peerwatt_market.collateral import Collateral
 from peerwatt_market.home import Limits
 from peerwatt_market.mechanisms.lots import Bid, Commodity, meets
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.protocol.messages import Deal, Deals, Moves, SignedMove
 from peerwatt_market.protocol.signed import Action, Move
+from peerwatt_market.terms import Rule
 from peerwatt_market.units import to_money, to_price
 
 
@@ -51,7 +53,7 @@ class MoveSigner:
             move = Move(Action.OPEN, self._home, lot)
         elif lot.sealed:
             commitment = Bid(self._home, abs(quantity), price).commitment(lot, salt)
-            move = Move(Action.COMMIT, self._home, lot, _deposit(quantity, price), commitment)
+            move = Move(Action.COMMIT, self._home, lot, self._deposit(quantity, price), commitment)
         else:
             move = Move(Action.BID, self._home, lot, price)
         return SignedMove(move, self._key.sign(self._deployment.moves_domain.digest(move)), salt)
@@ -86,10 +88,13 @@ class MoveSigner:
             return False
         # Past these prices, the home does better to wait for the period's close.
         limit_price = to_price(terms.buyout_price if quantity > 0 else terms.allowance_price)
-        affordable = sum(escrow(*deal) for deal in deals) <= to_money(self._limits.max_day_cost)
+        held = escrow if self._deployment.contracts == 1 else Collateral.for_allowances(terms).escrow
+        affordable = sum(held(*deal) for deal in deals) <= to_money(self._limits.max_day_cost)
         return affordable and meets(quantity, limit_price, price)
 
+    def _deposit(self, quantity: int, price: int) -> int:
+        """A deposit is public, so it is rounded up to a power of two and does not give the bid away.
 
-def _deposit(quantity: int, price: int) -> int:
-    """A deposit is public, so it is rounded up to a power of two and does not give the bid away."""
-    return 1 << escrow(quantity, price).bit_length()
+        Under `delivered` a bid risks nothing but a penalty, which the contract holds when it is revealed.
+        """
+        return 0 if self._deployment.terms.adjustment is Rule.DELIVERED else 1 << escrow(quantity, price).bit_length()

@@ -1,7 +1,7 @@
 """Checks the statement that the aggregator reports against the home's account on the chain."""
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,13 +13,16 @@ from peerwatt_market.statement import EMPTY_DIGEST, Kind, Line, Quality, extend
 from peerwatt_runtime.errors import PeerwattError
 
 _MAX_UNPROVEN = 100_000
+_OVER_CAP = "held for review, as it passes the member's daily cap"
+_OF_SLOT = "substr(word, 1, 4) = substr(:word, 1, 4)"  # A line begins with its slot.
 
 
 @dataclass(frozen=True)
 class Entry:
     """A line of the statement, and what the gateway has found out about it.
 
-    `state` is pending, verified, disputed, or unsealed: it matches a node whose word nobody vouches for.
+    `state` is pending, verified, disputed, or unsealed: it matches a node whose word nobody vouches for. `problem`
+    says why a line is disputed, or of any other, what the household should know.
     """
 
     line: Line
@@ -43,11 +46,20 @@ class _Matched(NamedTuple):
 class StatementChecker:
     """Keeps the lines that the aggregator reports, and proves or refutes them.
 
-    `prove` gives the home's account on the chain.
+    `prove` gives the home's account on the chain. `export_price` gives a slot's as the chain has it, where a seller
+    may get less than its limit, and otherwise None.
     """
 
-    def __init__(self, db: sqlite3.Connection, prove: Callable[[], Proven], outbox: Outbox, consent: Consent) -> None:
+    def __init__(
+        self,
+        db: sqlite3.Connection,
+        prove: Callable[[], Proven],
+        outbox: Outbox,
+        consent: Consent,
+        export_price: Callable[[int], int | None],
+    ) -> None:
         self._db, self._prove, self._outbox, self._consent = db, prove, outbox, consent
+        self._export_price = export_price
         # A proof is kept until the lines reach it. Asking anew each time could chase the chain for ever.
         self._proven: Proven | None = None
         self._claimed_block = 0
@@ -60,6 +72,10 @@ class StatementChecker:
         """The numbers of the latest disputed lines, as many as a status message holds."""
         query = "SELECT number FROM lines WHERE state = 'disputed' ORDER BY number DESC LIMIT ?"
         return [number for (number,) in self._db.execute(query, (messages.MAX_DISPUTED,))]
+
+    def held_over_cap(self) -> int:
+        """How many readings wait for review because they passed the member's daily cap."""
+        return int(self._db.execute("SELECT count(*) FROM lines WHERE problem = ?", (_OVER_CAP,)).fetchone()[0])
 
     def next_line(self) -> int:
         """The first line that is neither proven nor waiting to be. A refuted one is asked for again."""
@@ -115,27 +131,60 @@ class StatementChecker:
     def _accept(self, first: int, digest: bytes, words: list[bytes], state: str) -> None:
         for number, word in enumerate(words, first):
             line, digest = Line.unpack(word), extend(digest, [word])
-            problem = self._disagreement(line)
+            problem = self._wrong_reading(line) or self._wrong_position(number, line)
+            note = _OVER_CAP if self._is_held_over_cap(line) else None
             query = "UPDATE lines SET state = ?, problem = ?, digest = ? WHERE number = ?"
-            self._db.execute(query, ("disputed" if problem else state, problem, digest, number))
+            self._db.execute(query, ("disputed" if problem else state, problem or note, digest, number))
             if line.quality is Quality.MISSING:
                 self._outbox.mark_left_out(line.slot)
             elif line.kind.is_reading:
                 self._outbox.mark_settled(line.slot)
+            elif line.kind in (Kind.RELEASE, Kind.AMENDMENT):
+                query = f"UPDATE lines SET problem = NULL WHERE problem = :note AND {_OF_SLOT}"
+                self._db.execute(query, {"note": _OVER_CAP, "word": word})
 
-    def _disagreement(self, line: Line) -> str | None:
-        """How a line differs from what this gateway signed, in words; None if it does not.
+    def _is_held_over_cap(self, line: Line) -> bool:
+        """Whether the contract has held a reading that this gateway did not doubt."""
+        own = self._outbox.reading(line.slot) if line.kind.is_reading and line.quality is Quality.HELD else None
+        return own is not None and own.quality is not Quality.HELD
 
-        The chain takes whatever the home's registered key signs, and the operator can replace that key.
+    def _wrong_reading(self, line: Line) -> str | None:
+        """How a line differs from the reading that this gateway signed, in words; None if it does not.
+
+        The chain takes whatever the home's registered key signs, and others can replace that key.
         """
         if not line.kind.is_reading and line.kind is not Kind.RELEASE:
             return None
-        own_wh = self._outbox.energy_wh(line.slot)
-        if line.quality not in (Quality.HELD, Quality.MISSING) and own_wh is not None and own_wh != line.metered_wh:
-            return f"the chain has {line.metered_wh} Wh, but this gateway metered {own_wh} Wh"
-        if line.position_wh and (day := self._consent.orders_for(line.slot)):
-            energy_wh, limit_price = day.orders[line.slot - day.first_slot]
-            within = 0 < line.position_wh <= energy_wh or energy_wh <= line.position_wh < 0
-            if not within or line.payment > line.position_wh * limit_price:
-                return "the position goes past the order that this gateway signed"
+        own = self._outbox.reading(line.slot)
+        if line.quality not in (Quality.HELD, Quality.MISSING) and own and own.energy_wh != line.metered_wh:
+            return f"the chain has {line.metered_wh} Wh, but this gateway metered {own.energy_wh} Wh"
         return None
+
+    def _wrong_position(self, number: int, line: Line) -> str | None:
+        """How a line takes its slot's position past the order that this gateway signed; None if it does not."""
+        if line.kind not in (Kind.SLOT, Kind.RESHARE) or not (line.position_wh or line.payment):
+            return None
+        if (day := self._consent.orders_for(line.slot)) is None:
+            return None
+        billed = [line, *self._billed_before(number, line)]
+        position_wh, payment = sum(each.position_wh for each in billed), sum(each.payment for each in billed)
+        energy_wh, limit_price = day.orders[line.slot - day.first_slot]
+        within = 0 <= position_wh <= energy_wh or energy_wh <= position_wh <= 0
+        if within and payment <= position_wh * limit_price:
+            return None
+        export_price = self._export_price(line.slot) if within and position_wh < 0 else None
+        if export_price is None:
+            return "the position goes past the order that this gateway signed"
+        return None if payment <= position_wh * export_price else "the energy is sold below the export price"
+
+    def _billed_before(self, number: int, line: Line) -> Iterator[Line]:
+        """The lines that a difference adds to, back to its slot's own."""
+        if line.kind is Kind.SLOT:
+            return
+        query = f"SELECT word FROM lines WHERE number < :number AND {_OF_SLOT} ORDER BY number DESC"
+        for (word,) in self._db.execute(query, {"number": number, "word": line.pack()}):
+            earlier = Line.unpack(word)
+            if earlier.kind in (Kind.SLOT, Kind.RESHARE):
+                yield earlier
+            if earlier.kind is Kind.SLOT:
+                return

@@ -103,7 +103,7 @@ def running(wanted: trial.Trial, progress: Callable[[str], None]) -> Iterator[De
         progress("Verifying statements")
         gateway_settings = [settings.load(file, GatewaySettings) for file in files]
         with database.reading(aggregator.database, AGGREGATOR_SCHEMA) as db:
-            settled, posted = results.over(db, slots), results.homes(db)
+            settled, posted = results.over(db, slots, wanted.terms.scope), results.homes(db)
         homes = []
         for gateway, home in zip(gateway_settings, posted, strict=True):
             checked = checked_lines(gateway, home.lines, watch)

@@ -9,7 +9,9 @@ from peerwatt_broker.records.homes import count_in_arrears, zone_sizes
 from peerwatt_broker.records.progress import followed_block
 from peerwatt_broker.records.settlement import next_slot_to_settle
 from peerwatt_broker.records.statements import held_counts
+from peerwatt_broker.settlement import notices
 from peerwatt_broker.web.access import Day, Number, Operator, RecordedMonth, SignedIn
+from peerwatt_broker.web.api import retailer_bill
 from peerwatt_broker.web.pages import charts, plots
 from peerwatt_broker.web.pages.plots import PlotSeries
 from peerwatt_broker.web.pages.rendering import Paged, page, redirect
@@ -48,6 +50,7 @@ def overview(visit: SignedIn, day: Day | None = None, zone: int | None = None) -
         held=sum(held_counts(view.db).values()),
         in_arrears=count_in_arrears(view.db),
         problems=view.problems(),
+        notices=notices.for_operator(view.db, view.deployment, view.now),
     )
 
 
@@ -113,7 +116,7 @@ def statements(visit: Operator, month: RecordedMonth, number: PageNumber = 1) ->
 @router.get("/statements/{month}/retailer")
 def retailer_statement(visit: Operator, month: RecordedMonth) -> Response:
     """Shows the retailer's statement for a month."""
-    bill = bills.of_retailer(visit.view, month)
+    bill = retailer_bill(visit.view, month)
     return page(visit, "statement", month=month, months=months.on_record(visit.view), bill=bill)
 
 

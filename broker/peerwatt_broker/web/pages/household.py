@@ -1,8 +1,9 @@
 """A household's pages. The operator can see them too, but cannot change the household's limits."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime, timedelta
 from decimal import Decimal, InvalidOperation
+from typing import Any
 
 import msgspec
 from fastapi import APIRouter, Response
@@ -11,7 +12,7 @@ from peerwatt_broker.planning import preferences
 from peerwatt_broker.records.carbon import carbon_parts, closed_carbon_periods
 from peerwatt_broker.records.gateways import status_of
 from peerwatt_broker.records.web_store import Preferences
-from peerwatt_broker.settlement import results
+from peerwatt_broker.settlement import notices, results
 from peerwatt_broker.web.access import Day, OwnHome, RecordedMonth, SignedIn, VisibleHome, Visit
 from peerwatt_broker.web.api import bill_of, limits_of
 from peerwatt_broker.web.pages import charts, plots
@@ -45,6 +46,7 @@ def summary(visit: SignedIn, home: VisibleHome, day: Day | None = None) -> Respo
         "summary",
         home=home,
         day=day,
+        notices=notices.for_home(view.db, view.deployment, view.now, home.home),
         month=recorded[0] if recorded else None,
         month_sums=months.home_month(view, home.home, recorded[0]) if recorded else None,
         total=flows.total(settled.values()),
@@ -109,9 +111,11 @@ def _allowances(view: View, home: int) -> list[tuple[datetime, lines.StatementLi
         slots = view.deployment.carbon_period(last_slot)
         found = lines.of_slots(view, home, slots)
         trades = [line for line in found if line.kind == Kind.ALLOWANCE.name.lower()]
-        closing = next((line for line in found if line.kind == Kind.CARBON.name.lower()), None)
-        if closing:
-            periods.append((view.calendar.local(slots.start), closing, trades))
+        if closings := [line for line in found if line.kind == Kind.CARBON.name.lower()]:
+            # A period that was closed again has a line for each difference.
+            amounts = "metered_kwh", "position_kwh", "pooled_kwh", "payment", "adjustment"
+            sums: dict[str, Any] = {name: sum(getattr(line, name) for line in closings) for name in amounts}
+            periods.append((view.calendar.local(slots.start), replace(closings[0], **sums), trades))
     return periods
 
 

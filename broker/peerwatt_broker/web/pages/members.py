@@ -10,10 +10,11 @@ from decimal import Decimal, InvalidOperation
 
 from fastapi import APIRouter, Response
 
+from peerwatt_broker.records.amendments import latest_jobs
 from peerwatt_broker.records.homes import home_record
 from peerwatt_broker.records.statements import held_slots, latest_reviews
 from peerwatt_broker.records.web_store import checked_name
-from peerwatt_broker.settlement import results, reviews
+from peerwatt_broker.settlement import notices, results, reviews
 from peerwatt_broker.web import accounts
 from peerwatt_broker.web.access import Operator, VisibleHome, Visit
 from peerwatt_broker.web.pages.community import PageNumber
@@ -64,7 +65,7 @@ def _members_page(visit: Visit, find: str = "", number: int = 1, status: int = 2
     shown = {
         "paged": Paged.of(found, number),
         "find": find,
-        "arrears": sorted((home for home in homes if home.funds < 0), key=lambda home: home.funds),
+        "arrears": sorted((home for home in homes if home.funds < home.debt), key=lambda home: home.funds - home.debt),
         "typed": {},
     }
     return page(visit, "members", status, **shown | values)
@@ -111,6 +112,9 @@ def _member_page(visit: Visit, home: results.Home, status: int = 200, **values: 
     record = home_record(view.db, home.home)
     shown = {
         "member": home,
+        "notices": [
+            each for each in notices.for_operator(view.db, view.deployment, view.now) if each.home == home.home
+        ],
         "address": record.member,
         "since": view.calendar.local(record.first_slot),
         "has_password": accounts.has_password(view.web_db, home.home),
@@ -154,8 +158,8 @@ def held(visit: Operator, number: PageNumber = 1) -> Response:
 
 def _review_page(visit: Visit, number: int = 1, status: int = 200, error: str | None = None) -> Response:
     db = visit.view.db
-    past = latest_reviews(db, _REVIEWS_SHOWN)
-    return page(visit, "review", status, paged=Paged.of(held_slots(db), number), past=past, error=error)
+    past, jobs = latest_reviews(db, _REVIEWS_SHOWN), latest_jobs(db, _REVIEWS_SHOWN)
+    return page(visit, "review", status, paged=Paged.of(held_slots(db), number), past=past, jobs=jobs, error=error)
 
 
 @router.post("/review")

@@ -13,6 +13,7 @@ from peerwatt_broker.web.site import View
 from peerwatt_broker.web.views import months
 from peerwatt_broker.web.views.months import Month
 from peerwatt_market.protocol.crypto import tohex
+from peerwatt_market.terms import Scope
 
 
 def _without_exponent(amount: Decimal) -> str:
@@ -35,6 +36,12 @@ _WORDS = {
     Item.GRID_FEE: ("Fees", "Grid fees"),
     Item.CARBON: ("Carbon", "Allowances, buyouts and rewards"),
     Item.CORRECTION: ("Corrections", "Late and reviewed readings"),
+    Item.RESHARED: ("Corrections", "Energy with neighbours in earlier months"),
+}
+_WITHOUT_RETAILER = {
+    Item.IMPORT: ("Billed by your own supplier", "Bought from the grid"),
+    Item.EXPORT: ("Billed by your own supplier", "Sent to the grid"),
+    Item.CORRECTION: ("Corrections", "Late and reviewed readings, left to your own supplier"),
 }
 _RETAILER_WORDS = {
     Item.IMPORT: ("Grid", "Supplied to homes"),
@@ -111,7 +118,8 @@ def of_home(view: View, home: int, month: Month) -> HomeBill:
             for sums in (energy_wh, money):
                 sums[traded] += sums.pop(pooled, 0)
     opening, closing = summed.opening, summed.closing
-    bill = _bill(month, summed.closed, _rows(_WORDS, energy_wh, money), opening.cost, closing.cost)
+    words = _WORDS | _WITHOUT_RETAILER if view.scope is Scope.SHARED else _WORDS
+    bill = _bill(month, summed.closed, _rows(words, energy_wh, money), opening.cost, closing.cost)
     return HomeBill(
         **vars(bill),
         home=home,

@@ -81,6 +81,6 @@ def _positions(view: View, zone: int, day: range) -> dict[int, dict[int, Positio
             found[slot] = dict(zip(homes_by_seat(view.db, zone, slot), by_seat, strict=False))
         return found
     for slot, home, lines, _ in flows.settled(view, day, zone=zone):
-        main = next(line for line in lines if line.kind is Kind.SLOT)
+        main = next(line for line in flows.netted(lines) if line.kind is Kind.SLOT)
         found.setdefault(slot, {})[home] = Position(main.position_wh, main.payment)
     return found

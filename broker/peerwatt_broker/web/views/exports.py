@@ -36,7 +36,7 @@ def allocation(site: Site, month: Month) -> Iterator[str]:
             rows = []
             with site.view() as view:
                 for slot, home, lines, tariff in flows.settled(view, slots, zone=zone):
-                    flow = flows.EnergySplit.of(lines, tariff)
+                    flow = flows.EnergySplit.of(lines, tariff, view.deployment.terms)
                     energies = [exact_kwh(getattr(flow, f"{each}_wh")) for each in _ENERGIES]
                     where = starts[slot], calendar.slot_minutes, zone, home, names.get(home)
                     rows.append((*where, *energies, flows.quality(lines)))

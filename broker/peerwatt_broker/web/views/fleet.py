@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from peerwatt_broker.records.gateways import HomeReport, home_reports
 from peerwatt_broker.web.site import View
 
-State = Literal["disputing", "silent", "troubled", "new", "healthy", "revoked"]  # The most urgent first.
+State = Literal["disputing", "silent", "troubled", "new", "healthy", "revoked", "left"]  # The most urgent first.
 
 _LATE_SECONDS = 300  # Past a whole slot.
 
@@ -44,6 +44,9 @@ def gateways(view: View, first: int = 1, limit: int = -1) -> list[Gateway]:
 
 def _gateway(view: View, report: HomeReport) -> Gateway:
     record, status, seen_at = report
+    if record.end_slot <= view.calendar.slot_at(view.now):
+        counts = (0, status.lines_verified, status.lines_disputed) if status else (0, 0, 0)
+        return Gateway(record.home, record.zone, "left", None, *counts)
     if status is None or seen_at is None:
         return Gateway(record.home, record.zone, "new" if record.gateway else "revoked")
     state: State = "healthy"

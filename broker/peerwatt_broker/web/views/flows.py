@@ -2,32 +2,57 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import assert_never
 
 from peerwatt_broker.records.closed_months import Item
 from peerwatt_broker.records.statements import CORRECTING_KINDS, SettledHomeSlot, settled_home_slots
 from peerwatt_broker.web.site import View
-from peerwatt_market.statement import Kind, Line, Quality
+from peerwatt_market.statement import Kind, Line, Quality, grid_only_cost
 from peerwatt_market.tariff import Tariff
+from peerwatt_market.terms import Terms
 
-_WITH_NEIGHBOURS = {Item.BOUGHT, Item.SOLD, Item.POOLED_IN, Item.POOLED_OUT, Item.SHORTFALL}
+WITH_NEIGHBOURS = {Item.BOUGHT, Item.SOLD, Item.POOLED_IN, Item.POOLED_OUT, Item.SHORTFALL}
+
+_AMOUNTS = "position_wh", "metered_wh", "pooled_wh", "payment", "adjustment"
 
 
-def itemised(lines: Sequence[Line], tariff: Tariff) -> Iterator[tuple[Item, int, int]]:
-    """One home's lines of one slot as items, each with its energy and money. The money adds up to their cost."""
+def netted(lines: Sequence[Line]) -> Sequence[Line]:
+    """One home's lines of one slot, with each difference added to the line that it changes.
+
+    A reading that the zone has shared again so shows as if it had been on time.
+    """
+    if len(lines) == 1:
+        return lines
+    reshared = any(line.kind is Kind.RESHARE for line in lines)
+    sums: dict[tuple[Kind, bool], Line] = {}
     for line in lines:
+        kind = Kind.SLOT if reshared and line.kind in (Kind.RESHARE, *CORRECTING_KINDS) else line.kind
+        key = kind, kind is Kind.BETWEEN_ZONES and not line.pooled_wh  # What zones traded ahead stays apart.
+        if earlier := sums.get(key):
+            sums[key] = replace(earlier, **{name: getattr(earlier, name) + getattr(line, name) for name in _AMOUNTS})
+        else:
+            sums[key] = line
+    return list(sums.values())
+
+
+def itemised(lines: Sequence[Line], grid: Tariff) -> Iterator[tuple[Item, int, int]]:
+    """All of one home's lines of one slot as items, each with its energy and money. The money adds up to their cost.
+
+    `grid` is from `Terms.grid_prices`.
+    """
+    for line in netted(lines):
         match line.kind:
             case Kind.SLOT:
                 bought_wh = sum(each.position_wh for each in lines if not each.kind.is_carbon)
                 grid_wh = line.metered_wh - bought_wh - line.pooled_wh
-                grid_cost = tariff.grid_cost(grid_wh)
+                grid_cost = grid.grid_cost(grid_wh)
                 yield Item.SOLD if line.position_wh < 0 else Item.BOUGHT, line.position_wh, line.payment
                 yield Item.EXPORT if grid_wh < 0 else Item.IMPORT, grid_wh, grid_cost
                 yield _pooled(line), line.pooled_wh, line.adjustment - grid_cost
             case Kind.BETWEEN_ZONES if line.pooled_wh:
                 # The slot's own line had left this energy to the retailer.
-                grid_cost = tariff.grid_cost(line.pooled_wh)
+                grid_cost = grid.grid_cost(line.pooled_wh)
                 yield Item.EXPORT if line.pooled_wh < 0 else Item.IMPORT, -line.pooled_wh, -grid_cost
                 yield _pooled(line), line.pooled_wh, line.adjustment + grid_cost
                 yield Item.GRID_FEE, 0, line.payment
@@ -42,10 +67,8 @@ def itemised(lines: Sequence[Line], tariff: Tariff) -> Iterator[tuple[Item, int,
                 yield Item.GRID_FEE, 0, line.cost
             case Kind.ALLOWANCE | Kind.CARBON:
                 yield Item.CARBON, 0, line.cost
-            case Kind.CORRECTION | Kind.RELEASE | Kind.AMENDMENT:
+            case Kind.CORRECTION | Kind.RELEASE | Kind.AMENDMENT | Kind.RESHARE:
                 yield Item.CORRECTION, line.metered_wh, line.cost
-            case Kind.RESHARE:
-                yield Item.CORRECTION, 0, line.cost
             case _:
                 assert_never(line.kind)  # So mypy points here when a kind of line is added.
 
@@ -72,11 +95,11 @@ class EnergySplit:
     grid_only_cost: int = 0
 
     @classmethod
-    def of(cls, lines: Sequence[Line], tariff: Tariff) -> "EnergySplit":
+    def of(cls, lines: Sequence[Line], tariff: Tariff, terms: Terms) -> "EnergySplit":
         """Splits one home's lines of one slot."""
         metered_wh = sum(line.metered_wh for line in lines if not line.kind.is_carbon)
         local_wh = sum(line.local_wh for line in lines)
-        paid = sum(money for item, _, money in itemised(lines, tariff) if item in _WITH_NEIGHBOURS)
+        paid = sum(money for item, _, money in itemised(lines, terms.grid_prices(tariff)) if item in WITH_NEIGHBOURS)
         return cls(
             import_wh=max(metered_wh, 0),
             export_wh=max(-metered_wh, 0),
@@ -86,7 +109,7 @@ class EnergySplit:
             grid_export_wh=max(local_wh - metered_wh, 0),
             paid=paid if local_wh > 0 else 0,
             cost=sum(line.cost for line in lines),
-            grid_only_cost=sum(line.grid_only_cost(tariff) for line in lines),
+            grid_only_cost=grid_only_cost(lines, tariff, terms.scope),
         )
 
     @property
@@ -132,5 +155,5 @@ def by_slot(view: View, slots: range, *, zone: int | None = None, home: int | No
     """The split of each settled slot, summed over the served homes, one zone or one home."""
     found: dict[int, EnergySplit] = defaultdict(EnergySplit)
     for slot, _, lines, tariff in settled(view, slots, zone=zone, home=home):
-        found[slot].add(EnergySplit.of(lines, tariff))
+        found[slot].add(EnergySplit.of(lines, tariff, view.deployment.terms))
     return dict(found)

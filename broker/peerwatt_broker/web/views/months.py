@@ -4,7 +4,7 @@ A month ends just before the first line that settles a slot of a later one. Line
 closed month cannot change, and anyone can work it out again from the chain.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from datetime import date
 from typing import NamedTuple
@@ -20,12 +20,17 @@ from peerwatt_broker.records.closed_months import (
 from peerwatt_broker.records.connection import transaction
 from peerwatt_broker.records.homes import home_record, homes_joined_before
 from peerwatt_broker.records.settlement import next_slot_to_settle, settled_in_zone
-from peerwatt_broker.records.statements import first_line_settling, priced_lines
+from peerwatt_broker.records.statements import first_line_settling, posted_lines_in, priced_lines
+from peerwatt_broker.settlement.results import by_slot
 from peerwatt_broker.web.site import Site, View
-from peerwatt_broker.web.views.flows import itemised
+from peerwatt_broker.web.views.flows import WITH_NEIGHBOURS, itemised
 from peerwatt_market.slots import Calendar
-from peerwatt_market.statement import Line, extend
-from peerwatt_market.tariff import Tariff
+from peerwatt_market.statement import Kind, extend, grid_only_cost
+
+# The rows for a slot of an earlier month that is billed again.
+_AS_CORRECTION = {Item.IMPORT: Item.CORRECTION, Item.EXPORT: Item.CORRECTION} | dict.fromkeys(
+    WITH_NEIGHBOURS, Item.RESHARED
+)
 
 
 class Month(NamedTuple):
@@ -101,7 +106,7 @@ def home_month(view: View, home: int, month: Month) -> HomeMonth:
             return HomeMonth(False, before.closing, before.closing, {}, {})
         opening = before.closing
     stop = first_line_settling(view.db, home, record.zone, slots.stop)
-    sums = _summed(view, home, record.zone, opening, stop)
+    sums = _summed(view, home, record.zone, slots.start, opening, stop)
     if sums.closed:
         with transaction(view.web_db):
             add_closed_month(view.web_db, str(month), home, sums)
@@ -123,22 +128,28 @@ def close_ahead(site: Site, stopped: Callable[[], bool]) -> None:
             home_month(view, home, month)
 
 
-def _summed(view: View, home: int, zone: int, opening: RunningSums, stop: int | None) -> HomeMonth:
-    """Sums a home's lines from where `opening` ends, up to line `stop`, or if the month is open, to the last."""
+def _summed(view: View, home: int, zone: int, first_slot: int, opening: RunningSums, stop: int | None) -> HomeMonth:
+    """Sums a home's lines from where `opening` ends, up to line `stop`, or if the month is open, to the last.
+
+    `first_slot` is the month's.
+    """
     priced = priced_lines(view.db, home, zone, range(opening.lines, 2**32 if stop is None else stop))
-    by_slot: dict[tuple[int, Tariff], list[Line]] = defaultdict(list)
-    for line, _, tariff in priced:
-        by_slot[line.slot, tariff].append(line)
-    energy_wh, money = Counter[Item](), Counter[Item]()
-    grid_only_cost, to_retailer = opening.grid_only_cost, opening.to_retailer
-    for (_, tariff), lines in by_slot.items():
-        for item, wh, amount in itemised(lines, tariff):
-            energy_wh[item] += wh
-            money[item] += amount
-        grid_only_cost += sum(line.grid_only_cost(tariff) for line in lines)
+    terms, energy_wh, money = view.deployment.terms, Counter[Item](), Counter[Item]()
+    without_market, to_retailer = opening.grid_only_cost, opening.to_retailer
+    for (slot, tariff), lines in by_slot(priced).items():
+        # A difference means something only with the lines that it changes, so the month gets what it adds to those.
+        posted = posted_lines_in(view.db, home, range(slot, slot + 1)) if slot < first_slot else []
+        earlier = [each.line for each in posted if each.number < opening.lines]
+        is_correction = bool(earlier) and any(line.kind is Kind.RESHARE for line in earlier + lines)
+        for sign, billed in ((1, earlier + lines), (-1, earlier)):
+            for item, wh, amount in itemised(billed, terms.grid_prices(tariff)):
+                row = _AS_CORRECTION.get(item, item) if is_correction else item
+                energy_wh[row] += sign * wh
+                money[row] += sign * amount
+            without_market += sign * grid_only_cost(billed, tariff, terms.scope)
         to_retailer += sum(line.adjustment for line in lines)
     digest = extend(opening.digest, (each.word for each in priced))
     closing = RunningSums(
-        opening.lines + len(priced), opening.cost + money.total(), grid_only_cost, to_retailer, digest
+        opening.lines + len(priced), opening.cost + money.total(), without_market, to_retailer, digest
     )
     return HomeMonth(stop is not None, opening, closing, dict(energy_wh), dict(money))
