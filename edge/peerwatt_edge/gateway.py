@@ -26,7 +26,7 @@ from peerwatt_edge.timekeeper import UNSYNCHRONISED, Timekeeper
 from peerwatt_edge.trading.consent import Consent
 from peerwatt_edge.trading.direct import DirectSubmitter
 from peerwatt_edge.trading.moves import MoveSigner
-from peerwatt_edge.trading.standing import StandingWatch
+from peerwatt_edge.trading.standing import WAITING_AMENDMENTS, StandingWatch
 from peerwatt_edge.trading.statement import StatementChecker
 from peerwatt_market.protocol import messages
 from peerwatt_market.protocol.crypto import Key
@@ -232,6 +232,8 @@ class GatewayService:
         held = self._statement.held_over_cap()
         self.problems.set("daily cap", f"{held} readings passed it, and are held for review" if held else None)
         self._verification = _worst_state(counts)
+        faults = self.problems.current()
+        faults.pop(WAITING_AMENDMENTS, None)
         status = messages.Status(
             settings.equipment,
             settings.limits,
@@ -239,7 +241,7 @@ class GatewayService:
             counts.get("verified", 0),
             disputed,
             self._outbox.queued(),
-            {part: problem[: messages.MAX_PROBLEM] for part, problem in self.problems.current().items()},
+            {part: problem[: messages.MAX_PROBLEM] for part, problem in faults.items()},
             self._statement.disputed() if disputed else [],
         )
         if status != self._status:

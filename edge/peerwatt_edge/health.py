@@ -23,6 +23,7 @@ from peerwatt_edge import household, polling
 from peerwatt_edge.devices.drivers import HomeDrivers
 from peerwatt_edge.settings import GatewaySettings
 from peerwatt_edge.timekeeper import UNSYNCHRONISED
+from peerwatt_edge.trading.standing import WAITING_AMENDMENTS
 from peerwatt_runtime import keyfile
 from peerwatt_runtime.clock import open_clock, open_host_time
 from peerwatt_runtime.errors import PeerwattError, Problems
@@ -82,6 +83,8 @@ def check(settings: GatewaySettings, progress: Callable[[str], None]) -> tuple[b
     failed = (reported or {}) | problems.current()
     parts = dict.fromkeys(("meter", "clock", "disk", "broker", "chain", "key", *found, *failed))
     failed = {part: f"{cause}; {_REMEDIES[part]}" if part in _REMEDIES else cause for part, cause in failed.items()}
+    if WAITING_AMENDMENTS in failed:
+        found[WAITING_AMENDMENTS] = failed.pop(WAITING_AMENDMENTS)
     return reported is not None, [PartCheck(part, part not in failed, (found | failed)[part]) for part in parts]
 
 

@@ -77,6 +77,13 @@ class SteppedAggregator:
     def sign(self, orders):
         return orders.home, Signed(orders, self.deployed.orders(orders.home, orders.orders).signature)
 
+    def notices(self, account=OPERATOR):
+        """The text of each kind of notice that an account is shown."""
+        return {each["kind"]: each["text"] for each in client(self.site, account).get("/v1/notices").json()}
+
+    def count(self, event):
+        return len(self.deployed.contracts.events(event))
+
     def statement(self, home):
         return self.api.get(f"/v1/homes/{home}/lines?limit=1000").json()["items"]
 

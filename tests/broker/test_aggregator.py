@@ -1,3 +1,5 @@
+import pytest
+
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.protocol.messages import Proposal, Readings, Stored
 from tests.support.community import CALENDAR, DAY
@@ -6,7 +8,10 @@ SLOT = DAY.start
 
 
 def costs(stepped, home):
-    return [(line["quality"], line["kind"], line["payment"] + line["adjustment"]) for line in stepped.statement(home)]
+    return [
+        (line["quality"], line["kind"], round(line["payment"] + line["adjustment"], 9))
+        for line in stepped.statement(home)
+    ]
 
 
 def test_a_reading_that_comes_twice_is_acknowledged_twice_and_settled_once(stepped):
@@ -33,7 +38,11 @@ def test_a_silent_gateway_is_waited_for_until_the_deadline_and_corrected_later(s
     assert stepped.db.execute("SELECT seat FROM confirmed").fetchall() == [(0,), (1,)]
     stepped.step(at=deadline)
     stepped.report(SLOT, [None, None, 500])
-    assert costs(stepped, 3) == [("missing", "slot", 0), ("measured", "correction", 0.15)]
+    assert costs(stepped, 3) == [
+        ("missing", "slot", 0),
+        ("measured", "correction", 0.15),
+        ("measured", "reshare", -0.0333),
+    ]
     assert costs(stepped, 1) == [("measured", "slot", -0.2)]
 
 
@@ -48,19 +57,43 @@ def test_after_its_own_outage_the_aggregator_listens_before_it_uses_the_deadline
 def test_a_reading_signed_by_a_replaced_key_does_not_block_its_zone(stepped):
     stepped.report(SLOT, [1000, 0, None])
     stepped.deployed.gateways[1] = Key()
-    stepped.deployed.contracts.registry.send(
-        stepped.deployed.operator, "replaceGateway", 1, stepped.deployed.gateways[1].address
-    )
+    for key in (stepped.deployed.operator, stepped.deployed.members[1]):
+        stepped.deployed.contracts.registry.send(key, "replaceGateway", 1, stepped.deployed.gateways[1].address)
     stepped.report(SLOT, [1000, None, 0], at=stepped.now + 5)
     assert costs(stepped, 1) == [("measured", "slot", 0.3)]
 
 
-def test_a_home_without_funds_does_not_keep_its_neighbours_orders_out(make_stepped):
-    stepped = make_stepped((100, 0, 100))
-    stepped.step(*map(stepped.sign, stepped.propose().values()))
-    states = stepped.db.execute("SELECT state, reason FROM proposals ORDER BY home").fetchall()
+def proposal_states(stepped):
+    return stepped.db.execute("SELECT state, reason FROM proposals ORDER BY home").fetchall()
+
+
+@pytest.mark.parametrize(
+    ("contract", "call", "reason"),
+    [
+        ("settlement", ("withdraw", 2, 10**11), "home 2 has a balance of 0"),
+        ("caps", ("setDailyCap", 2, 1), "daily cap"),
+    ],
+)
+def test_a_home_that_the_contract_refuses_does_not_keep_its_neighbours_orders_out(stepped, contract, call, reason):
+    proposed = stepped.propose()
+    getattr(stepped.deployed.contracts, contract).send(stepped.deployed.members[2], *call)
+    stepped.step(*map(stepped.sign, proposed.values()))
+    states = proposal_states(stepped)
     assert [state for state, _ in states] == ["accepted", "refused", "accepted"]
-    assert "home 2 has a balance of 0" in states[1][1]
+    assert reason in states[1][1]
+
+
+def test_orders_are_cut_to_the_collateral_that_their_home_has(make_stepped):
+    stepped = make_stepped(("0.5", 1, 100))
+    proposed = stepped.propose()
+    stepped.step(*map(stepped.sign, proposed.values()))
+    assert [state for state, _ in proposal_states(stepped)] == ["accepted"] * 3
+    seller, buyer, _ = stepped.deployed.balances()
+    assert 0 <= seller < 10**8 / 5
+    assert 0 <= buyer < 10**8 / 5
+    assert min(energy_wh for energy_wh, _ in proposed[1].orders) < 0
+    assert "cut to the collateral" in stepped.api.get("/homes/2/plan").text
+    assert "cut to the collateral" not in stepped.api.get("/homes/3/plan").text
 
 
 def test_an_unanswered_proposal_is_repeated_and_the_others_go_in_without_it(stepped):

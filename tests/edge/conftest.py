@@ -87,8 +87,8 @@ class ScriptedHome:
 
 
 @pytest.fixture
-def scripted(tmp_path):
-    with embedded(tmp_path) as deployed:
+def scripted(tmp_path, request):
+    with embedded(tmp_path, **getattr(request, "param", {})) as deployed:
         scripted = ScriptedHome(deployed, tmp_path / "gateway.db")
         with scripted.files:
             yield scripted

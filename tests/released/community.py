@@ -42,8 +42,10 @@ def move_to_free_ports(folder):
 class Community(ExitStack):
     """The one in `folder`. Leaving the block stops whatever was started."""
 
-    def __init__(self, folder, peerwatt, contracts):
+    def __init__(self, folder, peerwatt, contracts, old_gateway=None):
+        """With `old_gateway`, the command of an earlier release, the homes with odd numbers still run that."""
         super().__init__()
+        self._old_gateway = old_gateway
         self.folder, self._peerwatt, self._contracts = folder, peerwatt, contracts
         community = self.settings("community")
         self.homes = range(1, len(community["homes"]) + 1)
@@ -89,9 +91,10 @@ class Community(ExitStack):
         lines = self.run(f"gateway statement gateway-{home}.toml --json")["lines"]
         return [line for line in lines if line["kind"] == "slot"]
 
-    def start(self, name, command, port=None):
+    def start(self, name, command, port=None, program=None):
         stack = self.enter_context(ExitStack())
-        child = stack.enter_context(servers.process([self._peerwatt, *command.split()], port, cwd=self.folder))
+        words = [*(program or [self._peerwatt]), *command.split()]
+        child = stack.enter_context(servers.process(words, port, cwd=self.folder))
         self._children[name] = child, stack
 
     def stop(self, name):
@@ -118,7 +121,9 @@ class Community(ExitStack):
         self.broker = self.enter_context(self._listening(broker_port))
         self.start_aggregator()
         for home in self.homes:
-            self.start(f"gateway {home}", f"gateway run gateway-{home}.toml")
+            self.start(
+                f"gateway {home}", f"gateway run gateway-{home}.toml", program=self._old_gateway if home % 2 else None
+            )
         self.until(lambda: all(self.heard("status", home) for home in self.homes), "the gateways")
 
     def resume(self):

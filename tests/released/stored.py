@@ -2,9 +2,15 @@
 
 import json
 import lzma
+import os
+import subprocess
+import sys
 import tarfile
 from dataclasses import dataclass
 from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+COMMITS = {"v1": "0392841"}
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,15 @@ class Release:
     def communities(self):
         """The names of the communities that it stopped."""
         return sorted(self.read("messages"))
+
+    def check_out(self, into):
+        """Returns the words that run its own `peerwatt`, from git's history; None in a copy that lacks that."""
+        archive = subprocess.run(["git", "archive", COMMITS[str(self)]], cwd=ROOT, capture_output=True, check=False)
+        if archive.returncode:
+            return None
+        subprocess.run(["tar", "-x"], cwd=into, input=archive.stdout, check=True)
+        path = os.pathsep.join(str(package.parent) for package in into.glob("*/peerwatt_*"))
+        return ["env", f"PYTHONPATH={path}", sys.executable, "-m", "peerwatt_cli"]
 
     def contracts(self):
         """Each compiled contract's `abi` and `bytecode`, by its name."""

@@ -1,6 +1,7 @@
 """Communities that a release stopped in mid-day go on under today's commands, on the contracts that it deployed."""
 
 import json
+import subprocess
 from datetime import datetime
 
 import pytest
@@ -15,13 +16,27 @@ from tests.support.commands import PEERWATT
 STOPPED = [(release, name) for release in RELEASES for name in release.communities()]
 
 
+@pytest.fixture
+def old_gateway(release, tmp_path_factory):
+    return release.check_out(tmp_path_factory.mktemp("release"))
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_the_old_gateways_run_the_releases_own_code(old_gateway, tmp_path_factory):
+    if old_gateway is None:
+        pytest.skip("git's history lacks the release, so every gateway of the stopped communities is today's")
+    program = "import peerwatt_edge.gateway as gateway; print(gateway.__file__)"
+    found = subprocess.run([*old_gateway[:-2], "-c", program], capture_output=True, text=True, check=True).stdout
+    assert found.startswith(str(tmp_path_factory.getbasetemp()))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("release", "name"), STOPPED, ids=str)
-def test_a_community_stopped_in_mid_day_goes_on_to_verified_statements(release, name, tmp_path):
+def test_a_community_stopped_in_mid_day_goes_on_with_old_and_new_gateways(release, name, old_gateway, tmp_path):
     then, folder = release.read(name), release.unpack(name, tmp_path)
     move_to_free_ports(folder)
     unsent = journalled_hashes(folder / "data")
-    with Community(folder, PEERWATT, release.contracts()) as community:
+    with Community(folder, PEERWATT, release.contracts(), old_gateway) as community:
         community.start_node()
         assert_a_repeated_withdrawal_is_not_paid_twice(community, then["withdrawn"])
         assert_deploying_again_keeps_the_contracts(community)
@@ -44,6 +59,8 @@ def test_a_community_stopped_in_mid_day_goes_on_to_verified_statements(release, 
             assert len(lines) == len(released_lines) + 1
             assert_verified_and_as_metered(home, lines)
         assert community.run("audit aggregator.toml --json")["differences"] == []
+        assert [notice["kind"] for notice in community.get("notices")] == ["version-1"]
+        assert "which leaves these open" in community.request("GET", "/").text
         for command, released_keys in then["commands"].items():
             assert keys(community.ask(command)) >= set(released_keys), command
 

@@ -56,7 +56,7 @@ class DeployedCommunity:
             operator_key=folder / "operator.key",
             deployment=folder / "deployment.toml",
             validators=list(validators),
-            market=MarketSettings(timezone="Europe/London", first_day=FIRST_DAY, **market),
+            market=MarketSettings(**{"timezone": "Europe/London", "first_day": FIRST_DAY} | market),
             homes=[
                 MemberSettings(
                     self.members[home].address, self.gateways[home].address, deposit=Decimal(deposit), **extra

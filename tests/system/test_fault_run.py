@@ -11,6 +11,12 @@ def test_readings_money_and_bills_survive_every_kind_of_fault(tmp_path):
     assert outcome.violations == []
     assert outcome.figures["readings settled"] == 3 * (48 + 46)
     assert outcome.figures["slots with no deadline missed"] > 80
-    for exercised in ("as corrections", "estimated", "sent to the chain by gateways", "lines with a position"):
+    for exercised in (
+        "as corrections",
+        "lines of slots billed again",
+        "estimated",
+        "sent to the chain by gateways",
+        "lines with a position",
+    ):
         assert outcome.figures[exercised], exercised
     assert outcome.figures["messages duplicated, reordered or dropped"]

@@ -10,6 +10,8 @@ from peerwatt_chain.light.client import LightClient
 from peerwatt_chain.light.storage import Membership, ProveWords, StoredJob
 from peerwatt_runtime.errors import Problems
 
+WAITING_AMENDMENTS = "amendments"  # Reported like a problem, though nothing is at fault.
+
 _LOOK_SECONDS = 3600  # An amendment waits for a day at least, and a recovery for two weeks.
 _RETRY_SECONDS = 60
 _JOBS_A_LOOK = 50  # Their proofs have to fit one answer.
@@ -80,7 +82,7 @@ class StandingWatch:
         self._problems.set("membership", ended)
         self._problems.set("gateway key", replaced)
         self._problems.set("member key", handover)
-        self._problems.set("amendments", self._waiting(now))
+        self._problems.set(WAITING_AMENDMENTS, self._waiting(now))
 
     def _waiting(self, now: float) -> str | None:
         waiting = sorted((job.ready_at, number) for number, job in self._watched.items() if now < job.ready_at)

@@ -1,10 +1,15 @@
+from types import SimpleNamespace
+
 import pytest
 
 from peerwatt_broker.monitoring import slots
 from peerwatt_broker.records.schema import SCHEMA
 from peerwatt_market.statement import Kind, Line
+from peerwatt_market.terms import Terms
 from peerwatt_runtime import database
 from tests.support.community import CALENDAR
+
+DEPLOYMENT = SimpleNamespace(calendar=CALENDAR, terms=Terms())
 
 
 @pytest.fixture
@@ -21,12 +26,12 @@ def post(db, home, *lines):
         db.execute(query, (line.slot, line.pack(), home))
         db.execute("UPDATE homes SET lines = lines + 1 WHERE home = ?", (home,))
         if line.kind is Kind.SLOT:
-            db.execute("INSERT OR IGNORE INTO settled VALUES (1, ?, 300000, 100000)", (line.slot,))
+            db.execute("INSERT OR IGNORE INTO settled VALUES (1, ?, 300000, 100000, 1)", (line.slot,))
 
 
 def drain(db, sent):
     points = []
-    while (batch := slots.new_points(db, CALENDAR, 1, sent))[1]:
+    while (batch := slots.new_points(db, DEPLOYMENT, 1, sent))[1]:
         points += batch[0]
         sent |= batch[1]
     return [made for made in points if made.startswith("home_slot")]

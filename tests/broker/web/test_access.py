@@ -11,7 +11,7 @@ from peerwatt_runtime import ports
 from tests.support.web import PASSWORD, client, filled, routes
 
 PUBLIC = {"/sign-in", "/invitation/{token}", "/v1/health", "/v1/sessions"}
-OWN_ACCOUNT = {"/", "/password", "/sign-out", "/v1/homes", "/v1/sessions/current"}
+OWN_ACCOUNT = {"/", "/password", "/sign-out", "/v1/homes", "/v1/notices", "/v1/sessions/current"}
 BODY = {"name": "changed", "chosen": {"max_buy_price": "0.01"}}
 
 

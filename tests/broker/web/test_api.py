@@ -93,4 +93,4 @@ def test_a_gateway_names_the_latest_hundred_lines_that_it_disputes(tmp_path):
     with database.writing(tmp_path / "gateway.db", GATEWAY_SCHEMA, "test") as db:
         rows = [(number, bytes(32), "disputed" if number % 2 else "verified") for number in range(300)]
         db.executemany("INSERT INTO lines (number, word, state) VALUES (?, ?, ?)", rows)
-        assert sorted(StatementChecker(db, None, None, None).disputed()) == list(range(101, 300, 2))
+        assert sorted(StatementChecker(db, None, None, None, None).disputed()) == list(range(101, 300, 2))

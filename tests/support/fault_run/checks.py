@@ -7,7 +7,6 @@ import msgspec
 from peerwatt_chain import deployment
 from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import Contracts
-from peerwatt_market import revision
 from peerwatt_market.community import Market
 from peerwatt_market.protocol.messages import Proposal, SignedReading
 from peerwatt_market.protocol.signed import DayOrders
@@ -40,8 +39,9 @@ def check(community, slots, faults, metered_wh):
     figures = {
         "slots": len(slots),
         "slots with no deadline missed": len(set(slots) - {slot for _, slot in books.late}),
-        "readings settled": sum(line.quality is not Quality.MISSING for line in lines),
+        "readings settled": sum(map(_bills_reading, lines)),
         "as corrections": sum(line.kind is Kind.CORRECTION for line in lines),
+        "lines of slots billed again": sum(line.kind is Kind.RESHARE for line in lines),
         "estimated": sum(line.quality is Quality.ESTIMATED for line in lines),
         "held for review": sum(line.quality is Quality.HELD for line in lines),
         "sent to the chain by gateways": logs.count("the gateway has sent that to the chain"),
@@ -57,7 +57,7 @@ class _Books:
         self.community, self.slots = community, slots
         self.contracts = Contracts(Connection(community.rpc_url), deployment.load(community.folder / "deployment.toml"))
         self.tariffs, self.orders, self.lines = {}, [], {home: defaultdict(list) for home in HOMES}
-        for event in self.contracts.events("OrdersAccepted", "Settled", "LinePosted"):
+        for event in self.contracts.events("OrdersAccepted", "Settled", "LinesPosted"):
             match event.name, event.values:
                 case "OrdersAccepted", {"home": home, "firstSlot": first, "orders": packed, "elasticity": elasticity}:
                     self.orders.append(DayOrders.unpack(home, first, packed, elasticity))
@@ -65,8 +65,9 @@ class _Books:
                     self.tariffs[slot] = Tariff(*prices)
                     for home, line in zip(HOMES, map(Line.unpack, words), strict=True):
                         self.lines[home][line.slot].append(line)
-                case "LinePosted", {"home": home, "line": word}:
-                    self.lines[home][Line.unpack(word).slot].append(Line.unpack(word))
+                case "LinesPosted", {"homes": homes, "lines": words}:
+                    for home, line in zip(homes, map(Line.unpack, words), strict=True):
+                        self.lines[home][line.slot].append(line)
         self.late = {
             (home, slot)
             for home in HOMES
@@ -85,7 +86,7 @@ class _Books:
             stored = {slot: Metered(*rest) for slot, *rest in self.community.rows("aggregator", query, home)}
             for slot in self.slots:
                 own, lines = self.readings[home].get(slot), self.lines[home][slot]
-                billed = [(line.metered_wh, line.quality) for line in lines if line.quality is not Quality.MISSING]
+                billed = [(line.metered_wh, line.quality) for line in lines if _bills_reading(line)]
                 if own is None or billed != [(own.billed_wh, own.quality)]:
                     yield f"home {home}, slot {slot}: the gateway has {own}, and the chain billed {billed}"
                 if stored.get(slot) != own:
@@ -120,7 +121,7 @@ class _Books:
                     yield f"home {home}: its signed orders from slot {day.first_slot} never reached the chain"
 
     def bills_as_without_faults(self):
-        """Where a deadline was missed, the rule book's lines for a silent gateway and its correction are expected."""
+        """Where a deadline was missed, each home's lines must add up to those of a slot with every reading on time."""
         terms = self.contracts.deployment
         market = Market(terms.terms, [HOMES])
         for day in sorted({terms.calendar.day_of(slot) for slot in self.slots}, key=min):
@@ -131,11 +132,10 @@ class _Books:
             cleared = market.clear_day(orders, day.start, [self.tariffs[slot] for slot in day])
             for slot, positions in zip(day, cleared, strict=True):
                 own = {home: self.readings[home].get(slot, SILENT) for home in HOMES}
-                in_time = {home: SILENT if (home, slot) in self.late else own[home] for home in HOMES}
-                for home, expected in market.settle(slot, self.tariffs[slot], positions, in_time).items():
-                    if (home, slot) in self.late:
-                        expected.append(revision.correct(slot, self.tariffs[slot], own[home]))
-                    if self.lines[home][slot] != expected:
+                on_time = not any((home, slot) in self.late for home in HOMES)
+                for home, expected in market.settle(slot, self.tariffs[slot], positions, own).items():
+                    found = self.lines[home][slot]
+                    if _amounts(found) != _amounts(expected) or (on_time and found != expected):
                         yield f"home {home}: the chain has {self.lines[home][slot]}, the rule book {expected}"
 
     def deadlines_missed_for_cause(self, faults):
@@ -151,6 +151,15 @@ class _Books:
             states = dict(self.community.rows(f"gateway-{home}", "SELECT state, count(*) FROM lines GROUP BY state"))
             if states != {"verified": (count := self.contracts.account(home).lines)}:
                 yield f"home {home}: the chain has {count} lines, and the gateway {states}"
+
+
+def _bills_reading(line):
+    return line.kind.is_reading and line.quality is not Quality.MISSING
+
+
+def _amounts(lines):
+    names = "position_wh", "metered_wh", "pooled_wh", "payment", "adjustment"
+    return [sum(getattr(line, name) for line in lines) for name in names]
 
 
 def _hindered(faults, home, now):

@@ -77,7 +77,7 @@ def _keep_up(community, faults, now, ended_slot):
 
 def _is_done(community, ended_slot):
     ((settled, missing),) = community.rows(
-        "aggregator", "SELECT max(slot), (SELECT count(*) FROM missing) FROM settled"
+        "aggregator", "SELECT max(slot), (SELECT count(*) FROM missing) + (SELECT count(*) FROM unshared) FROM settled"
     )
     lines = dict(community.rows("aggregator", "SELECT home, lines FROM homes"))
     return (settled, missing) == (ended_slot, 0) and all(
