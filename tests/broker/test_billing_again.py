@@ -92,7 +92,7 @@ def test_a_household_sees_what_an_amendment_would_do_and_a_contested_one_needs_t
         "1 of your readings, by +1.000 kWh in all, and you would pay about 0.20 more" in stepped.notices(2)["amendment"]
     )
     assert "none of your readings, and you would pay about 0.10 less" in stepped.notices(1)["amendment"]
-    assert "peerwatt account contest" in client(stepped.site, 3).get("/homes/3").text
+    assert "peerwatt amendment contest deployment.toml 1 --home 3" in client(stepped.site, 3).get("/homes/3").text
 
     amendments.contest(deployed.members[2], job.number, 2)
     stepped.step(at=job.ready_at)

@@ -1,4 +1,4 @@
-"""What the operator and the households should know of, in words. It is read from the records, so it outlasts a restart.
+"""What the operator and the households should know of, in words. It comes from the records, so it outlasts a restart.
 
 A notice is no problem of the service: the market goes on, and someone may have to act.
 """
@@ -35,6 +35,7 @@ _SHOWN_SECONDS = 7 * 86_400  # For what is over, and needs no action.
 _REQUEST_SECONDS = 30 * 86_400  # For as long as a request waits for its second key.
 _LOOK_SECONDS = 60
 _COMMUNITY = "community"
+_AS_MEMBER = "--rpc-url URL --key FILE"
 _INCIDENTS = {
     Incident.LAPSED: "Zone {zone} was not cleared in time for {slots}. Nothing was traded ahead there.",
     Incident.ESCROW_FREED: "Zone {zone} has had its escrow back for {slots}, as settlement was stalled.",
@@ -130,7 +131,7 @@ def _of_homes(db: Database, deployment: Deployment, now: float) -> Iterator[Noti
     calendar = deployment.calendar
     for home, key, not_before in handovers(db):
         when = f"from {_moment(deployment, not_before)}" if now < not_before else "at any time"
-        stop = f"If that is not wanted, the present key stops it with `peerwatt account stop-recovery --home {home}`."
+        stop = f"If that is not wanted, its member runs `peerwatt home keep-key deployment.toml {home} {_AS_MEMBER}`."
         yield Notice("member-key", f"The key {key} can take over home {home} and its funds {when}. {stop}", home)
     for home, asked_by in key_requests(db, calendar.slot_at(now - _REQUEST_SECONDS)):
         text = f"{asked_by} has asked for a new gateway or member key for home {home}. That waits for a second key."
@@ -171,7 +172,8 @@ def _effect_text(db: Database, job: JobRecord, home: int) -> str:
 def _contest_text(job: JobRecord, now: float, home: int) -> str | None:
     if now >= (job.ready_at or 0):
         return None
-    return f"Until then you can contest it with `peerwatt account contest --home {home} {job.job}`."
+    command = f"peerwatt amendment contest deployment.toml {job.job} --home {home} {_AS_MEMBER}"
+    return f"To object before then, run `{command}`."
 
 
 def _slots(deployment: Deployment, run: IncidentRun) -> str:

@@ -77,7 +77,7 @@ class StandingWatch:
             replaced = f"the chain has {membership.gateway or 'no key'} for this home's gateway, and not this one"
         if membership.next_key:
             when = f"from {self._moment(membership.next_key_from)}" if now < membership.next_key_from else "at any time"
-            stop = f"`peerwatt account stop-recovery --home {self._home}`"
+            stop = f"`peerwatt home keep-key deployment.toml {self._home}` with the member's key"
             handover = f"{membership.next_key} can take over this home's funds {when}; if that is not you, run {stop}"
         self._problems.set("membership", ended)
         self._problems.set("gateway key", replaced)
@@ -90,8 +90,8 @@ class StandingWatch:
             return None
         named = [f"number {number} waits until {self._moment(ready_at)}" for ready_at, number in waiting[:_JOBS_NAMED]]
         more = [f"{len(waiting) - _JOBS_NAMED} more wait"] if len(waiting) > _JOBS_NAMED else []
-        contest = f"`peerwatt account contest --home {self._home}`"
-        return f"{', '.join(named + more)}; each can change this zone's bills, and until then {contest} objects to it"
+        commands = "`peerwatt amendment show` lists its changes, and `peerwatt amendment contest` objects to it"
+        return f"{', '.join(named + more)}; an amendment can change this zone's bills; {commands}"
 
     def _moment(self, unix_time: int) -> str:
         return f"{datetime.fromtimestamp(unix_time, ZoneInfo(self._deployment.timezone)):%Y-%m-%d %H:%M}"
