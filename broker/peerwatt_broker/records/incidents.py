@@ -1,6 +1,7 @@
 """What people have to hear of. Owns `incidents`, `handovers`, `key_requests` and `overdrawn`.
 
-Events carry no time, so a `noted_slot` is the slot that the zone was about to settle.
+Events carry no time, so a `noted_slot` is the slot that the zone was about to settle. What is recent is measured in the
+slots that it has settled since, so nothing fades while a zone is stalled.
 """
 
 from collections.abc import Mapping
@@ -9,6 +10,8 @@ from typing import NamedTuple
 
 from peerwatt_broker.records.connection import Database
 from peerwatt_broker.records.settlement import next_slot_to_settle
+
+_IS_RECENT = "noted_slot + :slots >= (SELECT coalesce(max(slot), 0) FROM settled WHERE settled.zone = noted.zone)"
 
 
 class Incident(StrEnum):
@@ -54,13 +57,13 @@ def has_incident(db: Database, kind: Incident, zone: int, slot: int) -> bool:
     return db.execute(query, (kind, slot, zone)).fetchone() is not None
 
 
-def recent_incidents(db: Database, kind: Incident, since_slot: int) -> list[IncidentRun]:
-    """The incidents of one kind that were noted from a slot on, in the served zones."""
-    query = """
-        SELECT zone, home, count(*), max(slot) FROM incidents
-        WHERE kind = ? AND noted_slot >= ? AND zone IN (SELECT zone FROM homes) GROUP BY zone, home
+def recent_incidents(db: Database, kind: Incident, slots: int) -> list[IncidentRun]:
+    """The incidents of one kind that were noted within that many slots, in the served zones."""
+    query = f"""
+        SELECT zone, home, count(*), max(slot) FROM incidents AS noted
+        WHERE kind = :kind AND {_IS_RECENT} AND zone IN (SELECT zone FROM homes) GROUP BY zone, home
     """
-    return [IncidentRun(*row) for row in db.execute(query, (kind, since_slot))]
+    return [IncidentRun(*row) for row in db.execute(query, {"kind": kind, "slots": slots})]
 
 
 def held_over_cap(db: Database) -> list[IncidentRun]:
@@ -96,10 +99,13 @@ def remove_key_request(db: Database, step: bytes) -> None:
     db.execute("DELETE FROM key_requests WHERE step = ?", (step,))
 
 
-def key_requests(db: Database, since_slot: int) -> list[tuple[int, str]]:
-    """The home and the asker of the requests that were noted from a slot on, and wait for a second key."""
-    query = "SELECT DISTINCT home, asked_by FROM key_requests WHERE noted_slot >= ? ORDER BY home"
-    return db.execute(query, (since_slot,)).fetchall()
+def key_requests(db: Database, slots: int) -> list[tuple[int, str]]:
+    """The home and the asker of the requests that were noted within that many slots, and wait for a second key."""
+    query = f"""
+        SELECT DISTINCT home, asked_by FROM key_requests JOIN homes AS noted USING (home)
+        WHERE {_IS_RECENT} ORDER BY home
+    """
+    return db.execute(query, {"slots": slots}).fetchall()
 
 
 def set_overdrawn(db: Database, amounts: Mapping[str, int]) -> None:

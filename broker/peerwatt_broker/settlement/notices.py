@@ -133,15 +133,15 @@ def _of_homes(db: Database, deployment: Deployment, now: float) -> Iterator[Noti
         when = f"from {_moment(deployment, not_before)}" if now < not_before else "at any time"
         stop = f"If that is not wanted, its member runs `peerwatt home keep-key deployment.toml {home} {_AS_MEMBER}`."
         yield Notice("member-key", f"The key {key} can take over home {home} and its funds {when}. {stop}", home)
-    for home, asked_by in key_requests(db, calendar.slot_at(now - _REQUEST_SECONDS)):
+    for home, asked_by in key_requests(db, _REQUEST_SECONDS // calendar.slot_seconds):
         text = f"{asked_by} has asked for a new gateway or member key for home {home}. That waits for a second key."
         yield Notice("key-request", text, home)
     for record in barred_homes(db):
         text = f"Home {record.home} owes more than the credit limit, and gets no neighbour's energy until it pays in."
         yield Notice("barred", text, record.home)
-    since = calendar.slot_at(now - _SHOWN_SECONDS)
+    recent = _SHOWN_SECONDS // calendar.slot_seconds
     for kind in Incident:
-        for run in held_over_cap(db) if kind is Incident.OVER_CAP else recent_incidents(db, kind, since):
+        for run in held_over_cap(db) if kind is Incident.OVER_CAP else recent_incidents(db, kind, recent):
             text = _INCIDENTS[kind].format(zone=run.zone, home=run.home, slots=_slots(deployment, run))
             yield Notice(kind.value, text, run.home or None)
 
