@@ -5,6 +5,7 @@ import {Multicall} from "@openzeppelin/contracts/utils/Multicall.sol";
 import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {Change, Entry} from "./Entry.sol";
+import {Seat} from "./Seat.sol";
 import {Settlement} from "./Settlement.sol";
 import {AddOn} from "./addons/AddOn.sol";
 import {GatewaySigned} from "./keys/GatewaySigned.sol";
@@ -25,6 +26,14 @@ contract Amendments is AddOn, Multicall {
         bool cancelled;
     }
 
+    /// @dev When a job was opened, and the earliest slot that it changes.
+    struct Reach {
+        uint48 openedAt;
+        uint32 firstSlot;
+    }
+
+    /// @notice How long a job may stay unsealed, so that the caps of many periods cannot be saved up in one.
+    uint256 public constant FILING_SECONDS = 7 days;
     /// @notice A home's cap holds for each period of this length, and a job expires this long after it is ready.
     uint256 public constant PERIOD_SECONDS = 30 days;
 
@@ -42,6 +51,7 @@ contract Amendments is AddOn, Multicall {
     mapping(uint32 job => mapping(uint32 slot => bytes32)) private _changes;
     /// @dev By home, so that eight share a word.
     mapping(uint256 period => uint32[2 ** 32]) private _amendedWh;
+    mapping(uint32 job => Reach) private _reach;
 
     event JobOpened(uint32 indexed job, uint32 indexed zone, address proposer, string reason);
     event ChangesAdded(uint32 indexed job, uint32 indexed slot, Change[] changes);
@@ -72,6 +82,7 @@ contract Amendments is AddOn, Multicall {
         if (!_isOfficer(msg.sender)) revert MemberKeys.NotOperator(msg.sender);
         job = ++jobCount;
         jobs[job] = Job(msg.sender, zone, 0, false, false);
+        _reach[job] = Reach(uint48(block.timestamp), type(uint32).max);
         emit JobOpened(job, zone, msg.sender, reason);
     }
 
@@ -98,6 +109,7 @@ contract Amendments is AddOn, Multicall {
                 if (total > most) most = total;
             }
         }
+        if (slot < _reach[job].firstSlot) _reach[job].firstSlot = slot;
         if (most > capWh) opened.needsSecondKey = true;
         _changes[job][slot] = keccak256(abi.encode(changes));
         emit ChangesAdded(job, slot, changes);
@@ -118,16 +130,19 @@ contract Amendments is AddOn, Multicall {
     }
 
     /// @notice Objects to a job while it waits. The second key then has to agree, even if it had done so before.
-    /// @param home One of the caller's in the job's zone, as every bill there can change. Zero for the operator, the
-    /// arbiter and the retailer.
+    /// @param home One of the caller's whose bill the job can change: in its zone, or in any if zones trade, and not gone
+    /// before its first slot. Zero for the operator, the arbiter and the retailer.
     function contest(uint32 job, uint32 home) external {
         Job storage waiting = _sealed(job);
         if (block.timestamp >= waiting.readyAt) revert TooLateToContest(job);
         if (home == 0) {
             if (!_isOfficer(msg.sender) && msg.sender != settlement.owner()) revert TwoKeys.NotAParty(msg.sender);
         } else {
-            (uint32 zone,,) = _registry.seatOf(home);
-            if (zone != waiting.zone || msg.sender != _registry.memberOf(home)) revert TwoKeys.NotAParty(msg.sender);
+            (uint32 zone,, Seat seat) = _registry.seatOf(home);
+            bool near = zone == waiting.zone || address(settlement.trader()) != address(0);
+            if (!near || seat.endSlot() <= _reach[job].firstSlot || msg.sender != _registry.memberOf(home)) {
+                revert TwoKeys.NotAParty(msg.sender);
+            }
         }
         waiting.needsSecondKey = true;
         emit JobContested(job, home);
@@ -154,7 +169,7 @@ contract Amendments is AddOn, Multicall {
         if (_changes[job][slot] != keccak256(abi.encode(changes))) revert BadChanges(job, slot);
         delete _changes[job][slot];
         emit SlotAmended(job, slot);
-        settlement.revisions().amend(ready.zone, slot, entries, changes);
+        settlement.revisions().amend(ready.zone, slot, entries, changes, _reach[job].openedAt);
     }
 
     /// @return How much of a home's energy has been put up for amendment in the present period.
@@ -165,7 +180,8 @@ contract Amendments is AddOn, Multicall {
     function _unsealed(uint32 job) private view returns (Job storage found) {
         found = jobs[job];
         if (msg.sender != found.proposer || !_isOfficer(msg.sender)) revert NotProposer(job, msg.sender);
-        if (found.readyAt != 0 || found.cancelled) revert JobNotOpen(job);
+        bool stale = block.timestamp >= _reach[job].openedAt + FILING_SECONDS;
+        if (found.readyAt != 0 || found.cancelled || stale) revert JobNotOpen(job);
     }
 
     function _sealed(uint32 job) private view returns (Job storage found) {

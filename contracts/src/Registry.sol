@@ -10,7 +10,8 @@ import {Settlement} from "./Settlement.sol";
 import {MemberKeys} from "./keys/MemberKeys.sol";
 
 /// @title Who belongs to the community, in which zone and when, and which gateway signs for each home.
-/// @notice The owner is the community's operator. It vouches that a new home's gateway sits at that home's meter.
+/// @notice The owner is the community's operator, who enrols homes. A home that does not exist could sell energy that
+/// does not, so the exports of one that joins later are held until the arbiter vouches for it.
 /// A home's number stands for one membership: whoever moves in next gets a new one, with an account of its own.
 contract Registry is MemberKeys, Multicall {
     struct Home {
@@ -56,6 +57,10 @@ contract Registry is MemberKeys, Multicall {
     uint48 public nextPauseAt;
     /// @notice A key serves once, so that a revoked one cannot return and bring its old signatures with it.
     mapping(address gateway => bool) public keyUsed;
+    mapping(uint32 home => bool) public awaitsVouching;
+    mapping(uint32 zone => uint256) public homesAwaitingVouching;
+    /// @notice How much of its arrears with the contracts before these a home may still bring along.
+    mapping(uint32 home => uint256) public acceptedArrears;
 
     mapping(uint32 home => Place) private _places;
     mapping(uint32 zone => Seat[]) private _seats;
@@ -71,6 +76,9 @@ contract Registry is MemberKeys, Multicall {
     event Enrolled(
         uint32 indexed home, uint32 indexed zone, uint16 seat, address member, address gateway, uint32 firstSlot
     );
+    event AwaitsVouching(uint32 indexed home);
+    event Vouched(uint32 indexed home);
+    event ArrearsAccepted(uint32 indexed home, uint256 amount);
     event MembershipEnds(uint32 indexed home, uint32 endSlot);
     /// @dev `gateway` is zero for a revocation.
     event GatewayChanged(uint32 indexed home, address gateway);
@@ -89,6 +97,7 @@ contract Registry is MemberKeys, Multicall {
     error SlotOutOfReach(uint32 slot);
     error EndsTooEarly(uint32 endSlot, uint32 earliest);
     error AlreadyEnding(uint32 home, uint32 endSlot);
+    error ArrearsNotAccepted(uint32 home, uint256 amount);
     error NotMemberOrOperator(uint32 home, address caller);
 
     constructor(
@@ -135,17 +144,46 @@ contract Registry is MemberKeys, Multicall {
         _seats[zone][index] = Seats.pack(home, firstSlot, Seats.NO_END, 1, gateway);
         delete _copies[zone];
         emit Enrolled(home, zone, index, member, gateway, firstSlot);
+        if (arbiter == address(0) || isFounding()) return home;
+        awaitsVouching[home] = true;
+        ++homesAwaitingVouching[zone];
+        emit AwaitsVouching(home);
+    }
+
+    /// @notice The arbiter says that a home which joined later is real, and that its gateway sits at its meter.
+    function vouch(uint32 home) external {
+        if (msg.sender != arbiter) revert NotArbiter(msg.sender);
+        if (!awaitsVouching[home]) return;
+        delete awaitsVouching[home];
+        --homesAwaitingVouching[_places[home].zone];
+        emit Vouched(home);
+    }
+
+    /// @notice A home's member, or the arbiter, lets arrears of up to `amount` move here from the contracts before
+    /// these. Those may have let their operator invent any.
+    function acceptArrears(uint32 home, uint256 amount) external {
+        if (msg.sender != arbiter && msg.sender != memberOf(home)) revert NotAParty(msg.sender);
+        acceptedArrears[home] = amount;
+        emit ArrearsAccepted(home, amount);
+    }
+
+    /// @notice Reverts unless these arrears are accepted. A `supplier` that is the arbiter accepts them by moving them.
+    function useAcceptedArrears(uint32 home, address supplier, uint256 amount) external {
+        if (msg.sender != address(settlement)) revert NotAParty(msg.sender);
+        if (supplier == arbiter) return;
+        if (amount > acceptedArrears[home]) revert ArrearsNotAccepted(home, amount);
+        acceptedArrears[home] -= amount;
     }
 
     /// @notice Ends a membership before `endSlot`. The member keeps its account, and the seat is free once all its
-    /// slots are settled. A member can say so once; the operator can also bring the end forward.
+    /// slots are settled. A member can say so once; the operator and the arbiter can also bring it forward.
     /// @dev Only a day with a tariff takes orders, so none lies beyond the end.
     function endMembership(uint32 home, uint32 endSlot) external {
         (uint32 zone, uint16 index, Seat seat) = seatOf(home);
-        bool isOperator = msg.sender == owner();
-        if (!isOperator && msg.sender != memberOf(home)) revert NotMemberOrOperator(home, msg.sender);
+        bool isOfficer = msg.sender == owner() || msg.sender == arbiter;
+        if (!isOfficer && msg.sender != memberOf(home)) revert NotMemberOrOperator(home, msg.sender);
         bool isEnding = seat.endSlot() != Seats.NO_END;
-        if (isEnding && (!isOperator || endSlot >= seat.endSlot())) revert AlreadyEnding(home, seat.endSlot());
+        if (isEnding && (!isOfficer || endSlot >= seat.endSlot())) revert AlreadyEnding(home, seat.endSlot());
         uint32 earliest = uint32(Math.max(_nextSlotToBegin(), settlement.tariffs().publishedUntil()));
         if (endSlot < earliest) revert EndsTooEarly(endSlot, earliest);
         if (endSlot >= Seats.NO_END) revert SlotOutOfReach(endSlot);
@@ -236,6 +274,12 @@ contract Registry is MemberKeys, Multicall {
 
     function homeOf(uint32 home) external view returns (Home memory) {
         return Home(memberOf(home), _places[home].zone, _places[home].seat);
+    }
+
+    /// @notice Whether the community is still being set up: it has no money and no tariff. What the operator does alone
+    /// then is there to see before anyone pays in.
+    function isFounding() public view returns (bool) {
+        return settlement.tokensHeld() == 0 && settlement.tariffs().openingSlot() == 0;
     }
 
     /// @notice Where a home sits, or sat if it has left.

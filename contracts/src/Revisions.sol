@@ -28,6 +28,8 @@ contract Revisions is AddOn, Multicall {
     mapping(uint32 zone => mapping(uint32 slot => LateReading[])) private _late;
     /// @dev The slots whose missing reading an amendment has supplied. The gateway's no longer counts.
     mapping(uint32 home => BitMaps.BitMap) private _supplied;
+    /// @dev When a late reading came, until an amendment replaces it.
+    mapping(uint32 home => mapping(uint32 slot => uint256)) private _cameAt;
 
     /// @dev The slot is due to be reshared.
     event CameLate(uint32 indexed zone, uint32 indexed slot, uint32 indexed home);
@@ -47,8 +49,9 @@ contract Revisions is AddOn, Multicall {
         (Tariff memory tariff,) = settlement.tariffs().tariffAt(slot);
         Entry[] memory alone = new Entry[](1);
         alone[0] = entry;
-        Cell cell = settlement.caps().admit(slot, tariff, alone)[0].cell();
+        Cell cell = settlement.caps().admit(zone, slot, tariff, alone)[0].cell();
         _late[zone][slot].push(LateReading(seat, cell));
+        _cameAt[home][slot] = block.timestamp;
         emit CameLate(zone, slot, home);
 
         (uint32[] memory homes, bytes32[] memory lines) = (new uint32[](1), new bytes32[](1));
@@ -65,10 +68,13 @@ contract Revisions is AddOn, Multicall {
 
     /// @notice As `reshare`, with the changes of an amendment that is ready as well. They are checked against the late
     /// readings too, so no energy is billed twice.
-    function amend(uint32 zone, uint32 slot, Entry[] calldata entries, Change[] calldata changes) external {
+    /// @param openedAt When the amendment was begun.
+    function amend(uint32 zone, uint32 slot, Entry[] calldata entries, Change[] calldata changes, uint256 openedAt)
+        external
+    {
         if (msg.sender != settlement.amendments()) revert Settlement.NotAPart(msg.sender);
         Entry[] memory amended = _withLateReadings(zone, slot, entries);
-        _applyChanges(slot, amended, changes);
+        _applyChanges(slot, amended, changes, openedAt);
         settlement.rebill(zone, slot, entries, amended);
     }
 
@@ -87,13 +93,13 @@ contract Revisions is AddOn, Multicall {
     }
 
     /// @dev Puts the changes into `entries`, and posts each home's own line for them.
-    function _applyChanges(uint32 slot, Entry[] memory entries, Change[] calldata changes) private {
+    function _applyChanges(uint32 slot, Entry[] memory entries, Change[] calldata changes, uint256 openedAt) private {
         (Tariff memory tariff,) = settlement.tariffs().tariffAt(slot);
         (uint32[] memory homes, bytes32[] memory lines) = (new uint32[](changes.length), new bytes32[](changes.length));
         for (uint256 i; i < changes.length; ++i) {
             Change change = changes[i];
             Entry entry = change.seat() < entries.length ? entries[change.seat()] : Entry.wrap(0);
-            if (entry.isVacant() || entry.home() != change.home() || entry.billedWh() != change.billedWh()) {
+            if (entry.isVacant() || entry.home() != change.home() || !_applies(change, entry, slot, openedAt)) {
                 emit ChangeStale(change.home(), slot);
                 continue;
             }
@@ -104,6 +110,15 @@ contract Revisions is AddOn, Multicall {
             (homes[i], lines[i]) = (entry.home(), _ownLine(slot, tariff, kind, entry.billedWh(), cell));
         }
         settlement.post(homes, lines, address(0));
+    }
+
+    /// @dev A change applies to the reading that it names. One for a missing reading also replaces a late one that came
+    /// while it waited, as a gateway could otherwise put off every amendment by signing 1 Wh.
+    function _applies(Change change, Entry entry, uint32 slot, uint256 openedAt) private returns (bool) {
+        if (entry.billedWh() == change.billedWh()) return true;
+        if (change.billedWh() != 0 || _cameAt[entry.home()][slot] < openedAt) return false;
+        delete _cameAt[entry.home()][slot];
+        return true;
     }
 
     /// @dev Without a retailer, a home that bought nothing then must be able to pay now. Else it could empty its account

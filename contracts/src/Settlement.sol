@@ -158,7 +158,7 @@ contract Settlement is Succession, Readings, Multicall {
 
         Tariff memory tariff = _tariffAt(slot);
         Entry[] memory entries = _enter(zone, slot, positions, readings);
-        if (caps.cappedHomes(zone) != 0) entries = caps.admit(slot, tariff, entries);
+        if (caps.watches(zone)) entries = caps.admit(zone, slot, tariff, entries);
         if (address(incentives) != address(0)) entries = incentives.withFeeSteps(entries);
         _bill(zone, slot, tariff, new Entry[](0), entries);
     }

@@ -12,12 +12,13 @@ import {MemberKeys} from "./keys/MemberKeys.sol";
 /// @title The most that a home's gateway may spend for one UTC day, as its member sets it.
 /// @notice A reading counts at the retailer's prices, which no rule passes; one that does not fit is held for review.
 /// An order or a bid counts with its collateral, wherever it can cost more than the readings do; one that does not fit
-/// is refused. So a stolen gateway key costs a home its cap for each day at the most, besides fees.
+/// is refused. So a stolen gateway key costs a home its cap for each day at the most, besides fees. The same check holds
+/// the exports of a home that the arbiter has not vouched for.
 contract SpendingCaps is AddOn {
     /// @dev Caps and counts are in thousandths of the currency, so that eight homes share a word.
     uint256 private constant UNIT = 1e6;
 
-    /// @notice How many of a zone's homes have a cap. Where none has, settlement does not ask.
+    /// @notice How many of a zone's homes have a cap.
     mapping(uint32 zone => uint256) public cappedHomes;
 
     uint32 private immutable _slotsInDay;
@@ -27,6 +28,7 @@ contract SpendingCaps is AddOn {
 
     event DailyCapSet(uint32 indexed home, uint256 amount);
     event HeldOverCap(uint32 indexed home, uint32 indexed slot, int256 energyWh);
+    event HeldUnvouched(uint32 indexed home, uint32 indexed slot, int256 energyWh);
 
     error OverDailyCap(uint32 home, uint32 slot, uint256 amount);
 
@@ -53,20 +55,36 @@ contract SpendingCaps is AddOn {
     }
 
     /// @notice Counts a slot's readings.
-    /// @return The entries, with each reading that passes its home's cap held.
-    function admit(uint32 slot, Tariff memory tariff, Entry[] memory entries) external returns (Entry[] memory) {
+    /// @return The entries, with each reading held that passes its home's cap, or is an export not vouched for.
+    function admit(uint32 zone, uint32 slot, Tariff memory tariff, Entry[] memory entries)
+        external
+        returns (Entry[] memory)
+    {
         if (msg.sender != address(settlement) && msg.sender != address(settlement.revisions())) {
             revert Settlement.NotAPart(msg.sender);
         }
         uint32[2 ** 32] storage spent = _spent[slot / _slotsInDay];
+        bool allVouchedFor = _registry.homesAwaitingVouching(zone) == 0;
         for (uint256 i; i < entries.length; ++i) {
             Entry entry = entries[i];
-            int256 cost = tariff.gridCost(entry.billedWh());
-            if (cost <= 0 || _fits(spent, entry.home(), uint256(cost))) continue;
+            (uint32 home, int256 energyWh) = (entry.home(), entry.billedWh());
+            int256 cost = tariff.gridCost(energyWh);
+            // At a negative price, it is an import that earns.
+            if (!allVouchedFor && (energyWh < 0 || cost < 0) && _registry.awaitsVouching(home)) {
+                emit HeldUnvouched(home, slot, energyWh);
+            } else if (cost > 0 && !_fits(spent, home, uint256(cost))) {
+                emit HeldOverCap(home, slot, energyWh);
+            } else {
+                continue;
+            }
             entries[i] = entry.withCell(Cells.pack(0, Quality.Held));
-            emit HeldOverCap(entry.home(), slot, entry.billedWh());
         }
         return entries;
+    }
+
+    /// @return Whether `admit` could hold any reading of a zone. If not, the settlement does not ask.
+    function watches(uint32 zone) external view returns (bool) {
+        return cappedHomes[zone] != 0 || _registry.homesAwaitingVouching(zone) != 0;
     }
 
     /// @return cap The home's cap; zero for none.

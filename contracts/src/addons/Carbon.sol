@@ -45,6 +45,7 @@ contract Carbon is AddOn, IFollowsSlots, TwoKeys {
     }
 
     int256 private constant MAX_GRAMS = type(int24).max;
+    uint256 private constant MAX_INTENSITY = 10_000;
     int256 private constant MAX_POT = 2 ** 62;
 
     /// @notice All of them are retired in one transaction, which has to fit a block.
@@ -81,20 +82,20 @@ contract Carbon is AddOn, IFollowsSlots, TwoKeys {
         (terms, maxGenerators) = (terms_, maxGenerators_);
     }
 
-    /// @notice Registers a home's generator, or changes it, from the next period to begin. Before the market opens, the
-    /// operator does so alone. Later the arbiter has to name the same, as it decides who pays the pot and who is paid.
+    /// @notice Registers a home's generator, or changes it, from the next period to begin. While the community is being
+    /// founded, the operator does so alone. Later the arbiter has to name the same, as it decides who pays whom.
     /// @param baselineWh What it would send to others in a period with no target.
     function setGenerator(uint32 home, uint32 intensity, uint32 baselineWh) external {
         _registry.memberOf(home); // Reverts for an unknown home.
-        uint32 slot = uint32(block.timestamp / _registry.slotSeconds());
-        uint32 period;
-        if (slot < terms.firstSlot) {
+        if (intensity > MAX_INTENSITY) revert BadCarbonTerms();
+        if (_registry.isFounding()) {
             if (msg.sender != _registry.owner()) revert MemberKeys.NotOperator(msg.sender);
         } else {
             bytes32 step = keccak256(abi.encode("generator", home, intensity, baselineWh));
             if (!_agreed(step, home, [_registry.owner(), _registry.arbiter(), address(0)])) return;
-            period = _periodOf(slot) + 1;
         }
+        uint32 slot = uint32(block.timestamp / _registry.slotSeconds());
+        uint32 period = slot < terms.firstSlot ? 0 : _periodOf(slot) + 1;
         if (_registered[home].length() == 0) _generators.push(home);
         if (_generators.length > maxGenerators) revert TooManyGenerators();
         _registered[home].push(period, (uint224(intensity) << 32) | baselineWh);

@@ -4,6 +4,7 @@ pragma solidity ^0.8.28;
 import {Ownable} from "@openzeppelin/contracts/access/Ownable.sol";
 import {IERC20Metadata} from "@openzeppelin/contracts/token/ERC20/extensions/IERC20Metadata.sol";
 import {SafeERC20} from "@openzeppelin/contracts/token/ERC20/utils/SafeERC20.sol";
+import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {SafeCast} from "@openzeppelin/contracts/utils/math/SafeCast.sol";
 import {SignedMath} from "@openzeppelin/contracts/utils/math/SignedMath.sol";
 import {Registry} from "../Registry.sol";
@@ -16,7 +17,7 @@ import {Payouts} from "./Payouts.sol";
 /// @notice The tokens held always equal the positive balances and funds, the escrow and the retailer's balance.
 /// A negative balance is arrears: the retailer has advanced that much, and is repaid first from what the home receives.
 /// Without a retailer, nobody has: its balance is then negative, and every withdrawal has to leave that deficit behind
-/// until it is paid. No role can stop a withdrawal.
+/// until someone pays it. No key can stop a withdrawal.
 /// @dev Amounts are in billionths of the currency, whatever the token's decimals. The token must not rebase.
 abstract contract Ledger is Payouts, Role {
     using SafeERC20 for IERC20Metadata;
@@ -36,6 +37,8 @@ abstract contract Ledger is Payouts, Role {
     /// negative if a slot was billed again after the payee had withdrawn its fees; that counts as arrears.
     mapping(address payee => int256) public funds;
     mapping(uint32 home => Debt) public debtOf;
+    /// @notice The tokens that have been paid in and not out. Any beyond them were sent with no word of whose they are.
+    uint256 public tokensHeld;
 
     IERC20Metadata public immutable token;
     Registry public immutable registry;
@@ -182,7 +185,21 @@ abstract contract Ledger is Payouts, Role {
     }
 
     function _push(address to, uint64 amount) internal {
-        token.safeTransfer(to, _toTokens(amount));
+        token.safeTransfer(to, _countOut(amount));
+    }
+
+    /// @return tokens What the caller has to send away.
+    function _countOut(uint64 amount) internal returns (uint256 tokens) {
+        tokens = _toTokens(amount);
+        tokensHeld -= tokens;
+    }
+
+    /// @dev Reverts unless the tokens for `amount` have come, besides all that are counted already.
+    function _countIn(uint256 amount) internal {
+        uint256 sent = Math.ceilDiv(amount * _tokensPerUnit, 1e9);
+        uint256 received = token.balanceOf(address(this)) - tokensHeld;
+        if (received < sent) revert TokenTookFee(sent, received);
+        tokensHeld += sent;
     }
 
     /// @return As much of `balance` as can leave now: what the token can express, less any deficit.
@@ -192,18 +209,15 @@ abstract contract Ledger is Payouts, Role {
         return SafeCast.toUint64(tokens * 1e9 / _tokensPerUnit);
     }
 
-    function _toTokens(uint64 amount) internal view returns (uint256) {
+    function _toTokens(uint64 amount) private view returns (uint256) {
         uint256 scaled = amount * _tokensPerUnit;
         if (scaled % 1e9 != 0) revert FinerThanToken(amount);
         return scaled / 1e9;
     }
 
     function _pull(uint64 amount) private {
-        uint256 sent = _toTokens(amount);
-        uint256 before = token.balanceOf(address(this));
-        token.safeTransferFrom(msg.sender, address(this), sent);
-        uint256 received = token.balanceOf(address(this)) - before;
-        if (received != sent) revert TokenTookFee(sent, received);
+        token.safeTransferFrom(msg.sender, address(this), _toTokens(amount));
+        _countIn(amount);
     }
 
     function _requireMember(uint32 home) private view {

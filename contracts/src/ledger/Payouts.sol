@@ -8,12 +8,14 @@ import {Accounts} from "./Accounts.sol";
 /// @title Earnings wait before they leave, so that a false export can be amended while its money is still here.
 /// @notice What a member has paid in, it can take out at any time. For more, it asks, and waits.
 abstract contract Payouts is Accounts {
-    /// @dev `paidIn` can be withdrawn at once, and `requested` from `readyAt` on.
+    /// @dev `paidIn` can be withdrawn at once, and `requested` for 30 days from `readyAt` on.
     struct Payout {
         uint72 paidIn;
         uint72 requested;
         uint48 readyAt;
     }
+
+    uint256 private constant REQUEST_SECONDS = 30 days;
 
     /// @notice Zero if earnings do not wait.
     uint32 public immutable payoutSeconds;
@@ -47,7 +49,9 @@ abstract contract Payouts is Accounts {
     function _notePaidOut(uint32 home, uint64 amount) internal {
         if (payoutSeconds == 0) return;
         Payout storage payout = payoutOf[home];
-        uint256 ready = block.timestamp >= payout.readyAt ? payout.requested : 0;
+        // A request lapses, or it could be kept for earnings that have not waited.
+        bool due = block.timestamp >= payout.readyAt && block.timestamp < uint256(payout.readyAt) + REQUEST_SECONDS;
+        uint256 ready = due ? payout.requested : 0;
         if (amount > payout.paidIn + ready) revert EarningsWaiting(home, payout.paidIn + ready, payout.readyAt);
         uint72 earnings = uint72(Math.min(amount, ready));
         payout.requested -= earnings;

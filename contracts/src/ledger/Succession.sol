@@ -65,10 +65,13 @@ abstract contract Succession is Ledger {
     }
 
     /// @notice Takes over a home's balance from the predecessor. Arrears stay owed to the retailer that supplied.
+    /// @dev The predecessor is not taken at its word: money must have come, and arrears must have been accepted.
     function moveIn(uint32 home, address member, int256 balance) external {
         if (msg.sender != predecessor || member != registry.memberOf(home)) revert CannotMove(home);
         address supplier = Ledger(predecessor).owner();
+        if (balance < 0) registry.useAcceptedArrears(home, supplier, uint256(-balance));
         if (balance >= 0) {
+            _countIn(uint256(balance));
             emit BalanceMoved(home, balance);
             _payIn(home, uint256(balance));
         } else if (supplier == owner()) {
@@ -86,7 +89,7 @@ abstract contract Succession is Ledger {
     function _moveFundsOut(address payee, address heir) internal {
         uint64 amount = _transferable(payee == address(0) ? int256(retailerBalance) : funds[payee]);
         _takeFunds(payee, amount);
-        token.forceApprove(address(successor), _toTokens(amount));
+        token.forceApprove(address(successor), _countOut(amount));
         successor.fund(heir, amount);
     }
 
