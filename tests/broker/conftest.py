@@ -19,6 +19,10 @@ from tests.support.web import client
 
 LIMITS = Limits(Decimal(1), Decimal(0), Decimal(10), Decimal(100))
 
+# An amendment's wait is a day, in which no silent slot is settled.
+SHORT_WAIT = {"amendment_days": 1, "deadline_minutes": 30 * 24 * 60}
+with_short_wait = pytest.mark.parametrize("stepped", [SHORT_WAIT], ids=[""], indirect=True)
+
 
 class SteppedAggregator:
     """An aggregator on anvil. The test plays its gateways."""
@@ -66,6 +70,10 @@ class SteppedAggregator:
             (h, Readings([self.deployed.reading(h, slot, wh)])) for h, wh in enumerate(energies_wh, 1) if wh is not None
         ]
         self.step(*sent, at=at or max(self.now, CALENDAR.end(slot)))
+
+    def pass_the_wait(self):
+        """Goes on until the amendments that were filed under SHORT_WAIT are carried out."""
+        self.step(at=self.now + 86_400)
 
     def propose(self):
         statuses = [

@@ -10,6 +10,7 @@ from peerwatt_chain.client.amendments import Amendments
 from peerwatt_chain.deploying.settings import GeneratorSettings
 from peerwatt_market.protocol.messages import Readings
 from peerwatt_market.terms import CarbonTerms, IncentiveTerms, NetworkTerms, Rule, Scope
+from tests.broker.conftest import with_short_wait
 from tests.support.community import CALENDAR, DAY
 from tests.support.web import client, crawl
 
@@ -80,7 +81,7 @@ def test_a_gateway_that_stays_away_delays_the_sharing_only_so_long(stepped):
     assert [line["kind"] for line in stepped.statement(2) if line["quality"] != "missing"] == ["correction", "reshare"]
 
 
-@pytest.mark.parametrize("stepped", [{"amendment_days": 1, "deadline_minutes": 30 * 24 * 60}], indirect=True)
+@with_short_wait
 def test_a_household_sees_what_an_amendment_would_do_and_a_contested_one_needs_the_second_key(stepped, caplog):
     deployed, amendments = stepped.deployed, Amendments(stepped.deployed.contracts)
     stepped.report(SLOT, [-2000, 1000, 0])
@@ -107,7 +108,7 @@ def test_a_household_sees_what_an_amendment_would_do_and_a_contested_one_needs_t
     assert "Done" in stepped.api.get("/review").text
 
 
-@pytest.mark.parametrize("stepped", [{"amendment_days": 1, "deadline_minutes": 30 * 24 * 60}], indirect=True)
+@with_short_wait
 def test_a_change_that_another_amendment_has_overtaken_is_told(stepped):
     stepped.report(SLOT, [0, 1000, 0])
     *_, job = [stepped.deployed.file_amendment({SLOT: {2: energy_wh}}) for energy_wh in (2000, 3000)]
@@ -116,7 +117,7 @@ def test_a_change_that_another_amendment_has_overtaken_is_told(stepped):
     assert "left out home 2 in the slot from 15 April 2026, 00:00" in stepped.notices()["stale-change"]
 
 
-@pytest.mark.parametrize("stepped", [{"amendment_days": 1, "deadline_minutes": 30 * 24 * 60}], indirect=True)
+@with_short_wait
 def test_a_reading_over_the_cap_is_told_until_the_operator_has_released_it(stepped):
     deployed = stepped.deployed
     deployed.contracts.caps.send(deployed.members[1], "setDailyCap", 1, 10**9)
@@ -125,7 +126,7 @@ def test_a_reading_over_the_cap_is_told_until_the_operator_has_released_it(stepp
     assert stepped.notices(2) == {}
     stepped.site.operator_key = deployed.operator
     stepped.api.post("/review", data={"home": 1, "slot": SLOT, "kwh": "9", "reason": "the car"})
-    go_on(stepped, 86_400 + 1)
+    stepped.pass_the_wait()
     assert [line["kind"] for line in stepped.statement(1)] == ["slot", "release"]
     assert stepped.notices() == {}
 

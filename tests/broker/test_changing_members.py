@@ -1,14 +1,23 @@
 """Homes that leave, keys that change, and slots that cannot go on."""
 
 from datetime import date
+from decimal import Decimal
 
 import pytest
+from msgspec.structs import replace
 
+from peerwatt_broker.records.follower import ChainFollower
+from peerwatt_broker.records.schema import SCHEMA
+from peerwatt_broker.settlement import results
+from peerwatt_broker.settlement.audit import audit
 from peerwatt_chain.client.reverts import Reverted
+from peerwatt_chain.deploying.deploy import deploy
 from peerwatt_market.home import Equipment
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key
 from peerwatt_market.protocol.messages import Readings, Statement, Status
-from tests.broker.conftest import LIMITS
+from peerwatt_market.terms import NetworkTerms
+from peerwatt_runtime import database
+from tests.broker.conftest import LIMITS, SHORT_WAIT
 from tests.support.community import DAY
 
 SLOT = DAY.start
@@ -125,3 +134,37 @@ def test_a_month_closes_also_for_a_home_that_has_left_and_its_late_reading_shows
         "0.25",
         ["import", "export", "correction"],
     )
+
+
+def test_arrears_with_another_retailer_move_along_as_a_debt_that_deposits_repay_first(make_stepped, tmp_path):
+    stepped = make_stepped((100, 0, 100))
+    deployed, old = stepped.deployed, stepped.deployed.community
+    stepped.report(SLOT, [0, 5000, 0])
+    new = replace(
+        old,
+        deployment=tmp_path / "new.toml",
+        predecessor=old.deployment,
+        homes=[replace(home, deposit=Decimal(0)) for home in old.homes],
+        market=replace(old.market, first_day=date(2026, 4, 30)),
+        retailer=replace(old.retailer, account=Key().address, deposit=Decimal(0)),
+    )
+    successor = deploy(new, stepped.now, lambda _: None)
+    deployed.contracts.settlement.send(deployed.retailer, "moveOut", 2)
+    deployed.contracts.settlement.send(deployed.members[1], "withdraw", 1, 10**9)
+    successor.pay_in(deployed.members[1], [("deposit", 2, 10**9)])
+
+    with database.writing(tmp_path / "new.db", SCHEMA, "test") as db:
+        ChainFollower(db, successor).catch_up()
+        assert [(home.funds, home.debt) for home in results.homes(db, 2, 1)] == [(0, 0.5)]
+    assert successor.account(2).balance == 0
+    assert audit(successor, tmp_path / "new.db", lambda _: None).differences == []
+
+
+@pytest.mark.parametrize("stepped", [SHORT_WAIT | {"network": NetworkTerms(zone_fee=Decimal("0.02"))}], indirect=True)
+def test_a_payee_that_has_withdrawn_fees_which_an_amendment_refunds_is_told_of(stepped):
+    deployed = stepped.deployed
+    stepped.report(SLOT, [-1000, 1000, 0])
+    deployed.contracts.settlement.send(deployed.network_operator, "withdrawFunds", 2 * 10**7)
+    deployed.file_amendment({SLOT: {1: 0}})
+    stepped.pass_the_wait()
+    assert stepped.notices()["negative-funds"].startswith("The network operator owes 0.02")

@@ -20,7 +20,8 @@ def test_lots_that_members_opened_themselves_are_closed_and_their_losing_bids_ha
     deployed.move(Action.BID, 3, rising, 160_000)
     deployed.commit(quotation, Bid(2, 1000, 200_000))  # Never revealed.
     stepped.step(at=ends_at)
-    assert deployed.contracts.settlement.read("escrow") == 160_000_000 + 200_000_001
+    buyers, seller = 160_000_000 + 200_000_001, 140_000_000 + 200_000_000  # A seller holds up to the retail price.
+    assert deployed.contracts.settlement.read("escrow") == buyers + seller
     stepped.step(at=ends_at + REVEAL_SECONDS)
     stepped.report(DAY.start, [-1000, 0, 1000])
     assert deployed.balances() == [100_160_000_000, 100_000_000_000, 99_840_000_000]

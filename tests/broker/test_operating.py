@@ -14,6 +14,7 @@ from peerwatt_market.protocol.messages import Readings
 from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_runtime import settings
 from peerwatt_runtime.errors import PeerwattError
+from tests.broker.conftest import with_short_wait
 from tests.support.commands import one_message, peerwatt, peerwatt_json
 from tests.support.community import CALENDAR, DAY, FIRST_DAY, SET_UP
 
@@ -37,6 +38,7 @@ def run(stepped, tmp_path):
     return run
 
 
+@with_short_wait
 def test_a_held_reading_waits_for_the_operator_who_releases_or_amends_it_on_the_record(stepped, run, tmp_path):
     held = [(home, Readings([stepped.deployed.reading(home, SLOT, 9000, Quality.HELD)])) for home in (1, 2)]
     stepped.step(*held, at=CALENDAR.end(SLOT))
@@ -48,17 +50,20 @@ def test_a_held_reading_waits_for_the_operator_who_releases_or_amends_it_on_the_
     release = "operator release community.toml 1 2026-04-15T00:00 --records aggregator.db --reason display"
     run(release)
     run("operator amend community.toml 2 2026-04-15T00:00 -0.5 --records aggregator.db --reason estimate")
+    assert stepped.deployed.balances() == [10**11] * 3
+    stepped.pass_the_wait()
     assert "no settled reading that is held" in one_message(*release.split(), cwd=tmp_path)
     assert run("operator held community.toml --records aggregator.db") == "No reading waits for review.\n"
     statements = stepped.deployed.statements()
-    assert statements[1] == [
+    assert statements[1][:2] == [
         Line(SLOT, Quality.HELD),
         Line(SLOT, kind=Kind.RELEASE, metered_wh=9000, adjustment=27 * 10**8),
     ]
     assert statements[2][1] == Line(SLOT, kind=Kind.AMENDMENT, metered_wh=-500, adjustment=-5 * 10**7)
-    assert stepped.db.execute("SELECT home, reason FROM reviews").fetchall() == [(1, "display"), (2, "estimate")]
+    assert stepped.db.execute("SELECT reason FROM jobs").fetchall() == [("display",), ("estimate",)]
 
 
+@with_short_wait
 def test_the_grid_operators_file_amends_the_slots_that_differ_once(stepped, run, tmp_path):
     for slot in DAY[:3]:
         stepped.report(slot, [1000, 0, 0])
@@ -73,8 +78,11 @@ def test_the_grid_operators_file_amends_the_slots_that_differ_once(stepped, run,
     ]
     (tmp_path / "official.csv").write_text("\n".join(["Start,End,Import (kWh)", *rows]))
     command = "operator official community.toml 1 official.csv --records aggregator.db --reason official"
-    assert run(command).endswith("3 settled slots are in the file; amended 1.\n")
-    assert run(command).endswith("amended 0.\n")
+    assert "3 settled slots are in the file" in run(command)
+    run(command)
+    stepped.pass_the_wait()
+    run(command)
+    assert stepped.db.execute("SELECT job, slots FROM jobs").fetchall() == [(1, 1)]
     assert stepped.deployed.balances()[0] == 10**11 - 3200 * 300_000
 
 
@@ -116,6 +124,10 @@ def test_keys_and_control_change_hands_by_command(stepped, run, tmp_path):
     new = Key().address
     run("operator revoke community.toml 2")
     run(f"operator replace-key community.toml 3 {new}")
+    assert list(stepped.notices(3)) == ["key-request"]
+    stepped.deployed.contracts.registry.send(stepped.deployed.members[3], "replaceGateway", 3, new)
+    stepped.step(at=stepped.now + 5)
+    assert stepped.notices(3) == {}
     assert stepped.db.execute("SELECT gateway FROM homes WHERE home > 1").fetchall() == [(None,), (new,)]
     run(f"operator hand-over community.toml {stepped.deployed.members[1].address}")
     run("operator take-over community.toml --key member.key")
@@ -132,7 +144,8 @@ def test_a_community_moves_to_new_contracts_with_its_balances(stepped, run, tmp_
     market = msgspec.structs.replace(old.market, first_day=FIRST_DAY + timedelta(15), slot_minutes=15)
     successor = deploy(msgspec.structs.replace(new, market=market), stepped.now, lambda _: None)
 
-    move = f"account move deployment.toml --rpc-url {old.rpc_url} --key retailer.key --all"
+    move = f"account move deployment.toml --rpc-url {old.rpc_url} --key arbiter.key --all"
+    (tmp_path / "arbiter.key").write_text(stepped.deployed.arbiter.secret.hex())
     assert "cannot be moved yet" in one_message(*move.split(), cwd=tmp_path)
     stepped.deployed.set_time(SET_UP + 15 * 86_400)
     assert peerwatt(*move.split(), cwd=tmp_path).stdout.startswith("Moved the balances of 3 homes")

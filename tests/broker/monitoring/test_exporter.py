@@ -20,7 +20,7 @@ from peerwatt_runtime import settings
 from peerwatt_runtime.clock import FileClock
 from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.ports import free_ports
-from tests.broker.conftest import LIMITS, make_stepped, stepped  # noqa: F401
+from tests.broker.conftest import LIMITS, make_stepped, stepped, with_short_wait  # noqa: F401
 from tests.broker.monitoring.servers import PASSWORD, InfluxDB, mock, write_settings
 from tests.support.commands import PEERWATT, one_message
 from tests.support.community import CALENDAR, DAY
@@ -130,6 +130,7 @@ def test_a_slot_with_all_its_readings_is_late_until_it_is_settled(monitored, mon
     assert monitored.influx.alerts(community.now + 16 * 60) == {"Late settlement": "NoData"}
 
 
+@with_short_wait
 def test_a_held_reading_alerts_until_it_is_released_and_then_counts_in_its_own_slot(monitored):
     community, deployed = monitored.stepped, monitored.stepped.deployed
     community.step((3, Readings([deployed.reading(3, FIRST, 5000, Quality.HELD)])), at=CALENDAR.end(FIRST))
@@ -139,10 +140,11 @@ def test_a_held_reading_alerts_until_it_is_released_and_then_counts_in_its_own_s
     assert monitored.shown("fleet")["Needs attention"]["Held readings"] == 1
     assert monitored.shown("community")["Money"] == pytest.approx({"Cost": 0, "Grid only": 0.2, "Saved": 0.2})
     reviews.release(community.db, deployed.contracts, deployed.operator, 3, FIRST, "checked")
-    community.step(at=community.now + 60)
+    community.pass_the_wait()
+    monitored.beat(1, 2, 3)
     assert monitored.alerts() == {}
     assert monitored.shown("community")["Money"] == pytest.approx({"Cost": 1.5, "Grid only": 1.7, "Saved": 0.2})
-    assert monitored.shown("home", 3)["Energy by slot"][CALENDAR.start(FIRST), "From the grid"] == 5
+    assert monitored.shown("home", 3)["Energy by slot"][CALENDAR.start(FIRST), "From the grid"] == 4.167
 
 
 def test_a_late_reading_is_added_to_its_slot(monitored):

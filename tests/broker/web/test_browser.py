@@ -16,6 +16,7 @@ from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.protocol.messages import Readings
 from peerwatt_market.statement import Quality
 from peerwatt_runtime import ports
+from tests.broker.conftest import SHORT_WAIT
 from tests.support import servers
 from tests.support.commands import PEERWATT
 from tests.support.community import CALENDAR, DAY
@@ -151,7 +152,7 @@ def test_a_household_is_invited_and_uses_every_page_on_a_phone(live, serve, brow
 
 
 def test_the_operator_reviews_enrols_and_revokes_and_sees_arrears(make_stepped, serve, browse):
-    stepped = make_stepped((100, 0, 100))
+    stepped = make_stepped((100, 0, 100), **SHORT_WAIT)
     deployed = stepped.deployed
     stepped.step((3, Readings([deployed.reading(3, DAY.start, 9000, Quality.HELD)])), at=CALENDAR.end(DAY.start))
     stepped.report(DAY.start, [100, 5000, None])
@@ -163,6 +164,7 @@ def test_the_operator_reviews_enrols_and_revokes_and_sees_arrears(make_stepped, 
     page.get_by_label("Reason").fill("checked the display")
     press(page, "Bill it")
     expect(page.get_by_role("status")).to_contain_text("The chain has taken it")
+    stepped.pass_the_wait()
     assert deployed.balances()[2] == 97_300_000_000
 
     go(page, "Members", "1.50 is owed to the retailer")

@@ -17,7 +17,7 @@ from peerwatt_market.protocol.messages import Readings, Status
 from peerwatt_market.statement import Quality
 from peerwatt_market.terms import Mechanism
 from peerwatt_runtime import database
-from tests.broker.conftest import LIMITS
+from tests.broker.conftest import LIMITS, with_short_wait
 from tests.support.commands import peerwatt
 from tests.support.community import CALENDAR, DAY
 from tests.support.web import client, crawl
@@ -87,6 +87,7 @@ def test_gateways_in_trouble_come_first(stepped):
     ]
 
 
+@with_short_wait
 def test_without_the_operators_key_a_page_gives_a_command_that_works(stepped, tmp_path):
     deployed = stepped.deployed
     stepped.step((3, Readings([deployed.reading(3, DAY.start, 9000, Quality.HELD)])), at=CALENDAR.end(DAY.start))
@@ -102,8 +103,9 @@ def test_without_the_operators_key_a_page_gives_a_command_that_works(stepped, tm
     assert stepped.api.get("/v1/held").json()["items"] == [{"home": 3, "start": "2026-04-15T00:00:00+01:00", "kwh": 9}]
 
     _, *words = shlex.split(html.unescape(re.search(r'id="command">(.*)</pre>', page)[1]))
-    assert peerwatt(*words, cwd=tmp_path).stdout == "Billed home 3 for -0.400 kWh in that slot.\n"
-    stepped.step(at=stepped.now + 60)
+    assert peerwatt(*words, cwd=tmp_path).returncode == 0
+    stepped.pass_the_wait()
+    assert stepped.statement(3)[1]["metered_kwh"] == -0.4
     assert stepped.api.get("/v1/held").json()["items"] == []
     assert "the meter&#39;s $display" in stepped.api.get("/review").text
 

@@ -1,6 +1,7 @@
 import csv
 import io
 from collections import Counter
+from datetime import date
 from decimal import Decimal
 
 from hypothesis import given
@@ -11,6 +12,8 @@ from peerwatt_broker.settlement import reviews
 from peerwatt_broker.web.accounts import OPERATOR
 from peerwatt_broker.web.views import bills, months
 from peerwatt_market.protocol.crypto import tohex
+from peerwatt_market.protocol.messages import Readings
+from tests.broker.conftest import SHORT_WAIT
 from tests.support.community import CALENDAR, DAY
 from tests.support.web import client
 
@@ -50,7 +53,7 @@ def test_a_statement_splits_a_slot_as_worked_out_by_hand(stepped):
     assert (amounts(retailer)["import"], retailer["total"]) == (("0.600", "0.18"), "0.18")
 
 
-def test_a_late_reading_is_a_correction_and_the_allocation_shows_it_in_its_slot(stepped):
+def test_a_late_reading_shows_in_its_slot_of_the_allocation_and_as_if_on_time_in_its_month(stepped):
     stepped.report(DAY.start, [-500, 500, None], at=stepped.deployed.deployment.deadline(DAY.start))
 
     def third():
@@ -59,8 +62,9 @@ def test_a_late_reading_is_a_correction_and_the_allocation_shows_it_in_its_slot(
 
     assert third() == ("2026-04-15T00:00+01:00", "0.000", "missing")
     stepped.report(DAY.start, [None, None, 1000])
-    assert third() == ("2026-04-15T00:00+01:00", "1.000", "measured")
-    assert amounts(stepped.api.get("/v1/homes/3/statements/2026-04").json())["correction"] == ("1.000", "0.30")
+    assert third() == ("2026-04-15T00:00+01:00", "0.667", "measured")
+    rows = amounts(stepped.api.get("/v1/homes/3/statements/2026-04").json())
+    assert (rows["import"], rows["pooled_in"], rows.get("correction")) == (("0.667", "0.20"), ("0.333", "0.07"), None)
 
 
 def test_statements_add_up_and_reconcile_with_the_chain(live, site):
@@ -81,23 +85,26 @@ def test_statements_add_up_and_reconcile_with_the_chain(live, site):
         assert abs(Decimal(april["total"]) + Decimal(may["total"]) - paid) <= Decimal("0.005")
         metered = sum(Decimal(str(line["metered_kwh"])) for line in posted if line["kind"] != "carbon")
         assert sum(Decimal(row["kwh"] or 0) for bill in found for row in bill["rows"]) == metered
-    assert items >= {item.value for item in Item} - {"correction"}
+    assert items >= {item.value for item in Item} - {"correction", "reshared"}
 
     retailer = operator.get("/v1/months/2026-05/retailer").json()
     assert Decimal(retailer["exact_to_date"]) == bills.exactly(live.contracts.settlement.read("retailerBalance")) - 4000
     assert "passing" not in amounts(retailer)
 
 
-def test_a_closed_month_never_changes_and_its_correction_appears_in_the_next(live, site):
-    operator, slot = client(site, OPERATOR), live.outcome.later_slots.start - 48
+def test_a_closed_month_never_changes_and_its_correction_appears_in_the_next(make_stepped):
+    stepped = make_stepped((100,) * len(HOMES), first_day=date(2026, 4, 30), slot_minutes=60, **SHORT_WAIT)
+    deployed, operator, site = stepped.deployed, stepped.api, stepped.site
+    slots = range(deployed.deployment.first_slot, deployed.deployment.first_slot + 25)
+    stepped.step(at=deployed.deployment.gate(slots.start) - 3600)
+    sent = [(home, Readings([deployed.reading(home, slot, 100) for slot in slots])) for home in HOMES]
+    stepped.step(*sent, at=deployed.deployment.calendar.end(slots[-1]))
     paths = ["/v1/homes/2/statements/2026-04", "/v1/months/2026-04/homes/csv", "/v1/months/2026-04/retailer/csv"]
     before = [operator.get(path).content for path in paths]
-    with site.view() as view:
-        official = {slot: reviews.billed_wh(view.db, 2)[slot] + 2000}
-        reviews.amend(view.db, live.contracts, site.operator_key, 2, official, "the grid operator's figure")
-    live.go_on(1)
+    reviews.amend(stepped.db, deployed.contracts, deployed.operator, 2, {slots[0]: 2100}, "the grid operator's figure")
+    stepped.pass_the_wait()
 
-    assert amounts(operator.get("/v1/homes/2/statements/2026-05").json())["correction"] == ("2.000", "0.36")
+    assert amounts(operator.get("/v1/homes/2/statements/2026-05").json())["correction"] == ("2.000", "0.60")
     assert [operator.get(path).content for path in paths] == before
     with site.store.open() as db:
         with db:
