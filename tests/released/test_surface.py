@@ -10,6 +10,12 @@ from tests.released import surface
 from tests.released.stored import RELEASES, lost
 
 INTERFACE = Path(__file__).parents[2] / "docs/interface.md"
+# These two make a new community each time, and a new community gets the rule that false orders cannot exploit.
+NEW_DEFAULTS = {
+    "v1": [
+        f"peerwatt {command} no longer offers --adjustment by default pooled" for command in ("community trial", "demo")
+    ]
+}
 each_release = pytest.mark.parametrize("release", RELEASES, ids=str)
 
 
@@ -19,7 +25,8 @@ def test_there_is_a_release_to_compare_with():
 
 @each_release
 def test_commands_keep_their_arguments_choices_and_defaults(release):
-    assert surface.broken(release.read("surface")["commands"], surface.of_commands(build_parser())) == []
+    broken = surface.broken(release.read("surface")["commands"], surface.of_commands(build_parser()))
+    assert sorted(broken) == NEW_DEFAULTS.get(str(release), [])
 
 
 @each_release

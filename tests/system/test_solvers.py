@@ -61,17 +61,19 @@ def test_a_day_settles_with_one_solver_killed_and_one_wrong(on_anvil, tmp_path):
         servers.until(lambda: cleared() == set(DAY))
 
     surplus = earned = compensated = 0
-    left = {home: amount * 10**9 for home, amount in STAKES.items()}
+    # However many turns it misses, a stake is slashed once for each gate.
+    left = {home: amount * 10**7 * (100 if home == HONEST else 99) for home, amount in STAKES.items()}
     for slot in DAY:
         positions = auction.clear(deployed.deployment.terms, book_of(signed, slot), TARIFF, slot).positions
-        deployed.settle(slot, positions, [0] * 8)
-        reward, compensation = stake.reward(positions, 2 * 10**6, 100, STAKES[HONEST] * 10**9)
+        metered_wh = [800] * 3 + [-700] * 5
+        deployed.settle(slot, positions, metered_wh)
+        reward, compensation = stake.reward(
+            stake.as_delivered(positions, metered_wh, slot), 2 * 10**6, 100, STAKES[HONEST] * 10**9
+        )
         surplus += sum(position.payment for position in positions)
         earned, compensated = earned + reward - compensation, compensated + compensation
-        left[turns[slot]] -= left[turns[slot]] // 100 if turns[slot] != HONEST else 0
     assert min(surplus, earned, compensated) > 0
     assert {home: contracts.staking.read("stakeOf", member) for home, member in members.items()} == left
-    assert left[KILLED] < 27 * 10**9
     assert [contracts.credit.read("balanceOf", member) for member in members.values()] == [earned * 10**9, 0, 0]
     assert contracts.credit.read("balanceOf", deployed.network_operator.address) == compensated * 10**9
     assert [contracts.settlement.read("funds", member) for member in members.values()] == [surplus, 0, 0]
