@@ -66,7 +66,7 @@ contracts: $(NODE_MODULES)/.installed
 
 # About 40 minutes. `make bench BENCHMARKS=demo` runs one.
 BENCHMARKS := demo against_peers against_release mechanisms false_orders scale planning planning_forecasts study gateway \
-	light_client history pages
+	light_client history pages capacity amendment
 bench: $(VENV)/.dev $(NODE_MODULES)/.installed
 	@scripts/apt-install mosquitto:mosquitto
 	@for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit 1; done

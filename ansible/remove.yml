@@ -29,3 +29,11 @@
         creates: "{{ peerwatt_folder }}/removed/{{ inventory_hostname }}.yml"
       delegate_to: localhost
       become: false
+
+    - name: Bring in the home that follows it, if `peerwatt community pass-on` has named one
+      ansible.builtin.command:
+        argv: [mv, "{{ item }}", "{{ peerwatt_folder }}/inventory/homes/"]
+        removes: "{{ item }}"
+      loop: "{{ query('fileglob', peerwatt_folder ~ '/incoming/after-' ~ inventory_hostname ~ '/*.yml') }}"
+      delegate_to: localhost
+      become: false

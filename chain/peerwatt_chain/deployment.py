@@ -31,6 +31,7 @@ class Deployment(settings.Section, frozen=True, kw_only=True):
     tariffs: Address
     settlement: Address
     token: Address
+    inherits_credit: bool = False  # Whether the token is the credit of contracts that these succeed.
     billing: Address | None = None  # These four came with version 2.
     caps: Address | None = None
     revisions: Address | None = None

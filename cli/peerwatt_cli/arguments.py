@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Callable
+from datetime import date
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
@@ -99,6 +100,31 @@ def whole_number(least: int, most: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+home = whole_number(1, 2**32 - 1)
+
+
+def at_most(parse: Callable[[str], int], most: int, units_in_one: int) -> Callable[[str], int]:
+    """Returns an argument type for what `parse` takes, from 0 to `most`. It gives `units_in_one` for "1"."""
+
+    def bounded(text: str) -> int:
+        if not 0 <= (value := parse(text)) <= most * units_in_one:
+            raise argparse.ArgumentTypeError(f"{text!r} is not from 0 to {most:,}")
+        return value
+
+    return bounded
+
+
+def day(text: str) -> date:
+    """Parses a date."""
+    try:
+        parsed = date.fromisoformat(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a date like 2026-09-30") from None
+    if not 2000 <= parsed.year < 2400:
+        raise argparse.ArgumentTypeError(f"{text!r} is not in the years 2000 to 2399")
+    return parsed
 
 
 def money(text: str) -> int:

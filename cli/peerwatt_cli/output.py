@@ -6,6 +6,7 @@ import re
 import sys
 import threading
 import time
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -15,6 +16,14 @@ _LOG_SECONDS = 3
 def print_json(result: object) -> None:
     """Prints a command's result as one JSON object. Paths and dates become text."""
     print(json.dumps(result, indent=2, default=str))
+
+
+def print_result(given: Namespace, result: object, *lines: str) -> None:
+    """Prints a command's result as JSON if `--json` was given, and otherwise these lines."""
+    if given.json:
+        print_json(result)
+    else:
+        print(*lines, sep="\n")
 
 
 def print_table(rows: Sequence[Sequence[object]], left: Sequence[int] = ()) -> None:

@@ -8,24 +8,26 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
-from peerwatt_chain.deploying.settings import CommunitySettings
+import tomli_w
+
+from peerwatt_chain.deploying.settings import CommunitySettings, vacancy
+from peerwatt_chain.moving.successor import in_force
 from peerwatt_fleet.authority import Authority
-from peerwatt_runtime import files, settings
+from peerwatt_market.protocol.crypto import Key
+from peerwatt_runtime import files, keyfile, settings
 from peerwatt_runtime.errors import PeerwattError
 
+ARBITER_KEY = "keys/arbiter.key"
+
 _GATEWAY_SETTING = re.compile(r"""(?P<key>\bgateway["']?\s*=\s*["'])(?P<address>0x\w{40})""")
-
-
-def vacancy(home: int) -> str:
-    """Returns the address that stands in for the gateway of a home that has none. Nobody has the key to it."""
-    return f"0x{home:040x}"
+_HOME_HEADER = re.compile(r"^([ \t]*\[\[ *homes *\]\].*\n)", re.MULTILINE)
 
 
 class CommunityFolder:
     """A community's settings and its certificate authority, as its operator keeps them."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.settings = path, path / "community.toml"
+        self.path, self.settings = path, in_force(path / "community.toml")
         self.community = settings.load(self.settings, CommunitySettings)
         self.authority = Authority(path / "authority", datetime.now(UTC))
 
@@ -51,6 +53,24 @@ class CommunityFolder:
             return setting["key"] + new_by_old.get(setting["address"].lower(), setting["address"])
 
         self.rewrite(_GATEWAY_SETTING.sub(replace, files.read_text(self.settings)))
+
+    def with_home_setting(self, home: int, name: str, value: object) -> str:
+        """Returns the text of the settings with one setting of a home changed or added, for `rewrite`."""
+        self.gateway(home)  # Raises if there is no such home.
+        parts = _HOME_HEADER.split(files.read_text(self.settings))  # What comes first, then each header and its table.
+        if len(parts) != 2 * len(self.community.homes) + 1:
+            raise PeerwattError(f"{self.settings} must list its homes as [[homes]] tables")
+        line = tomli_w.dumps({name: value}).strip()
+        table, found = re.subn(
+            rf"^[ \t]*{name}[ \t]*=[ \t]*[^\s#]+", line, parts[2 * home], count=1, flags=re.MULTILINE
+        )
+        parts[2 * home] = table if found else f"{line}\n{table}"
+        return "".join(parts)
+
+    def arbiter_key(self) -> Key | None:
+        """Returns the arbiter's key, if it has not been handed over and is still in the folder."""
+        path = self.path / ARBITER_KEY
+        return keyfile.read(path) if path.exists() else None
 
     def rewrite(self, text: str) -> None:
         """Replaces the settings, if the new ones are valid."""

@@ -5,16 +5,19 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import msgspec
 import tomli_w
 
+from peerwatt_chain.deploying.settings import NEW_TERMS, vacancy
 from peerwatt_files.members import ListedMember
 from peerwatt_fleet import authority, inventory
-from peerwatt_fleet.folder import CommunityFolder, vacancy
+from peerwatt_fleet.folder import ARBITER_KEY, CommunityFolder
 from peerwatt_market.protocol.crypto import Key
+from peerwatt_market.terms import Scope
 from peerwatt_runtime import files, keyfile, settings
 from peerwatt_runtime.errors import PeerwattError
 
@@ -28,12 +31,17 @@ _RPC_PORT = 8546
 
 @dataclass(frozen=True)
 class ServerPlan:
-    """Where and how a new community runs. Without `validators`, the chain is the embedded node on the server."""
+    """Where and how a new community runs. Without `validators`, the chain is the embedded node on the server.
+
+    Without the address of an `arbiter`, a key is made for one.
+    """
 
     server: str
     timezone: str
     currency: str = "EUR"
     validators: Sequence[str] = ()
+    scope: Scope = Scope.SUPPLY
+    arbiter: str | None = None
 
 
 def create(path: Path, members: Sequence[ListedMember], plan: ServerPlan) -> list[int]:
@@ -69,6 +77,40 @@ def add(folder: CommunityFolder, members: Sequence[ListedMember]) -> list[int]:
     return list(homes)
 
 
+def pass_on(folder: CommunityFolder, home: int, member: ListedMember) -> int:
+    """Adds a membership for whoever follows that of `home`, from the day after its last. Returns the new number.
+
+    It has the same zone, static key, generator, host and meter. Called again, it changes nothing.
+    """
+    leaving = folder.community.homes[home - 1]
+    if leaving.last_day is None:
+        raise PeerwattError(f"the membership of home {home} has no last day")
+    if (number := successor_of(folder, home, member)) is not None:
+        return number
+    number = len(folder.community.homes) + 1
+    homes = {number: replace(member, zone=leaving.zone)}
+    entry, keys = inventory.successor_entry(folder.path, home, number, member), _member_keys(homes)
+    more = {"first_day": leaving.last_day + timedelta(1), "share": leaving.share}
+    text = _homes_as_toml(homes, keys) + tomli_w.dumps(more)
+    if leaving.generator:
+        text += "[homes.generator]\n" + tomli_w.dumps(msgspec.to_builtins(leaving.generator))
+    folder.rewrite(files.read_text(folder.settings) + text)
+    _write_home_files(folder.path, entry, keys)
+    return number
+
+
+def successor_of(folder: CommunityFolder, home: int, member: ListedMember) -> int | None:
+    """Returns the number under which `member` already follows `home`, if so. Raises if it cannot follow it."""
+    folder.gateway(home)  # Raises if there is no such home.
+    if found := inventory.successor(folder.path, home):
+        number, name = found
+        if name.casefold() != member.name.casefold():
+            raise PeerwattError(f"home {home} already passes to {name}, as home {number}")
+        return number
+    inventory.successor_entry(folder.path, home, 0, member)
+    return None
+
+
 def _write_community(path: Path, members: Sequence[ListedMember], plan: ServerPlan) -> list[int]:
     def new_key(name: str) -> str:
         return keyfile.create(path / "keys" / f"{name}.key").address
@@ -80,19 +122,21 @@ def _write_community(path: Path, members: Sequence[ListedMember], plan: ServerPl
     server = f"[{plan.server}]" if ":" in plan.server else plan.server
     for name in ("operator", "aggregator"):
         new_key(name)
-    table = {
+    table: dict[str, object] = {
         "version": settings.VERSION,
         "rpc_url": f"https://operator:{password}@{server}:{_RPC_PORT}",
         "operator_key": "keys/operator.key",
         "deployment": "deployment.toml",
         "validators": list(plan.validators) or [new_key(f"validator-{number}") for number in range(1, 5)],
-        "market": {"timezone": plan.timezone, "slot_minutes": 30, "mechanism": "uniform", "adjustment": "pooled"},
-        "retailer": {
-            "account": new_key("retailer"),
-            "tariff_publisher": new_key("tariff"),
-            "deposit": _RETAILER_FLOAT_A_HOME * len(homes),
-        },
+        "arbiter": plan.arbiter or keyfile.create(path / ARBITER_KEY).address,
     }
+    market = {"timezone": plan.timezone, "slot_minutes": 30, "mechanism": "uniform", "scope": plan.scope, **NEW_TERMS}
+    publisher = {"tariff_publisher": new_key("tariff")}
+    if plan.scope is Scope.SHARED:
+        table |= publisher | {"market": market | {"credit_limit": 0}}
+    else:
+        retailer = {"account": new_key("retailer"), **publisher, "deposit": _RETAILER_FLOAT_A_HOME * len(homes)}
+        table |= {"market": market, "retailer": retailer}
     files.create(path / "community.toml", _NOTICE + tomli_w.dumps(table) + _homes_as_toml(homes, keys), private=True)
     authority.create(path / "authority", datetime.now(UTC))
     inventory.create(path, plan.server, plan.currency, rpc_secret, besu=bool(plan.validators))

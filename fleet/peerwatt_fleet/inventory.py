@@ -96,10 +96,43 @@ def entries(folder: Path, homes: Mapping[int, ListedMember]) -> dict[Path, str]:
     return found
 
 
+def successor_entry(folder: Path, home: int, number: int, member: ListedMember) -> dict[Path, str]:
+    """Returns the file of the home that follows `home` on the same machine, by path. Nothing is written yet.
+
+    It waits outside the inventory, and ansible/remove.yml brings it in when it takes the old home out.
+    """
+    hosts = dict(_hosts(folder / "inventory/homes"))
+    if (old := hosts.get(f"home-{home}")) is None:
+        raise PeerwattError(f"home {home} is not in the inventory; `peerwatt community add` adds a member anew")
+    meter = {key: _UntrustedText(it) if isinstance(it, str) else it for key, it in _old_meter(old).items()}
+    host = {
+        "ansible_host": old.get("ansible_host", f"home-{home}"),
+        "gateway_home": number,
+        "gateway_member": _name(member),
+        "gateway_database": f"gateway-home-{number}",
+        "gateway_settings": {"meter": meter},
+    }
+    return {_incoming(folder, home) / f"home-{number}.yml": _dump({"gateways": {"hosts": {f"home-{number}": host}}})}
+
+
+def successor(folder: Path, home: int) -> tuple[int, str] | None:
+    """Returns the number and the member's name of the home that waits to follow `home`, if there is one."""
+    return next(((host["gateway_home"], host["gateway_member"]) for _, host in _hosts(_incoming(folder, home))), None)
+
+
 def names(folder: Path) -> list[str]:
-    """Returns the names of the members, past and present."""
+    """Returns the names of the members: past, present and to come."""
     hosts = (*_hosts(folder / "inventory/homes"), *_hosts(folder / "removed"))
+    hosts += tuple(host for waiting in sorted(folder.glob("incoming/*")) for host in _hosts(waiting))
     return [str(host["gateway_member"]) for _, host in hosts if "gateway_member" in host]
+
+
+def _incoming(folder: Path, home: int) -> Path:
+    return folder / "incoming" / f"after-home-{home}"
+
+
+def _old_meter(host: dict[str, Any]) -> dict[str, Any]:
+    return dict((host.get("gateway_settings") or {}).get("meter") or {})
 
 
 def _name(member: ListedMember) -> str:

@@ -1,6 +1,6 @@
 """A whole community's market, slot after slot, as its contracts run it. Studies use it in place of a chain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from peerwatt_market import auction, settlement
@@ -75,15 +75,22 @@ class Market:
         return positions
 
     def settle(
-        self, slot: int, tariff: Tariff, positions: Positions, meters: Mapping[int, Metered]
+        self,
+        slot: int,
+        tariff: Tariff,
+        positions: Positions,
+        meters: Mapping[int, Metered],
+        barred: Collection[int] = (),
     ) -> dict[int, list[Line]]:
-        """Each home's lines for the slot, in the order of its statement."""
+        """Each home's lines for the slot, in the order of its statement. Homes in `barred` buy from no neighbour."""
         terms, grid_wh = self.terms, []
         lines: dict[int, list[Line]] = {}
         for homes, held in zip(self.zones, positions, strict=True):
             shares = [self.shares.get(home, 1) for home in homes]
             records = [self.records.get(home, _NO_RECORD) for home in homes]
-            settled = settlement.settle(terms, slot, tariff, held, [meters[home] for home in homes], shares, records)
+            barred_seats = {seat for seat, home in enumerate(homes) if home in barred} if barred else ()
+            metered = [meters[home] for home in homes]
+            settled = settlement.settle(terms, slot, tariff, held, metered, shares, records, barred_seats)
             lines |= dict(zip(homes, settled.lines, strict=True))
             self.records |= dict(zip(homes, settled.records, strict=True))
             grid_wh.append(settled.grid_wh)

@@ -1,44 +1,50 @@
-"""The contracts against `peerwatt_market`, to the last unit."""
+"""The contracts against `peerwatt_market`, to the last unit. AGREEMENT_EXAMPLES sets the number of random days."""
 
+import os
 from decimal import Decimal
 
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from peerwatt_chain.client.contracts import SlotBooks
-from peerwatt_chain.deploying.settings import GeneratorSettings
-from peerwatt_market import revision, statement
-from peerwatt_market.addons import allowances
-from peerwatt_market.addons.allowances import RegisteredGenerator
-from peerwatt_market.book import Order
-from peerwatt_market.community import Market
-from peerwatt_market.mechanisms import sealed
-from peerwatt_market.protocol.signed import Action
+from peerwatt_chain.client.wallet import Wallet
+from peerwatt_chain.deploying.settings import GeneratorSettings, StakeSettings
+from peerwatt_market.addons import allowances, stake
 from peerwatt_market.settlement import SILENT, Metered
 from peerwatt_market.statement import Kind
-from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule
-from tests.support.cases import WORKED_EXAMPLE, SlotCase, slot_cases
+from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule, Scope
+from tests.support.cases import WORKED_EXAMPLE, SlotCase, energies, slot_cases
 from tests.support.community import DAY, TARIFF, book_of
+from tests.support.twins import Twins
 
-DEPOSITS = (*[1000] * 7, 0)  # The last home orders nothing that costs, and runs into arrears.
-NETWORK = NetworkTerms(True, Decimal("0.01"), Decimal("0.025"))
-TERMS = {
-    "uniform": {},
-    "retailer": {"adjustment": Rule.RETAILER},
-    **{each.value: {"mechanism": each} for each in (Mechanism.D_CPA, Mechanism.S_CPA, Mechanism.CPA)},
+EXAMPLES = int(os.environ.get("AGREEMENT_EXAMPLES", "2"))
+DEPOSITS = (*[1000] * 7, 0)  # The last home orders nothing, and runs into arrears.
+SLOTS = 4
+NETWORK = {"network": NetworkTerms(True, Decimal("0.01"), Decimal("0.025"))}
+INCENTIVES = {"incentives": IncentiveTerms()}
+RULES = {
+    **{rule.value: {"adjustment": rule} for rule in Rule},
+    "shared": {"adjustment": Rule.DELIVERED, "scope": Scope.SHARED, "credit_limit": Decimal("0.01")},
+}
+MECHANISMS = {
+    **{each.value: {"mechanism": each} for each in Mechanism if each.takes_orders and each is not Mechanism.VCG},
     "sdr": {"mechanism": Mechanism.SDR, "pool_price": PoolPrice.SDR, "exponent": Decimal("1.75")},
-    "negotiation": {"mechanism": Mechanism.NEGOTIATION},
-    "sealed": {"mechanism": Mechanism.SEALED},
+    "negotiation, incentives": {"mechanism": Mechanism.NEGOTIATION, **INCENTIVES},
+    "zones": NETWORK,
+    "zones, sealed, incentives": {"mechanism": Mechanism.SEALED, **NETWORK, **INCENTIVES},
+}
+KEYS = {
     "static-keys": {"mechanism": Mechanism.STATIC_KEYS, "pool_price": 0.17},
-    "pro-rata-keys": {"mechanism": Mechanism.PRO_RATA_KEYS, "pool_price": 0.17},
-    "incentives": {"mechanism": Mechanism.NEGOTIATION, "incentives": IncentiveTerms()},
-    "zones": {"network": NETWORK},
-    "zones, retailer": {"network": NETWORK, "adjustment": Rule.RETAILER, "incentives": IncentiveTerms()},
+    "zones, pro-rata-keys": {"mechanism": Mechanism.PRO_RATA_KEYS, "pool_price": 0.17, **NETWORK},
+}
+TERMS = {
+    **{f"{name}, {rule}": terms | RULES[rule] for name, terms in MECHANISMS.items() for rule in RULES},
+    **{f"{name}, {rule}": terms | RULES[rule] for name, terms in KEYS.items() for rule in RULES if rule != "retailer"},
+    "zones, incentives, pooled": NETWORK | INCENTIVES,
 }
 
 
-@pytest.mark.parametrize("rule", Rule)
+@pytest.mark.parametrize("rule", [Rule.RETAILER, Rule.POOLED])
 def test_the_worked_example(on_anvil, rule):
     deployed = on_anvil(adjustment=rule)
     deployed.publish()
@@ -49,171 +55,158 @@ def test_the_worked_example(on_anvil, rule):
     assert [100 * 10**9 - balance for balance in deployed.balances()] == WORKED_EXAMPLE[rule]
 
 
-class Twins:
-    """Runs the same slots on the chain and in Python."""
-
-    def __init__(self, deployed):
-        self.deployed, self.contracts, self.terms = deployed, deployed.contracts, deployed.deployment.terms
-        homes = dict(enumerate(deployed.community.homes, 1))
-        generators = {
-            home: RegisteredGenerator(its.generator.intensity_g_per_kwh, round(its.generator.baseline_kwh * 1000))
-            for home, its in homes.items()
-            if its.generator
-        }
-        shares, pot = {home: its.share for home, its in homes.items()}, int(deployed.community.carbon_pot * 10**9)
-        self.market = Market(self.terms, deployed.zones, shares, generators, pot)
-        self.expected = {home: [] for home in homes}
-        self.held = self.tokens()
-
-    def tokens(self):
-        return self.contracts.token.read("balanceOf", self.contracts.settlement.address) // 10**9
-
-    def trade(self, signed, tariffs):
-        deployed, mechanism = self.deployed, self.terms.mechanism
-        deployed.publish(tariffs)
-        by_zone = [[each for each in signed if each.orders.home in zone] for zone in deployed.zones]
-
-        def books(i):
-            return [
-                [Order(homes.index(day.home), *day.orders[i], day.elasticity) for day in days if day.orders[i][0]]
-                for homes, days in zip(
-                    deployed.zones, ([each.orders for each in zone] for zone in by_zone), strict=True
-                )
-            ]
-
-        slots = [SlotBooks(DAY.start + i, tariff, books(i)) for i, tariff in enumerate(tariffs) if any(books(i))]
-        if mechanism.is_call_auction:
-            for zone, its in enumerate(by_zone, 1):
-                deployed.submit(*its[:1], zone=zone)
-                deployed.submit(*its[1:], zone=zone)
-            deployed.close_gate()
-            self.contracts.clear(deployed.anyone, 1, slots)
-        elif mechanism is Mechanism.SEALED:
-            placed = {}
-            for slot, tariff, (book,) in slots:
-                if tariff.allows_trade:
-                    placed |= sealed.quote(book, deployed.zones[0], slot, deployed.deployment.gate(DAY.start))
-            self.auction(placed)
-        return self.market.clear_day([each.orders for each in signed], DAY.start, tariffs)
-
-    def auction(self, placed):
-        for lot, bids in placed.items():
-            self.deployed.move(Action.OPEN, lot.home, lot)
-            for bid in bids:
-                self.deployed.commit(lot, bid) if lot.sealed else self.deployed.move(
-                    Action.BID, bid.home, lot, bid.price
-                )
-        for lot, bids in placed.items():
-            self.deployed.set_time(lot.ends_at)
-            self.deployed.finish(lot, bids)
-
-    def settle(self, slot, tariff, positions, meters):
-        deployed = self.deployed
-        deployed.set_time(deployed.deployment.deadline(slot))
-        for zone, homes in enumerate(deployed.zones, 1):
-            readings = {
-                seat: deployed.reading(home, slot, *meters[home])
-                for seat, home in enumerate(homes)
-                if meters[home] != SILENT
-            }
-            held = deployed.positions(slot) if self.terms.mechanism is Mechanism.SEALED else positions[zone - 1]
-            self.contracts.settle(deployed.anyone, zone, slot, held, readings)
-        for event in self.contracts.events("RestLeft") if self.contracts.trader else ():
-            if event.values["slot"] == slot:
-                self.contracts.trader.send(deployed.anyone, "pool", event.values["zone"], slot, event.values["gridWh"])
-        for home, lines in self.market.settle(slot, tariff, positions, meters).items():
-            self.expected[home] += lines
-
-    def check(self):
-        deployed, read = self.deployed, self.contracts.settlement.read
-        assert deployed.statements() == self.expected
-        for home, lines in self.expected.items():
-            account = self.contracts.account(home)
-            assert account.balance == deployed.community.homes[home - 1].deposit * 10**9 - sum(
-                line.cost for line in lines
-            )
-            assert account.digest == statement.extend(statement.EMPTY_DIGEST, [line.pack() for line in lines])
-        payees = deployed.treasury.address, deployed.network_operator.address, deployed.deployment.carbon
-        funds = sum(read("funds", payee) for payee in payees if payee)
-        assert read("escrow") == 0
-        assert (
-            self.held == self.tokens() == read("retailerBalance") + funds + sum(max(b, 0) for b in deployed.balances())
-        )
+@pytest.mark.parametrize(("scope", "costs"), [("supply", [-324, 384, 90]), ("shared", [-324, 264, 60])])
+def test_the_worked_example_of_delivered(on_anvil, scope, costs):
+    deployed = on_anvil(adjustment=Rule.DELIVERED, scope=Scope(scope))
+    deployed.publish()
+    signed = deployed.orders(1, [(-2000, 220_000)]), deployed.orders(2, [(2000, 220_000)])
+    deployed.submit(*signed)
+    deployed.close_gate()
+    lines = deployed.settle(DAY.start, deployed.clear(DAY.start, book_of(signed, DAY.start)), [-1500, 1600, 400])
+    assert [(line.local_wh, line.position_wh) for line in lines] == [(-1500, -1200), (1200, 1200), (300, 0)]
+    assert [100 * 10**9 - balance for balance in deployed.balances()] == [cost * 10**6 for cost in costs]
 
 
-def busy_slot():
+def busy_slot(silent=None):
     """Trades under every mechanism, leaves some for other zones, and has a seller that falls short."""
     orders = [(-1000, 110_000), (900, 290_000), (800, 280_000), (700, 270_000)]
-    orders += [(-600, 120_000), (-900, 130_000), (600, 260_000), (-100, 140_000)]
-    return SlotCase(TARIFF, orders, [-500, 950, 800, 600, -600, -950, 600, 400])
+    orders += [(-600, 120_000), (-900, 130_000), (600, 260_000), (0, 0)]
+    metered_wh = [-500, 950, 800, 600, -1600, -950, 600, 400]
+    return SlotCase(TARIFF, orders, [None if home == silent else wh for home, wh in enumerate(metered_wh, 1)])
+
+
+# By slot, the true energy of some homes. The reading comes late if the home was silent, and is amended if not.
+truths = st.lists(st.dictionaries(st.integers(1, 7), energies, max_size=4), min_size=SLOTS, max_size=SLOTS)
 
 
 @pytest.mark.parametrize("name", TERMS)
-def test_lines_balances_and_digests_agree_and_money_is_conserved(on_anvil, name):
+def test_lines_balances_and_digests_agree_also_after_late_and_amended_readings(on_anvil, name):
     homes = [{"share": home % 3, "zone": home % 3 + 1 if "zones" in name else 1} for home in range(len(DEPOSITS))]
     deployed = on_anvil(DEPOSITS, homes=homes, deadline_minutes=1, **TERMS[name])
-    traded = set()
+    traded, barred = set(), set()
+    days = st.lists(slot_cases(len(DEPOSITS)), min_size=SLOTS, max_size=SLOTS)
 
-    @settings(max_examples=8)
-    @example([busy_slot() for _ in range(6)], list(deployed.gateways))
-    @given(st.lists(slot_cases(len(DEPOSITS)), min_size=6, max_size=6), st.permutations(list(deployed.gateways)))
-    def check(cases, submission_order):
-        for case in cases:
-            case.orders[-1] = (-abs(case.orders[-1][0]), abs(case.orders[-1][1]))
+    @settings(max_examples=EXAMPLES)
+    @example([*map(busy_slot, (None, None, 5, 2))], range(1, 8), [{}, {}, {5: -700}, {1: -990, 2: 800, 6: 10}])
+    @given(days, st.permutations(range(1, 8)), truths)
+    def check(cases, submission_order, true_wh):
+        if "incentives" in name:  # Later slots' fees stand, so only the last slot can end as if on time.
+            true_wh = [*[{}] * (SLOTS - 1), true_wh[-1]]
         signed = [
             deployed.orders(h, [case.orders[h - 1] for case in cases], elasticity=h * 130) for h in submission_order
         ]
         with deployed.undone():
             twins = Twins(deployed)
             positions = twins.trade(signed, [case.tariff for case in cases])
-            for slot, (case, held) in enumerate(zip(cases, positions, strict=True), DAY.start):
-                twins.settle(slot, case.tariff, held, dict(enumerate(case.meters, 1)))
-                if SILENT in case.meters:
-                    home = case.meters.index(SILENT) + 1
-                    late = revision.correct(slot, case.tariff, Metered(777 - 300 * home))
-                    deployed.contracts.correct(deployed.anyone, [deployed.reading(home, slot, late.metered_wh)])
-                    twins.expected[home].append(late)
+            for slot, case, held, true in zip(DAY, cases, positions, true_wh, strict=False):
+                meters = dict(enumerate(case.meters, 1))
+                twins.settle(slot, case.tariff, held, meters, meters | {h: Metered(wh) for h, wh in true.items()})
+            for slot, case, true in zip(DAY, cases, true_wh, strict=False):
+                late_wh = {home: wh for home, wh in true.items() if case.meters[home - 1] == SILENT}
+                twins.revise(slot, case.tariff, late_wh, {home: true[home] for home in true.keys() - late_wh})
             twins.check()
+            for home, record in twins.on_time.records.items() if "incentives" in name else ():
+                assert deployed.contracts.incentives.read("recordOf", home)[0] == record[0]
         lines = [line for lines in twins.expected.values() for line in lines]
-        traded.update(line.kind for line in lines if line.position_wh or (line.pooled_wh and "keys" in name))
+        traded.update(line.kind for line in lines if not line.is_empty)
+        barred.update(twins.ever_barred)
 
     check()
-    wanted = {Kind.SLOT, *[Kind.BETWEEN_ZONES] * ("zones" in name), *[Kind.SHORTFALL] * ("incentives" in TERMS[name])}
-    assert traded == wanted, "the cases never reached what they are meant to test"
+    terms = deployed.deployment.terms
+    wanted = {
+        Kind.RESHARE: terms.adjustment is not Rule.RETAILER,
+        Kind.BETWEEN_ZONES: terms.clears_zones_together or terms.pools_between_zones,
+        Kind.SHORTFALL: terms.incentives,
+    }
+    reached = {Kind.SLOT, Kind.CORRECTION, Kind.AMENDMENT, *filter(wanted.get, wanted)} <= traded
+    assert (reached, bool(barred)) == (True, "shared" in name), "the cases never reached what they are meant to test"
 
 
-def test_allowances_are_issued_traded_and_retired_alike(on_anvil):
+@pytest.mark.parametrize("rule", ["pooled", "shared"])
+def test_allowances_are_issued_traded_and_retired_alike_also_after_a_late_export(on_anvil, rule):
     generators = [GeneratorSettings(400, 20), GeneratorSettings(41, 9.5), GeneratorSettings(900, 3)] * 2
     homes = [{"zone": i // 3 + 1, "generator": generator} for i, generator in enumerate(generators)]
     market = {"slot_minutes": 60, "deadline_minutes": 1, "mechanism": Mechanism.PRO_RATA_KEYS, "carbon": CarbonTerms()}
-    deployed = on_anvil([100] * 6, homes=homes, community={"carbon_pot": Decimal("0.25")}, **market)
-    day = deployed.deployment.calendar.day_of(deployed.deployment.first_slot)
+    deployed = on_anvil([100] * 6, homes=homes, community={"carbon_pot": Decimal("0.25")}, **market, **RULES[rule])
+    contracts, day = deployed.contracts, deployed.deployment.calendar.day_of(deployed.deployment.first_slot)
     kinds = set()
 
-    @settings(max_examples=5)
-    @example([-700, -100, -300, -900, 50, 0])  # One home is short in each zone, and the others have some to spare.
-    @given(st.lists(st.integers(-900, 100), min_size=6, max_size=6))
-    def check(each_hour_wh):
+    @settings(max_examples=EXAMPLES)
+    @example([-700, -100, -300, -900, 50, 0], -4000, 0)  # One home is short in each zone, and the others have spare.
+    @given(st.lists(st.integers(-900, 100), min_size=6, max_size=6), *[st.integers(-9000, 100)] * 2)
+    def check(each_hour_wh, late_wh, amended_wh):
+        meters = {home: Metered(wh) for home, wh in enumerate(each_hour_wh, 1)}
         with deployed.undone():
             twins = Twins(deployed)
-            deployed.contracts.publish_day(deployed.retailer, day.start, [TARIFF] * 24)
-            for slot in day:
-                twins.settle(slot, TARIFF, [[], []], {home: Metered(wh) for home, wh in enumerate(each_hour_wh, 1)})
-                if slot != day[-3]:
-                    continue
-                ends_at, placed = deployed.deployment.calendar.end(slot) + 600, {}
-                for zone in deployed.zones:
-                    holdings = {home: twins.market.holdings[home] for home in zone}
-                    placed |= allowances.auctions(market["carbon"], holdings, day[-1], ends_at)
-                twins.auction(placed)
-                for home, line in twins.market.trade_allowances(day[-1]):
-                    twins.expected[home].append(line)
-            deployed.contracts.carbon.send(deployed.anyone, "closePeriod")
-            for home, line in twins.market.close_period(day[-1]):
+            contracts.publish_day(deployed.retailer, day.start, [TARIFF] * 24)
+            for slot in day[:-2]:
+                twins.settle(slot, TARIFF, [[], []], meters)
+            ends_at, placed = deployed.deployment.calendar.end(day[-3]) + 600, {}
+            for zone in deployed.zones:
+                holdings = {home: twins.market.holdings[home] for home in zone}
+                placed |= allowances.auctions(market["carbon"], holdings, day[-1], ends_at)
+            twins.auction(placed)
+            for twin, lines in ((twins.market, twins.expected), (twins.on_time, twins.on_time_lines)):
+                for home, line in twin.trade_allowances(day[-1]):
+                    lines[home].append(line)
+            twins.settle(day[-2], TARIFF, [[], []], meters)
+            true_meters = meters | {1: Metered(late_wh), 4: Metered(amended_wh)}
+            twins.settle(day[-1], TARIFF, [[], []], meters | {1: SILENT}, true_meters)
+            contracts.carbon.send(deployed.anyone, "closePeriod")
+            closed = dict(twins.market.close_period(day[-1]))
+            for home, line in closed.items():
                 twins.expected[home].append(line)
+            assert contracts.settlement.read("funds", deployed.deployment.carbon) == twins.market.carbon_pot
+
+            twins.revise(day[-1], TARIFF, {1: late_wh}, {4: amended_wh})
+            if contracts.events("PeriodChanged"):
+                contracts.carbon.send(deployed.anyone, "closeAgain", 0, contracts.events("Retired")[-1].values["lines"])
+            for home, line in twins.on_time.close_period(day[-1]):
+                twins.on_time_lines[home].append(line)
+                twins.expected[home] += [] if line == closed[home] else [line.minus(closed[home])]
             twins.check()
-            assert deployed.contracts.settlement.read("funds", deployed.deployment.carbon) == twins.market.carbon_pot
+            assert contracts.settlement.read("funds", deployed.deployment.carbon) == twins.on_time.carbon_pot
         kinds.update(line.kind for lines in twins.expected.values() for line in lines)
 
     check()
-    assert kinds == {Kind.SLOT, Kind.ALLOWANCE, Kind.CARBON}
+    assert kinds >= {Kind.SLOT, Kind.ALLOWANCE, Kind.CARBON, Kind.CORRECTION, Kind.AMENDMENT}
+
+
+@pytest.mark.parametrize("rule", ["pooled", "delivered"])
+def test_a_stakers_reward_follows_the_true_readings(on_anvil, rule):
+    community = {"stake": StakeSettings(loss_coefficients=(2.0,))}
+    deployed = on_anvil(DEPOSITS, community=community, deadline_minutes=1, mechanism=Mechanism.CPA, **RULES[rule])
+    contracts, staker, payee = deployed.contracts, deployed.members[1], deployed.network_operator.address
+    Wallet(contracts, deployed.operator).issue_credit(staker.address, 50 * 10**9)
+    Wallet(contracts, staker).stake(50 * 10**9, deployed.anyone.address)
+    clawed_back = []
+
+    def had(account):
+        return contracts.credit.read("balanceOf", account) // 10**9 - contracts.staking.read("overpaid", account)
+
+    def due(positions, meters):
+        delivered = stake.as_delivered(positions, [meters[home].billed_wh for home in meters][: len(positions)], slot)
+        reward, compensation = stake.reward(delivered, 2 * 10**6, 100, 50 * 10**9)
+        return reward - compensation, compensation
+
+    slot = DAY.start
+
+    @settings(max_examples=4 * EXAMPLES)
+    @example(busy_slot(), {1: 0, 5: -1, 6: -20})
+    @example(busy_slot(5), {5: -600})
+    @given(slot_cases(len(DEPOSITS)), st.dictionaries(st.integers(1, 7), energies, max_size=4))
+    def check(case, true_wh):
+        meters = dict(enumerate(case.meters, 1))
+        true_meters = meters | {home: Metered(wh) for home, wh in true_wh.items()}
+        with deployed.undone():
+            twins = Twins(deployed)
+            (held,) = twins.trade([deployed.orders(h, [case.orders[h - 1]]) for h in range(1, 8)], [case.tariff])
+            twins.settle(slot, case.tariff, held, meters, true_meters)
+            assert (had(staker.address), had(payee)) == due(held[0], meters)
+            late_wh = {home: wh for home, wh in true_wh.items() if meters[home] == SILENT}
+            twins.revise(slot, case.tariff, late_wh, {home: true_wh[home] for home in true_wh.keys() - late_wh})
+            assert (had(staker.address), had(payee)) == due(held[0], true_meters)
+            clawed_back.append(contracts.staking.read("overpaid", staker.address))
+
+    check()
+    assert any(clawed_back)

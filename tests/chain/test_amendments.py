@@ -8,7 +8,7 @@ from peerwatt_chain.client.reverts import Reverted
 from peerwatt_market.revision import ReadingChange
 from peerwatt_market.terms import Rule, Scope
 from peerwatt_runtime.errors import PeerwattError
-from tests.support import node
+from tests.support import gas, node
 from tests.support.community import DAY
 
 SLOT = DAY.start
@@ -74,3 +74,8 @@ def test_filing_again_finishes_an_interrupted_job_and_never_makes_a_second(on_an
     amendments.cancel(deployed.operator, 1)
     assert state(deployed) is JobState.CANCELLED
     assert amendments.file(deployed.operator, 1, changes, "why").number == 2
+
+
+def test_amending_every_reading_takes_no_more_gas_than_settling_did(on_anvil):
+    settling, amending = gas.amending(on_anvil, homes=40, slots=12)
+    assert amending <= settling

@@ -18,6 +18,7 @@ from tests.support.community import CALENDAR, DAY, SET_UP, TARIFF, book_of
 from tests.support.shared import DATA
 
 SLOT = DAY.start
+WIDE_TARIFF = Tariff(300_000, 0)  # The papers' prices lie within it, as the contracts require.
 CUI = {"vcg": (1.921141, -0.285405), "d-cpa": (1.881799, 0.275447), "s-cpa": (1.713226, 0.732124)}
 
 
@@ -42,7 +43,7 @@ def test_the_clear_command_reproduces_cuis_table(mechanism):
 @pytest.mark.parametrize("mechanism", ["d-cpa", "s-cpa", "cpa"])
 def test_the_contracts_reproduce_cuis_table_and_the_treasury_gets_the_surplus(on_anvil, mechanism):
     deployed = on_anvil([100] * 20, mechanism=Mechanism(mechanism))
-    deployed.publish()
+    deployed.publish([WIDE_TARIFF])
     signed = [
         deployed.orders(
             int(row["id"]),
@@ -57,7 +58,7 @@ def test_the_contracts_reproduce_cuis_table_and_the_treasury_gets_the_surplus(on
     ]
     deployed.submit(*signed)
     deployed.close_gate()
-    lines = deployed.settle(SLOT, deployed.clear(SLOT, book_of(signed, SLOT)), [0] * 20)
+    lines = deployed.settle(SLOT, deployed.clear(SLOT, book_of(signed, SLOT), WIDE_TARIFF), [0] * 20)
     fills = {
         str(home): (line.position_wh / 1000, line.payment / 10**9)
         for home, line in enumerate(lines, 1)
@@ -104,7 +105,7 @@ BUS_706, BUS_724, BUS_725, BUS_722 = 1, 2, 3, 4
 
 def test_the_energy_auctions_of_hua_2020_section_4_4(on_anvil):
     deployed = on_anvil([100] * 4, mechanism=Mechanism.SEALED)
-    deployed.publish()
+    deployed.publish([WIDE_TARIFF])
     large, small = (
         Lot(home, SLOT, SET_UP + 600, Commodity.ENERGY, False, -wh, 50_000)
         for home, wh in ((BUS_706, 319), (BUS_724, 109))
@@ -118,7 +119,9 @@ def test_the_energy_auctions_of_hua_2020_section_4_4(on_anvil):
     deployed.set_time(small.ends_at)
     deployed.finish(large, [Bid(BUS_722, 319, 60_000)])
     deployed.finish(small, [Bid(BUS_722, 109, 60_000), Bid(BUS_725, 109, 70_000)])
-    assert deployed.contracts.settlement.read("escrow") == 319 * 60_000 + 109 * 70_000
+    buyers = 319 * 60_000 + 109 * 70_000
+    sellers = 319 * (300_000 - 60_000) + 109 * (300_000 - 70_000)  # What each would lose if it delivered nothing.
+    assert deployed.contracts.settlement.read("escrow") == buyers + sellers
 
     lines = deployed.settle(SLOT, deployed.positions(SLOT), [-319, -109, 202, 419])
     assert [(line.position_wh, line.payment) for line in lines] == [
@@ -135,7 +138,8 @@ def test_the_carbon_auctions_of_hua_2020_section_4_4(on_anvil):
     offers = {BUS_706: (7, 30_000), BUS_724: (113, 30_000), BUS_725: (123, 40_000)}
     homes = [{"generator": GeneratorSettings(1000, grams / 1000)} for grams, _ in offers.values()]
     homes += [{"generator": GeneratorSettings(1000, 0), "zone": zone} for zone in (1, 2)]
-    terms = {"carbon": CarbonTerms(reduction_percent=Decimal(0)), "network": NetworkTerms(), "deadline_minutes": 1}
+    carbon = CarbonTerms(reduction_percent=Decimal(0), allowance_price=Decimal("0.03"))
+    terms = {"carbon": carbon, "network": NetworkTerms(), "deadline_minutes": 1}
     deployed = on_anvil([100] * 5, homes=homes, **terms)
     deployed.publish()
     deployed.set_time(CALENDAR.start(SLOT))

@@ -3,6 +3,7 @@
 import re
 import stat
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
@@ -21,6 +22,7 @@ from peerwatt_runtime.ports import free_ports
 from peerwatt_runtime.settings import Endpoint
 from tests.deploy.certificates import new_key, request_text
 from tests.support.commands import one_message, peerwatt_json
+from tests.support.console import Console
 
 SITE = founding.ServerPlan("energy.example.org", "Europe/Berlin")
 OPTIONS = "--server", SITE.server, "--timezone", SITE.timezone
@@ -48,6 +50,7 @@ def test_a_list_of_members_becomes_settings_an_authority_and_an_inventory(tmp_pa
         "home": 2,
         "gateway": None,
         "certificate_ends": None,
+        "last_day": None,
     }
     assert "no registered gateway" in one_message(
         "community", "certify", booted, 2, "/dev/stdin", input=request_text(new_key())
@@ -129,3 +132,70 @@ def test_gateways_are_enrolled_in_any_order_and_only_a_revocation_frees_a_seat(t
     with pytest.raises(PeerwattError, match="chain node"):
         enrolment.revoke(CommunityFolder(tmp_path), 1)
     assert CommunityFolder(tmp_path).authority.expiry("1") is None
+
+
+def created(tmp_path, options=""):
+    (tmp_path / "members.csv").write_text("name,deposit,host\nA,5,pi-a\nB,5,pi-b\n")
+    console = Console(tmp_path)
+    return console, console.run(f"community create town members.csv {' '.join(OPTIONS)} {options}")
+
+
+@pytest.mark.parametrize("scope", ["supply", "shared"])
+def test_a_new_community_has_the_safe_terms_and_deploys_in_either_scope(tmp_path, scope):
+    arbiter = Key().address
+    console, _ = created(tmp_path, f"--scope {scope} --arbiter {arbiter}")
+    with on_a_node(tmp_path / "town") as url:
+        console.run("community enrol town")
+        contracts = Contracts(Connection(url), deployment.load(tmp_path / "town/deployment.toml"))
+        terms, read = contracts.deployment.terms, contracts.settlement.read
+        assert (terms.adjustment, terms.scope, read("hasRetailer")) == ("delivered", scope, scope == "supply")
+        assert (contracts.registry.read("arbiter"), read("payoutSeconds")) == (arbiter, 30 * 86_400)
+    console.run("community status town")
+    assert console.errors == ""
+
+
+def test_once_the_arbiter_has_its_key_a_gateway_waits_for_a_second_key_unless_its_home_is_new(tmp_path):
+    console, printed = created(tmp_path)
+    assert "Hand keys/arbiter.key to someone" in printed
+    console.run("community status town")
+    assert "has both keys" in console.errors
+    (tmp_path / "town/keys/arbiter.key").rename(tmp_path / "arbiter.key")
+    second, third, member = Key().address, Key().address, console.save_key("new", Key())
+    with on_a_node(tmp_path / "town") as console.rpc_url:
+        console.run("community enrol town")
+        (tmp_path / "more.csv").write_text("name\nC\n")
+        console.run("community add town more.csv")
+        refused = console.run(f"community enrol town 2={second} 3={third} --json", exits=1)["refused"]
+        assert (list(refused), "waits for a second key" in refused["2"]) == (["2"], True)
+        console.run(f"home replace-gateway town/deployment.toml 2 {second}", by="arbiter")
+        console.run(f"home offer-key town/deployment.toml 1 {member}", by="town/keys/member-1")
+        console.run("home accept-key town/deployment.toml 1", by="new")
+        assert not console.run(f"community enrol town 2={second} 3={third} --json")["changed"]
+    homes = CommunityFolder(tmp_path / "town").community.homes
+    assert (homes[0].member, homes[1].gateway, homes[2].gateway) == (member, second, third)
+
+
+def test_a_home_passes_to_a_new_member_with_an_account_of_its_own(tmp_path):
+    console, _ = created(tmp_path)
+    town, last_day = tmp_path / "town", datetime.now(UTC).date() + timedelta(9)
+    with on_a_node(town):
+        console.run(f"community enrol town 1={Key().address}")
+        before = snapshot(town)
+        assert "cannot be before" in console.refusal("community pass-on town 1 2020-01-01 C")
+        assert "no home 7" in console.refusal(f"community pass-on town 7 {last_day} C")
+        assert snapshot(town) == before
+        for _ in range(2):
+            passed = console.run(f"community pass-on town 1 {last_day} 'C {{{{ x }}}}' --json")
+            assert (passed["home"], passed["first_day"]) == (3, str(last_day + timedelta(1)))
+        assert "already passes to C" in console.refusal(f"community pass-on town 1 {last_day} D")
+        console.run(f"community end town 2 {last_day}")
+        assert "already leaves with" in console.refusal(f"community end town 2 {last_day + timedelta(1)}")
+        assert not console.run("community enrol town --json")["changed"]
+        console.run("chain deploy town/community.toml")
+        old, new = (console.run(f"home show town/community.toml {home} --json") for home in (1, 3))
+    assert (old["last_day"], old["balance"], new["last_day"], new["balance"]) == (str(last_day), 5, None, 0)
+    assert (new["member"], new["gateway"]) == (keyfile.read(town / "keys/member-3.key").address, None)
+    entry = (town / "incoming/after-home-1/home-3.yml").read_text()
+    assert all(text in entry for text in ("ansible_host: pi-a", '!unsafe "C {{ x }}"', "gateway-home-3"))
+    assert inventory.names(town) == ["A", "B", "C {{ x }}"]
+    assert "# Ours." in (town / "community.toml").read_text()

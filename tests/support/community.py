@@ -9,6 +9,7 @@ from eth_account import Account
 from peerwatt_chain.client.amendments import Amendments
 from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import SlotBooks
+from peerwatt_chain.client.statements import posted_lines
 from peerwatt_chain.deploying.deploy import deploy
 from peerwatt_chain.deploying.settings import CommunitySettings, MarketSettings, MemberSettings, RetailerSettings
 from peerwatt_chain.rpc.jsonrpc import Refused
@@ -152,26 +153,16 @@ class DeployedCommunity:
         amendments.carry_out(self.anyone, job)
 
     def lines_of(self, receipt):
-        return [line for _, line in self._posted(receipt.block)]
+        """The lines of one transaction: those of a slot by seat, and then the others."""
+        events = self.contracts.events_of(receipt, "Settled") + self.contracts.events_of(receipt, "LinesPosted")
+        return [Line.unpack(word) for event in events for word in event.values["lines"] if any(word)]
 
     def statements(self):
         """Every home's lines, from the chain's events."""
         found = {home: [] for home in self.gateways}
-        for home, line in self._posted(self.deployment.first_block):
-            found.setdefault(home, []).append(line)
+        for home, word in posted_lines(self.contracts):
+            found.setdefault(home, []).append(Line.unpack(word))
         return found
-
-    def _posted(self, first_block):
-        """Each line with its home, in the order of posting."""
-        for _, events in self.contracts.history(first_block, ("Recorded", "Settled", "LinesPosted")):
-            for event in events:
-                if event.name == "Recorded":
-                    seated = [SeatEntry.unpack(word).home for word in event.values["entries"]]
-                    continue
-                homes = seated if event.name == "Settled" else event.values["homes"]
-                yield from (
-                    (home, Line.unpack(w)) for home, w in zip(homes, event.values["lines"], strict=True) if home
-                )
 
     @contextmanager
     def undone(self):

@@ -172,9 +172,8 @@ class Amendments:
         return None
 
     def _open(self, key: Key, zone: int, reason: str) -> AmendmentJob:
-        block = self._contract.send(key, "open", zone, reason).block
-        opened = [event for _, events in self._contracts.history(block, ["JobOpened"], block) for event in events]
-        return next(job for job in _jobs_of(opened) if job.proposer == key.address)
+        receipt = self._contract.send(key, "open", zone, reason)
+        return _jobs_of(self._contracts.events_of(receipt, "JobOpened"))[0]
 
 
 def _jobs_of(events: Sequence[Event]) -> list[AmendmentJob]:

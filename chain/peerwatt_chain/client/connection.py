@@ -91,10 +91,10 @@ class Connection:
         with self._explaining():
             return int(self.web3.eth.get_transaction_count(Web3.to_checksum_address(address), "pending"))
 
-    def call(self, function: ContractFunction) -> Any:
-        """Runs a contract's function at the latest block and returns its result. Raises Reverted if it refuses."""
+    def call(self, function: ContractFunction, block: int | None = None) -> Any:
+        """Runs a contract's function at a block, or the latest, and returns its result. May raise Reverted."""
         with self._explaining():
-            return function.call()
+            return function.call(block_identifier=block)
 
     def logs(
         self,

@@ -30,9 +30,9 @@ class Contract:
     interface: Interface
     address: str
 
-    def read(self, function: str, *args: object) -> Any:
-        """Returns what `function` gives at the latest block. Lists come as tuples, and addresses in lower case."""
-        return _from_web3(self.connection.call(self._functions[function](*map(_to_web3, args))))
+    def read(self, function: str, *args: object, block: int | None = None) -> Any:
+        """Returns what `function` gives at a block, or the latest. Lists come as tuples, addresses in lower case."""
+        return _from_web3(self.connection.call(self._functions[function](*map(_to_web3, args)), block))
 
     def send(self, key: Key, function: str, *args: object) -> Receipt:
         """Calls `function` in a transaction from `key`, and waits for its block."""

@@ -76,6 +76,9 @@ class Contracts:
         # The tokens' events are not the market's.
         self.credit = self._at("Credit", deployment.credit) if deployment.credit else None
         self.token = self._at("TrialToken", deployment.token)  # Whatever the token, only its ERC-20 part is used.
+        # After a move, the money may still be the credit of the first contracts, and `credit` is only for stake.
+        is_credit = deployment.inherits_credit or deployment.token == deployment.credit
+        self.money_credit = self._at("Credit", deployment.token) if is_credit else None
 
     @classmethod
     def open(cls, rpc_url: str | Sequence[str], deployment_file: Path, journal: Path) -> Self:
@@ -122,13 +125,22 @@ class Contracts:
         stretches = self.history(self.deployment.first_block, names, indexed=indexed)
         return [event for _, batch in stretches for event in batch]
 
+    def events_of(self, receipt: Receipt, *names: str) -> list[Event]:
+        """Returns the events with one of these names that one transaction made."""
+        stretches = self.history(receipt.block, names, until=receipt.block)
+        return [event for _, batch in stretches for event in batch if event.transaction == receipt.transaction]
+
     def recorded(self, zone: int, slots: Sequence[int]) -> dict[int, Sequence[int]]:
         """Returns the packed entries that each of a zone's settled slots was last billed from."""
-        entries = {}
+        return self.latest_by_slot("Recorded", "entries", zone, slots)
+
+    def latest_by_slot(self, event: str, field: str, zone: int, slots: Sequence[int]) -> dict[int, Sequence[int]]:
+        """Returns a field of the latest such event of each of a zone's slots, where there is one."""
+        found: dict[int, Sequence[int]] = {}
         for start in range(0, len(slots), _TOPICS_A_QUERY):
-            events = self.events("Recorded", indexed=[[zone], slots[start : start + _TOPICS_A_QUERY]])
-            entries |= {event.values["slot"]: event.values["entries"] for event in events}
-        return entries
+            events = self.events(event, indexed=[[zone], slots[start : start + _TOPICS_A_QUERY]])
+            found |= {each.values["slot"]: each.values[field] for each in events}
+        return found
 
     def pay_in(self, key: Key, calls: Sequence[Call]) -> None:
         """Approves and makes settlement calls that take tokens from the key's wallet. Each has its amount last."""
@@ -139,6 +151,11 @@ class Contracts:
     def tokens(self, amount: int) -> int:
         """Converts money, in billionths of the currency, to the token's smallest units, rounding down."""
         return int(amount * 10 ** self.token.read("decimals") // 10**_MONEY_DECIMALS)
+
+    def transferable(self, amount: int) -> int:
+        """Returns as much of an amount of money as the token can express; none of a negative one."""
+        step: int = 10 ** max(_MONEY_DECIMALS - self.token.read("decimals"), 0)
+        return max(amount, 0) // step * step
 
     def publish_day(self, key: Key, first_slot: int, tariffs: Sequence[Tariff]) -> Receipt:
         """Publishes the retailer's tariff for each slot of the day that starts at `first_slot`."""

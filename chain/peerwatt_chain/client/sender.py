@@ -36,6 +36,7 @@ class Receipt:
     block: int
     gas_used: int
     created: str | None
+    transaction: str  # Its hash.
 
 
 class NotExecuted(PeerwattError):
@@ -177,7 +178,8 @@ class Sender:
             except TransactionNotFound:
                 continue
             created = found["contractAddress"].lower() if found["contractAddress"] else None
-            return _Mined(Receipt(found["blockNumber"], found["gasUsed"], created), succeeded=found["status"] == 1)
+            receipt = Receipt(found["blockNumber"], found["gasUsed"], created, transaction_hash)
+            return _Mined(receipt, succeeded=found["status"] == 1)
         return None
 
     def _resend(self, key: Key, entry: _UnderWay, *, is_stuck: bool) -> None:

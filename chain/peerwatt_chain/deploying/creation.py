@@ -1,6 +1,7 @@
 """Creates the contracts that a community's settings call for."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import rlp
 from msgspec.structs import replace
@@ -9,7 +10,8 @@ from peerwatt_chain import compiled
 from peerwatt_chain.client.abi import interface
 from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import Contracts
-from peerwatt_chain.deploying.settings import MAX_SEATS, CommunitySettings, StakeSettings
+from peerwatt_chain.deploying import capacity
+from peerwatt_chain.deploying.settings import CommunitySettings, MarketSettings, StakeSettings
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key, keccak, tohex, unhex
 from peerwatt_market.terms import Mechanism, PoolPrice, Rule, Scope, Terms
@@ -37,8 +39,34 @@ class _Payees(NamedTuple):
     network_operator: str
 
 
+class Safeguards(NamedTuple):
+    """The limits and waits of a community's settings, as the contracts take and give them."""
+
+    max_price: int
+    amendment_seconds: int
+    amendment_cap_wh: int
+    payout_seconds: int
+    credit_limit: int
+
+    @classmethod
+    def of(cls, market: MarketSettings) -> Self:
+        """Converts them from the table `[market]`."""
+        return cls(
+            to_price(market.max_price) if market.max_price else MAX_PRICE,
+            market.amendment_days * 86_400,
+            round(market.amendment_cap_kwh * 1000),
+            market.payout_days * 86_400,
+            to_money(market.credit_limit),
+        )
+
+
 def create(
-    connection: Connection, operator: Key, community: CommunitySettings, old: Contracts | None, now: float
+    connection: Connection,
+    operator: Key,
+    community: CommunitySettings,
+    old: Contracts | None,
+    now: float,
+    progress: Callable[[str], None],
 ) -> Deployment:
     """Creates a community's contracts, as successors to `old` if that is given, and returns their record.
 
@@ -47,15 +75,20 @@ def create(
     token = old.token.address if old else community.token
     if token is not None and not connection.has_code(token):
         raise PeerwattError(f"the chain at {connection.url} has no token at {token}")
+    if (community.arbiter or "").lower() == operator.address:
+        raise PeerwattError("the arbiter must be another key than the operator's, in other hands")
+    room = capacity.plan(community, connection.block_gas())
     steps = _steps(community, has_token=token is not None)
     first_nonce = connection.nonce(operator.address)
     addresses = {step: _contract_address(operator, nonce) for nonce, step in enumerate(steps, first_nonce)}
     deployed = _record(connection, community, addresses, token)
-    deployed = replace(deployed, first_slot=_first_slot(deployed, community, old, now))
+    first_slot = _first_slot(deployed, community, old, now)
+    deployed = replace(deployed, first_slot=first_slot, inherits_credit=bool(old and old.money_credit))
     treasury = (community.treasury or operator.address).lower()
     payees = _Payees(treasury, network_operator=(community.network_operator or treasury).lower())
-    arguments = _constructor_arguments(community, deployed, addresses, operator.address, payees, old)
+    arguments = _constructor_arguments(community, deployed, addresses, operator.address, payees, old, room)
 
+    progress("Deploying the contracts")
     code_hashes = {}
     for step in steps:
         if step == _ADMIT_NETWORK_OPERATOR:
@@ -157,6 +190,7 @@ def _constructor_arguments(
     operator: str,
     payees: _Payees,
     old: Contracts | None,
+    room: capacity.Capacity,
 ) -> dict[str, tuple[object, ...]]:
     """By contract, also for some that the community does not need."""
 
@@ -185,7 +219,7 @@ def _constructor_arguments(
         address("Staking"),
         old.settlement.address if old else NO_ADDRESS,
     )
-    max_price = to_price(market.max_price) if market.max_price else MAX_PRICE
+    limits = Safeguards.of(market)
     rule_address = address(rule.contract) if rule else NO_ADDRESS
     arguments: dict[str, tuple[object, ...]] = {
         "TrialToken": (operator,),
@@ -195,21 +229,16 @@ def _constructor_arguments(
             settlement,
             slot_seconds,
             deployed.max_slot_wh,
-            (MAX_SEATS, 2**32 - 1, 2**32 - 1),
+            (room.seats_in_zone, room.zones, room.seats),
         ),
-        "Tariffs": (community.publisher, slot_seconds, market.gate_minutes * 60, deployed.first_slot, max_price),
+        "Tariffs": (community.publisher, slot_seconds, market.gate_minutes * 60, deployed.first_slot, limits.max_price),
         "Credit": (deployed.registry, address("Staking")),
         "Staking": (address("Credit"), address("CallAuction"), payees.network_operator, stake_terms(community.stake)),
         "Billing": (_billing_terms(market),),
-        "Settlement": (
-            settlement_parts,
-            market.deadline_minutes * 60,
-            market.payout_days * 86_400,
-            to_money(market.credit_limit),
-        ),
+        "Settlement": (settlement_parts, market.deadline_minutes * 60, limits.payout_seconds, limits.credit_limit),
         "SpendingCaps": (settlement,),
         "Revisions": (settlement,),
-        "Amendments": (settlement, market.amendment_days * 86_400, round(market.amendment_cap_kwh * 1000)),
+        "Amendments": (settlement, limits.amendment_seconds, limits.amendment_cap_wh),
         "Incentives": (settlement,),
         "Trader": (settlement,),
         "Bilateral": (settlement,),
@@ -221,7 +250,7 @@ def _constructor_arguments(
         period = deployed.carbon_period(deployed.first_slot)
         prices = map(to_price, (carbon.allowance_price, carbon.buyout_price, carbon.incentive))
         carbon_terms = period.start, len(period), to_basis_points(carbon.reduction_percent), *prices
-        arguments["Carbon"] = settlement, carbon_terms, 1024
+        arguments["Carbon"] = settlement, carbon_terms, room.generators
     return arguments
 
 

@@ -10,18 +10,27 @@ from peerwatt_chain import deployment
 from peerwatt_chain.client.connection import Connection, journal_beside
 from peerwatt_chain.client.contract import Call
 from peerwatt_chain.client.contracts import Contracts
-from peerwatt_chain.deploying import creation
-from peerwatt_chain.deploying.settings import CommunitySettings
+from peerwatt_chain.client.homes import Homes
+from peerwatt_chain.deploying import creation, memberships
+from peerwatt_chain.deploying.settings import CommunitySettings, MarketSettings
 from peerwatt_chain.deployment import Deployment
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key
 from peerwatt_market.terms import Terms
-from peerwatt_market.units import currency, to_money, to_wh
+from peerwatt_market.units import currency, kwh, to_money, to_wh
 from peerwatt_runtime import files, keyfile, settings
 from peerwatt_runtime.errors import PeerwattError
 
 
-def deploy(community: CommunitySettings, now: float, progress: Callable[[str], None]) -> Contracts:
-    """Deploys what the settings describe. Run again, it finishes what is missing and enrols added homes."""
+def deploy(
+    community: CommunitySettings,
+    now: float,
+    progress: Callable[[str], None],
+    pending: Callable[[str], None] = lambda _: None,
+) -> Contracts:
+    """Deploys what the settings describe. Run again, it finishes what is missing, and enrols or ends memberships.
+
+    `pending` is told of each step that now waits for a second key.
+    """
     operator = keyfile.read(community.operator_key)
     connection = Connection(community.rpc_url, journal_beside(community.deployment))
     old = Contracts(connection, deployment.load(community.predecessor)) if community.predecessor else None
@@ -30,14 +39,13 @@ def deploy(community: CommunitySettings, now: float, progress: Callable[[str], N
         contracts.require_deployed()
         _require_same_terms(contracts, community)
     else:
-        progress("Deploying the contracts")
-        contracts = Contracts(connection, creation.create(connection, operator, community, old, now))
+        contracts = Contracts(connection, creation.create(connection, operator, community, old, now, progress))
         _save(contracts.deployment, community.deployment)
 
     first_slot = max(contracts.deployment.first_slot, contracts.deployment.next_open_day(now).start)
-    _enrol(contracts, operator, community, first_slot, progress)
-    _describe_homes(contracts, operator, community)
-    _admit(contracts, old, operator, community)
+    memberships.bring_in_line(contracts, operator, community, first_slot, progress)
+    _describe_homes(contracts, operator, community, pending)
+    _admit(contracts, operator, community)
     if old and not old.settlement.read("closingSlot"):
         opens_at = contracts.deployment.calendar.start(contracts.deployment.first_slot)
         closing_slot = old.deployment.calendar.slot_at(opens_at)  # Its slots may have another length.
@@ -64,12 +72,37 @@ def _require_same_terms(contracts: Contracts, community: CommunitySettings) -> N
         "token": ((community.token or deployed.token).lower(), deployed.token.lower()),
         "stake": (creation.stake_terms(community.stake), contracts.staking and contracts.staking.read("terms")),
     }
-    for name, (wanted, found) in pairs.items():
+    for name, (wanted, found) in (pairs | _terms_of_version_2(contracts, market)).items():
         if wanted != found:
             raise PeerwattError(f"{name} was fixed when the contracts in {community.deployment} were deployed")
+    if deployed.contracts > 1 and community.arbiter:
+        arbiters = [event.values["arbiter"].lower() for event in contracts.events("ArbiterChanged")]
+        if community.arbiter.lower() not in arbiters:
+            raise PeerwattError(
+                f"the arbiter is {arbiters[-1]}, and only it can name another: "
+                "`peerwatt operator hand-over --role arbiter`"
+            )
 
 
-def _describe_homes(contracts: Contracts, operator: Key, community: CommunitySettings) -> None:
+def _terms_of_version_2(contracts: Contracts, market: MarketSettings) -> dict[str, tuple[object, object]]:
+    """What the settings want and the contracts have. Version 1 has what the settings mean when they say nothing."""
+    wanted = creation.Safeguards.of(market)
+    found = creation.Safeguards.of(MarketSettings(timezone=market.timezone))
+    if contracts.amendments:
+        found = creation.Safeguards(
+            max_price=contracts.tariffs.read("maxPrice"),
+            amendment_seconds=contracts.amendments.read("waitSeconds"),
+            amendment_cap_wh=contracts.amendments.read("capWh"),
+            payout_seconds=contracts.settlement.read("payoutSeconds"),
+            credit_limit=contracts.settlement.read("creditLimit"),
+        )
+    names = "max_price", "amendment_days", "amendment_cap_kwh", "payout_days", "credit_limit"
+    return dict(zip(names, zip(wanted, found, strict=True), strict=True))
+
+
+def _describe_homes(
+    contracts: Contracts, operator: Key, community: CommunitySettings, pending: Callable[[str], None]
+) -> None:
     """Brings static keys, generators and loss coefficients in line with the settings."""
     shares, generators = {}, {}
     for event in contracts.events("ShareChanged", "GeneratorSet"):
@@ -84,43 +117,26 @@ def _describe_homes(contracts: Contracts, operator: Key, community: CommunitySet
     for number, home in homes:
         given = home.generator
         generator = (given.intensity_g_per_kwh, round(given.baseline_kwh * 1000)) if given else (0, 0)
-        if contracts.carbon and generator != generators.get(number, (0, 0)):
-            contracts.carbon.send(operator, "setGenerator", number, *generator)
+        differs = contracts.carbon and generator != generators.get(number, (0, 0))
+        if differs and not Homes(contracts).set_generator(operator, number, *generator):
+            command = f"peerwatt home generator {community.deployment.name} {number} {generator[0]} {kwh(generator[1])}"
+            pending(f"The generator of home {number} waits for the arbiter: {command} --rpc-url URL --key FILE")
     if contracts.staking and community.stake:
         for zone, coefficient in enumerate(community.stake.loss_coefficients, 1):
             if contracts.staking.read("lossCoefficient", zone) != round(coefficient * 10**6):
                 contracts.staking.send(operator, "setLossCoefficient", zone, round(coefficient * 10**6))
 
 
-def _admit(contracts: Contracts, old: Contracts | None, operator: Key, community: CommunitySettings) -> None:
+def _admit(contracts: Contracts, operator: Key, community: CommunitySettings) -> None:
     """Lets those who are not members, but have to be paid, hold the community's credit."""
-    accounts = [operator.address, contracts.settlement.address, community.treasury]
+    accounts = [operator.address, contracts.settlement.address, community.treasury, community.network_operator]
     accounts += [community.retailer.account] if community.retailer else []
-    accounts += [home.member for home in community.homes] if old else []  # An older credit knows only its own.
-    for credit in filter(None, (contracts.credit, old.credit if old else None)):
+    if contracts.deployment.inherits_credit:  # That credit knows only the members of its own contracts.
+        accounts += [keys[-1] for keys in Homes(contracts).member_keys().values()]
+    for credit in filter(None, (contracts.credit, contracts.money_credit)):
         for account in filter(None, accounts):
             if not credit.read("mayHold", account.lower()):
                 credit.send(operator, "admit", account.lower())
-
-
-def _enrol(
-    contracts: Contracts,
-    operator: Key,
-    community: CommunitySettings,
-    first_slot: int,
-    progress: Callable[[str], None],
-) -> None:
-    registry = contracts.registry
-    enrolled = registry.read("homeCount")
-    for number, home in enumerate(community.homes[:enrolled], 1):
-        member, zone, _ = registry.read("homeOf", number)
-        if (member.lower(), zone) != (home.member.lower(), home.zone):
-            raise PeerwattError(f"home {number} is enrolled for {member} in zone {zone}; add new homes at the end")
-    if new := community.homes[enrolled:]:
-        progress(f"Enrolling homes {enrolled + 1} to {len(community.homes)}")
-        zones = [("addZone",)] * (max(home.zone for home in new) - registry.read("zoneCount"))
-        homes = [("enrol", home.zone, home.member.lower(), home.gateway.lower(), first_slot) for home in new]
-        registry.send_batched(operator, [*zones, *homes])
 
 
 def _pay_in(contracts: Contracts, operator: Key, community: CommunitySettings, progress: Callable[[str], None]) -> None:
@@ -142,7 +158,7 @@ def _pay_in(contracts: Contracts, operator: Key, community: CommunitySettings, p
         return
     total = sum(amount for *_, amount in calls)
     progress(f"Depositing {currency(total):,.2f}")
-    if contracts.credit and contracts.credit.address == contracts.token.address:
+    if contracts.money_credit:
         lacking = contracts.tokens(total) - contracts.token.read("balanceOf", operator.address)
-        contracts.credit.send(operator, "mint", operator.address, max(lacking, 0))
+        contracts.money_credit.send(operator, "mint", operator.address, max(lacking, 0))
     contracts.pay_in(operator, calls)

@@ -16,6 +16,13 @@ from peerwatt_market.units import to_basis_points, to_money, to_price, to_wh
 from peerwatt_runtime.settings import Section
 
 MAX_SEATS = 512
+# What new settings say under [market]. A file that leaves them out keeps the older, weaker terms.
+NEW_TERMS = {"adjustment": "delivered", "payout_days": 30}
+
+
+def vacancy(home: int) -> str:
+    """Returns the address that stands in for the gateway of a home that has none. Nobody has the key to it."""
+    return f"0x{home:040x}"
 
 
 class GeneratorSettings(Section, frozen=True):
@@ -29,7 +36,7 @@ class GeneratorSettings(Section, frozen=True):
 
 
 class MemberSettings(Section, frozen=True):
-    """A home. Homes are numbered from 1 in the order of the file."""
+    """A home's membership. They are numbered from 1 in the order of the file, and one that has ended stays in it."""
 
     member: Address
     gateway: Address
@@ -37,9 +44,13 @@ class MemberSettings(Section, frozen=True):
     deposit: Decimal = Decimal(0)
     share: Annotated[int, Meta(ge=0, lt=2**16)] = 1  # Its static key.
     generator: GeneratorSettings | None = None
+    first_day: date | None = None  # Left out: the next day whose gate is open.
+    last_day: date | None = None
 
     def __post_init__(self) -> None:
         _require_amount(self.deposit)
+        if self.first_day and self.last_day and self.last_day < self.first_day:
+            raise ValueError("last_day is before first_day")
 
 
 class StakeSettings(Section, frozen=True):
@@ -138,10 +149,15 @@ class CommunitySettings(Section, frozen=True):
         gateway, uses = Counter(home.gateway.lower() for home in self.homes).most_common(1)[0]
         if uses > 1:
             raise ValueError(f"the gateway {gateway} is given to {uses} homes")
-        sizes = Counter(home.zone for home in self.homes)
-        for zone in range(1, len(sizes) + 1):
-            if not 0 < sizes[zone] <= MAX_SEATS:
-                raise ValueError(f"zone {zone} has {sizes[zone]} homes; each from 1 up needs 1 to {MAX_SEATS}")
+        zones, staying = {home.zone for home in self.homes}, self.zone_sizes
+        for zone in range(1, len(zones) + 1):
+            if zone not in zones or staying[zone] > MAX_SEATS:
+                raise ValueError(f"zone {zone} has {staying[zone]} homes; each from 1 up needs 1 to {MAX_SEATS}")
+
+    @property
+    def zone_sizes(self) -> Counter[int]:
+        """How many homes each zone has, without those whose membership has an end."""
+        return Counter(home.zone for home in self.homes if home.last_day is None)
 
     @property
     def publisher(self) -> str:

@@ -180,11 +180,13 @@ def _options(network: BesuNetwork, node: Peer) -> dict[str, Any]:
 
 
 def _senders(network: BesuNetwork) -> list[str]:
-    """Members send to withdraw, and gateways to submit what the aggregator leaves out."""
+    """Members and payees send to withdraw, the arbiter to agree, and gateways what the aggregator leaves out."""
     accounts = list(network.accounts)
     if network.community is not None:
         community = settings.load(network.community, CommunitySettings)
-        accounts += [community.publisher, community.arbiter, community.retailer and community.retailer.account]
+        retailer = community.retailer.account if community.retailer else None
+        roles = community.publisher, community.arbiter, retailer, community.treasury, community.network_operator
+        accounts += filter(None, roles)
         accounts += [address for home in community.homes for address in (home.member, home.gateway)]
     return sorted({address.lower() for address in accounts})
 

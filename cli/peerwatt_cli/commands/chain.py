@@ -1,10 +1,11 @@
 """`peerwatt chain`."""
 
+import sys
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
 
-from peerwatt_cli import arguments, output
+from peerwatt_cli import arguments, chain_access, output
 
 
 def register(commands: arguments.Commands) -> None:
@@ -15,7 +16,7 @@ def register(commands: arguments.Commands) -> None:
     )
     group = arguments.group(commands, "chain", "set up and check the chain, and deploy the contracts", deploy_usage)
     arguments.service(group, "node", "run a one-process chain, for trials only", node_usage, _node)
-    summary = "deploy the contracts and enrol the homes; run it again to add homes"
+    summary = "deploy the contracts and enrol the homes; run it again to add homes or end memberships"
     arguments.add_settings(arguments.command(group, "deploy", summary, deploy_usage, _deploy))
 
     summary = "make a key, or read one, and print its public parts"
@@ -70,11 +71,15 @@ def _deploy(given: Namespace) -> None:
     from peerwatt_runtime.clock import open_clock
 
     community = settings.load(given.settings, CommunitySettings)
+    pending: list[str] = []
     with output.progress() as progress:
-        contracts = deploy(community, open_clock(community.clock_file)(), progress)
+        contracts = deploy(community, open_clock(community.clock_file)(), progress, pending.append)
     opens = contracts.deployment.calendar.local(contracts.registry.read("firstSlotOf", 1))
     print(f"{len(community.homes)} homes are enrolled, the first from {opens:%Y-%m-%d %H:%M %Z}.")
-    print(f"Give {community.deployment} to the aggregator and to every gateway.")
+    print(f"Give {community.deployment} to the aggregator and to every gateway.", *pending, sep="\n")
+    chain_access.warn_of_version_1(contracts.deployment)
+    if contracts.deployment.contracts > 1 and not int(contracts.registry.read("arbiter"), 16):
+        print("These contracts have no arbiter: whatever needs its second key cannot be done.", file=sys.stderr)
 
 
 def _key(given: Namespace) -> None:

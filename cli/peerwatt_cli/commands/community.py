@@ -2,13 +2,12 @@
 
 import re
 import shlex
+import sys
 from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 
-from peerwatt_cli import arguments, output, trial_options
+from peerwatt_cli import arguments, chain_access, output, trial_options
 from peerwatt_runtime.errors import PeerwattError
-
-_home = arguments.whole_number(1, 2**32 - 1)
 
 
 def register(commands: arguments.Commands) -> None:
@@ -41,6 +40,18 @@ def register(commands: arguments.Commands) -> None:
         metavar="ADDRESS",
         help="each founder of a Besu network (default: the embedded node, for a pilot)",
     )
+    scope = "supply: the market bills each home's whole supply; shared: only energy between neighbours"
+    create.add_argument("--scope", choices=("supply", "shared"), default="supply", help=f"{scope} (default: supply)")
+    arbiter = "the second key, in other hands than the operator's (default: one is made, to hand over)"
+    create.add_argument("--arbiter", type=arguments.address, metavar="ADDRESS", help=arbiter)
+    end = add("end", "end a membership; the balance stays its member's", "3 2026-09-30", _end)
+    summary = "end a membership, and add one for whoever moves in the next day"
+    pass_on = add("pass-on", summary, "3 2026-09-30 'Flat 2, from October'", _pass_on)
+    for parser in (end, pass_on):
+        parser.add_argument("home", type=arguments.home, metavar="HOME")
+        parser.add_argument("last_day", type=arguments.day, metavar="LAST_DAY")
+    pass_on.add_argument("name", metavar="NAME", help="of the new member")
+    pass_on.add_argument("--address", type=arguments.address, help="of its key (default: one is made, to hand over)")
     add("status", "list each home's gateway key, and when its certificate ends", "", _status)
 
     summary = "deploy the contracts if need be, and register gateways; exits 1 if one is refused"
@@ -54,7 +65,7 @@ def register(commands: arguments.Commands) -> None:
     parser.add_argument("--host", action="append", default=[], help="each name or address of a server")
     parser.add_argument("--renew", action="store_true", help="issue a new one however long the old one lasts")
     parser = add("revoke", "revoke a home's certificates and its key on the chain", "3", _revoke)
-    parser.add_argument("home", type=_home, metavar="HOME")
+    parser.add_argument("home", type=arguments.home, metavar="HOME")
 
 
 def _currency(text: str) -> str:
@@ -65,7 +76,7 @@ def _currency(text: str) -> str:
 
 def _gateway(text: str) -> tuple[int, str]:
     home, _, address = text.partition("=")
-    return _home(home), arguments.address(address)
+    return arguments.home(home), arguments.address(address)
 
 
 def _certificate_name(text: str) -> str:
@@ -89,28 +100,28 @@ def _trial(given: Namespace) -> None:
         print(f"  peerwatt {words} {shlex.quote(str(given.folder / f'{name}.toml'))}")
 
 
-def _print_result(given: Namespace, result: object, *lines: str) -> None:
-    if given.json:
-        output.print_json(result)
-    else:
-        print(*lines, sep="\n")
-
-
 def _create(given: Namespace) -> None:
     from peerwatt_files.members import read_members
-    from peerwatt_fleet import founding
+    from peerwatt_fleet import folder, founding
+    from peerwatt_market.terms import Scope
 
     members = read_members(given.members)
-    plan = founding.ServerPlan(given.server, given.timezone, given.currency, given.validator)
+    plan = founding.ServerPlan(
+        given.server, given.timezone, given.currency, given.validator, Scope(given.scope), given.arbiter
+    )
     homes = founding.create(given.folder, members, plan)
     lines = [f"Wrote {len(homes)} homes to {given.folder}. It holds the community's keys: keep a copy somewhere safe."]
+    if not given.arbiter:
+        lines.append(f"Hand {folder.ARBITER_KEY} to someone who is independent of the operator, and delete it here.")
+    if plan.scope is Scope.SHARED:
+        lines.append("A home that owes more than credit_limit cannot buy from neighbours: give each a deposit.")
     if keyless := sum(member.address is None for member in members):
         lines.append(f"{keyless} members gave no address. Hand each its keys/member-N.key, which withdraws its money.")
     if guessed := sum(None in (member.host, member.meter, member.profile) for member in members):
         lines.append(f"{guessed} members gave no host, meter or profile. Check the defaults in inventory/homes.")
     lines.append("Check the terms in community.toml and the prices in inventory/group_vars/all/settings.yml. Then:")
     lines.append(f"  ansible-playbook -i {shlex.quote(str(given.folder / 'inventory'))} ansible/site.yml")
-    _print_result(given, {"homes": homes}, *lines)
+    output.print_result(given, {"homes": homes}, *lines)
 
 
 def _add(given: Namespace) -> None:
@@ -120,10 +131,43 @@ def _add(given: Namespace) -> None:
     with folder.opened(given.folder) as opened:
         homes = founding.add(opened, read_members(given.members))
     added = f"Added as homes: {', '.join(map(str, homes))}. Run ansible/site.yml to enrol them."
-    _print_result(given, {"homes": homes}, added if homes else "Every name in the list is a member's already.")
+    output.print_result(given, {"homes": homes}, added if homes else "Every name in the list is a member's already.")
+
+
+def _end(given: Namespace) -> None:
+    from peerwatt_fleet import enrolment, folder
+
+    with folder.opened(given.folder) as opened:
+        enrolment.end(opened, given.home, given.last_day)
+    output.print_result(given, {"home": given.home, "last_day": given.last_day}, *_after_leaving(given))
+
+
+def _pass_on(given: Namespace) -> None:
+    from peerwatt_files.members import ListedMember
+    from peerwatt_fleet import enrolment, folder, founding
+
+    member = ListedMember(" ".join(given.name.split()), address=given.address)
+    with folder.opened(given.folder) as opened, output.progress() as progress:
+        founding.successor_of(opened, given.home, member)  # Refuses before anything is changed.
+        enrolment.end(opened, given.home, given.last_day)
+        number = founding.pass_on(opened, given.home, member)
+        pending = enrolment.enrol(opened, {}, progress).pending if opened.community.deployment.exists() else []
+        first_day = opened.community.homes[number - 1].first_day
+    lines = [f"The new member is home {number} from {first_day}, with an account and a statement of its own."]
+    lines += [] if given.address else [f"Hand it keys/member-{number}.key, which withdraws its money."]
+    lines += [*pending, *_after_leaving(given), f"Then ansible/site.yml sets up the gateway as home {number}."]
+    output.print_result(given, {"home": number, "first_day": first_day, "pending": pending}, *lines)
+
+
+def _after_leaving(given: Namespace) -> list[str]:
+    return [
+        f"Home {given.home} takes part until the end of {given.last_day}. Its balance stays its member's.",
+        f"Once that day is settled, run ansible/remove.yml with `-e home={given.home}`.",
+    ]
 
 
 def _status(given: Namespace) -> None:
+    from peerwatt_chain import deployment
     from peerwatt_fleet import folder
 
     with folder.opened(given.folder) as opened:
@@ -131,13 +175,18 @@ def _status(given: Namespace) -> None:
         rows = []
         for home in homes:
             expiry = opened.authority.expiry(str(home))
-            rows.append((home, opened.gateway(home), expiry.date() if expiry else None))
+            last_day = opened.community.homes[home - 1].last_day
+            rows.append((home, opened.gateway(home), expiry.date() if expiry else None, last_day))
+        if opened.community.deployment.exists():
+            chain_access.warn_of_version_1(deployment.load(opened.community.deployment))
+        if opened.arbiter_key():
+            print(f"{folder.ARBITER_KEY} is still here, so whoever has this folder has both keys.", file=sys.stderr)
     if given.json:
-        keys = "home", "gateway", "certificate_ends"
+        keys = "home", "gateway", "certificate_ends", "last_day"
         output.print_json({"homes": [dict(zip(keys, row, strict=True)) for row in rows]})
     else:
         cells = [[cell or "none" for cell in row] for row in rows]
-        output.print_table([("Home", "Gateway", "Certificate ends"), *cells], left=[1, 2])
+        output.print_table([("Home", "Gateway", "Certificate ends", "Last day"), *cells], left=[1, 2, 3])
 
 
 def _enrol(given: Namespace) -> int:
@@ -151,7 +200,7 @@ def _enrol(given: Namespace) -> int:
     with folder.opened(given.folder) as opened, output.progress() as progress:
         outcome = enrolment.enrol(opened, gateways, progress)
     done = f"{len(gateways) - len(outcome.refused)} of {len(gateways)} gateways are registered."
-    _print_result(given, asdict(outcome), *outcome.refused.values(), done)
+    output.print_result(given, asdict(outcome), *outcome.refused.values(), *outcome.pending, done)
     return int(bool(outcome.refused))
 
 
@@ -165,7 +214,9 @@ def _certify(given: Namespace) -> None:
         if given.name.isdigit() and opened.gateway(int(given.name)) is None:
             raise PeerwattError(f"home {given.name} has no registered gateway; enrol one first")
         path, issued = opened.authority.certify(given.name, key, given.host, renew=given.renew)
-    _print_result(given, {"certificate": path, "changed": issued}, f"{'Issued' if issued else 'In force:'} {path}")
+    output.print_result(
+        given, {"certificate": path, "changed": issued}, f"{'Issued' if issued else 'In force:'} {path}"
+    )
 
 
 def _revoke(given: Namespace) -> None:
@@ -173,7 +224,7 @@ def _revoke(given: Namespace) -> None:
 
     with folder.opened(given.folder) as opened:
         changed = enrolment.revoke(opened, given.home)
-    _print_result(
+    output.print_result(
         given,
         {"changed": changed},
         f"Home {given.home} has no gateway now. It keeps its balance and its statement.",

@@ -22,7 +22,7 @@
 
 - name: Install the record of the deployment
   ansible.builtin.copy:
-    src: "{{ peerwatt_folder }}/deployment.toml"
+    src: "{{ peerwatt_folder }}/{{ peerwatt_deployment }}"
     dest: /etc/peerwatt/deployment.toml
     mode: "0644"
   notify: Restart the gateway

@@ -4,6 +4,10 @@ peerwatt_folder: "{{ ansible_inventory_sources[0] | realpath | dirname }}"
 peerwatt_command: "{{ ansible_playbook_python | dirname }}/peerwatt"
 peerwatt_release: "{{ playbook_dir | dirname }}/dist"
 
+# After a move to new contracts, their record. Each process then starts a new database, and keeps the old one.
+peerwatt_deployment: deployment.toml
+peerwatt_database_suffix: "{{ peerwatt_deployment | splitext | first | replace('deployment', '') }}"
+
 peerwatt_mqtt_port: 8883
 peerwatt_rpc_port: 8546
 peerwatt_https_port: 443
