@@ -86,6 +86,24 @@ def test_the_grid_operators_file_amends_the_slots_that_differ_once(stepped, run,
     assert stepped.deployed.balances()[0] == 10**11 - 3200 * 300_000
 
 
+@with_short_wait
+def test_a_folder_of_official_exports_goes_in_as_one_job_for_the_zone(stepped, run, tmp_path):
+    for slot in DAY[:2]:
+        stepped.report(slot, [1000, 300, 0])
+    (folder := tmp_path / "exports").mkdir()
+    for name, kwh in (("1.csv", 1.2), ("Home-02.csv", 0.1), ("notes.csv", 0)):
+        rows = f"2026-04-15 00:00,2026-04-15 00:30,{kwh}", f"2026-04-15 00:30,2026-04-15 01:00,{kwh}"
+        (folder / name).write_text("\n".join(["Start,End,Import (kWh)", *rows]))
+    command = "operator official community.toml all exports --records aggregator.db --reason April"
+    assert "notes.csv is not named after a home" in one_message(*command.split(), cwd=tmp_path)
+    (folder / "notes.csv").unlink()
+    assert "4 settled slots are in the files; 4 differ.\nAmendment 1 takes effect on 2026-04-" in run(command)
+    (job,) = peerwatt_json(*command.split(), cwd=tmp_path)["amendments"]
+    assert (job["number"], job["homes"], job["readings"]) == (1, [1, 2], 4)
+    stepped.pass_the_wait()
+    assert stepped.deployed.balances()[:2] == [10**11 - 2400 * 300_000, 10**11 - 200 * 300_000]
+
+
 def test_an_audit_is_clean_until_the_records_are_changed_and_a_lost_database_comes_back(stepped, run, tmp_path):
     for slot in DAY[:3]:
         stepped.report(slot, [-1500, 1800, 300])

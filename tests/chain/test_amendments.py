@@ -58,7 +58,7 @@ def test_a_contested_job_needs_the_second_key_and_expires_without_it(on_anvil):
         amendments.job(3)
 
 
-def test_filing_again_finishes_an_interrupted_job_and_never_makes_a_second(on_anvil, monkeypatch):
+def test_filing_again_finishes_an_interrupted_job_unless_it_is_too_old(on_anvil, monkeypatch):
     monkeypatch.setattr(module, "_CHANGES_A_TRANSACTION", 1)
     deployed, amendments = with_settled_slots(on_anvil(), slots=3)
     changes = {slot: [ReadingChange(1, 2, 400, 500)] for slot in DAY[:3]}
@@ -73,7 +73,11 @@ def test_filing_again_finishes_an_interrupted_job_and_never_makes_a_second(on_an
 
     amendments.cancel(deployed.operator, 1)
     assert state(deployed) is JobState.CANCELLED
-    assert amendments.file(deployed.operator, 1, changes, "why").number == 2
+    with pytest.raises(StopIteration):
+        amendments.file(deployed.operator, 1, changes, "why", lambda _: next(batches))
+    deployed.set_time(deployed.contracts.connection.now() + 7 * 86_400)  # Too late to finish the second.
+    assert amendments.file(deployed.operator, 1, changes, "why").number == 3
+    assert state(deployed, 2) is JobState.CANCELLED
 
 
 def test_amending_every_reading_takes_no_more_gas_than_settling_did(on_anvil):

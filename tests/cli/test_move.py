@@ -133,7 +133,10 @@ def moving(on_anvil, tmp_path):
 def test_from_version_2_every_fund_moves_and_each_holder_can_do_its_own_part(moving):
     deployed, console, new = moving()
     balances = deployed.balances()
-    assert len(console.run(MOVE)["next"]) == 4  # The balances, the float, the grid's fees and the pot.
+    arrears, *others = console.run(MOVE)["next"]
+    assert len(others) == 4  # The balances, the float, the grid's fees and the pot.
+    console.run(arrears.split("peerwatt ")[1].removesuffix("--rpc-url URL --key FILE"), by="member-3")
+    assert new.registry.read("acceptedArrears", 3) == -balances[2]
     assert console.run("account move deployment.toml --home 1 --json", by="member-1")["homes"] == 1
     assert "cannot be moved" in console.refusal("account move deployment.toml --carbon-pot", by="member-1")
     assert console.run("account move deployment.toml --carbon-pot --json", by="arbiter")["amount"] == 7

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 from msgspec.structs import replace
 
-from peerwatt_chain.deploying.settings import GeneratorSettings
+from peerwatt_chain.deploying.settings import GeneratorSettings, MemberSettings
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.statement import Quality
 from peerwatt_market.terms import CarbonTerms, Mechanism, Rule
@@ -176,6 +176,20 @@ def test_anyone_frees_the_escrow_of_slots_that_have_long_waited(start, mechanism
     assert console.run("account free-escrow deployment.toml --json", by="anyone") == {"slots": 2, "amount": held}
     assert deployed.balances() == [10**11] * 3
     assert console.run("account free-escrow deployment.toml --json", by="anyone")["slots"] == 0
+
+
+def test_the_exports_of_a_home_that_joins_later_are_held_until_the_arbiter_vouches_for_it(start):
+    deployed, console = start()
+    deployed.gateways[4] = Key()
+    homes = [*deployed.community.homes, MemberSettings(Key().address, deployed.gateways[4].address)]
+    console.save("community", replace(deployed.community, homes=homes))
+    assert "peerwatt home vouch deployment.toml 4" in console.run("chain deploy community.toml")
+    deployed.publish()
+    assert deployed.settle(SLOT, [], [0, 0, 0, -900])[3].quality is Quality.HELD
+    assert "only the arbiter" in console.refusal("home vouch community.toml 4")
+    assert not console.run("home vouch deployment.toml 4 --json", by="arbiter")["awaits_vouching"]
+    assert deployed.settle(SLOT + 1, [], [0, 0, 0, -900])[3].metered_wh == -900
+    assert "vouch" not in console.run("chain deploy community.toml")
 
 
 def test_a_generator_that_is_added_after_the_opening_needs_the_arbiter(start):

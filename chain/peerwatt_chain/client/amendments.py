@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from peerwatt_chain.client.contracts import Contracts, Event
+from peerwatt_chain.client.reverts import Reverted
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.revision import ReadingChange
 from peerwatt_runtime.errors import PeerwattError
@@ -125,11 +126,14 @@ class Amendments:
         job = self._begun(key, zone, wanted) or self._open(key, zone, reason)
         if job.ready_at is not None:
             return job
-        missing = {slot: of_slot for slot, of_slot in wanted.items() if slot not in job.changes}
-        for slots in _batches({slot: len(of_slot) for slot, of_slot in missing.items()}):
-            progress(f"Filing zone {zone}: {self._contracts.deployment.calendar.local(slots[0]):%Y-%m-%d}")
-            self._contract.send_batched(key, [("add", job.number, slot, _packed(missing[slot])) for slot in slots])
-        self._contract.send(key, "seal", job.number)
+        try:
+            self._finish(key, job, wanted, progress)
+        except Reverted as refusal:
+            if refusal.name != "JobNotOpen":
+                raise
+            self.cancel(key, job.number)  # A job has to be finished within a week.
+            job = self._open(key, zone, reason)
+            self._finish(key, job, wanted, progress)
         return self.job(job.number)
 
     def contest(self, key: Key, number: int, home: int = 0) -> None:
@@ -170,6 +174,15 @@ class Amendments:
             if left == wanted or (job.ready_at is None and all(wanted.get(slot) == left[slot] for slot in left)):
                 return job
         return None
+
+    def _finish(
+        self, key: Key, job: AmendmentJob, wanted: Mapping[int, list[ReadingChange]], progress: Callable[[str], None]
+    ) -> None:
+        missing = {slot: of_slot for slot, of_slot in wanted.items() if slot not in job.changes}
+        for slots in _batches({slot: len(of_slot) for slot, of_slot in missing.items()}):
+            progress(f"Filing zone {job.zone}: {self._contracts.deployment.calendar.local(slots[0]):%Y-%m-%d}")
+            self._contract.send_batched(key, [("add", job.number, slot, _packed(missing[slot])) for slot in slots])
+        self._contract.send(key, "seal", job.number)
 
     def _open(self, key: Key, zone: int, reason: str) -> AmendmentJob:
         receipt = self._contract.send(key, "open", zone, reason)

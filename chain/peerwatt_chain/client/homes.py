@@ -62,6 +62,19 @@ class Homes:
         """Names a home's new gateway, as its member, the operator or the arbiter. Version 1 needs only the operator."""
         return self._took_effect(self._registry.send(key, "replaceGateway", home, gateway))
 
+    def unvouched(self) -> list[int]:
+        """Returns the homes that joined after the founding, and whose exports are held until the arbiter vouches."""
+        joined = [event.values["home"] for event in self._contracts.events("AwaitsVouching")]
+        return [home for home in joined if self._registry.read("awaitsVouching", home)]
+
+    def vouch(self, arbiter: Key, home: int) -> None:
+        """Says that a home is real, and that its gateway sits at its meter."""
+        self._registry.send(arbiter, "vouch", home)
+
+    def accept_arrears(self, key: Key, home: int, amount: int) -> None:
+        """Lets a home bring up to this much arrears from the contracts before these, as its member or the arbiter."""
+        self._registry.send(key, "acceptArrears", home, amount)
+
     def key_offer(self, home: int) -> KeyOffer | None:
         """Reads which key may take over a home, if any."""
         offer = KeyOffer(*self._registry.read("handoverOf", home))
@@ -80,7 +93,7 @@ class Homes:
         self._registry.send(key, "acceptMemberKey", home)
 
     def end_membership(self, key: Key, home: int, end_slot: int) -> None:
-        """Ends a membership before `end_slot`, as its member or the operator."""
+        """Ends a membership before `end_slot`, as its member, the operator or the arbiter."""
         deployment = self._contracts.deployment
         calendar = deployment.calendar
         next_slot = calendar.slot_at(self._contracts.connection.now()) + 1
@@ -97,7 +110,7 @@ class Homes:
         present(self._contracts.caps).send(member, "setDailyCap", home, amount)
 
     def set_generator(self, key: Key, home: int, intensity_g_per_kwh: int, baseline_wh: int) -> bool:
-        """Registers a generator: as the operator before the market opens, and after that, also as the arbiter."""
+        """Registers a generator: as the operator while the community is founded, and then also as the arbiter."""
         carbon = present(self._contracts.carbon)
         return self._took_effect(carbon.send(key, "setGenerator", home, intensity_g_per_kwh, baseline_wh))
 

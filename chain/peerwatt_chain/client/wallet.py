@@ -13,6 +13,7 @@ from peerwatt_chain.client.contracts import Contracts, present
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key
 from peerwatt_runtime.errors import PeerwattError
 
+_PAYOUT_LAPSES_SECONDS = 30 * 86_400  # After it is ready.
 _CREDIT_UNITS = 10**9  # In a billionth of the currency: the credit has 18 decimals.
 
 
@@ -41,8 +42,9 @@ def payout_of(contracts: Contracts, home: int) -> Payout:
     if not read("payoutSeconds"):
         return Payout(free)
     paid_in, requested, ready_at = read("payoutOf", home)
-    with_earnings = min(paid_in + requested, free)
-    available = with_earnings if contracts.connection.now() >= ready_at else min(paid_in, free)
+    now = contracts.connection.now()
+    with_earnings = min(paid_in + (requested if now < ready_at + _PAYOUT_LAPSES_SECONDS else 0), free)
+    available = with_earnings if now >= ready_at else min(paid_in, free)
     return Payout(available, with_earnings - available, ready_at)
 
 

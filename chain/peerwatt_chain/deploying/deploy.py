@@ -46,6 +46,9 @@ def deploy(
     memberships.bring_in_line(contracts, operator, community, first_slot, progress)
     _describe_homes(contracts, operator, community, pending)
     _admit(contracts, operator, community)
+    for home in Homes(contracts).unvouched():
+        command = f"peerwatt home vouch {community.deployment.name} {home} --rpc-url URL --key FILE"
+        pending(f"The exports of home {home} are held until the arbiter vouches for it: {command}")
     if old and not old.settlement.read("closingSlot"):
         opens_at = contracts.deployment.calendar.start(contracts.deployment.first_slot)
         closing_slot = old.deployment.calendar.slot_at(opens_at)  # Its slots may have another length.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from enum import StrEnum
 
 from peerwatt_chain.client.amendments import Amendments
@@ -160,7 +161,7 @@ class CommunityMove:
                 self._status.next.append(f"Make {member} the member of home {home} in the new contracts too.")
             elif balance < 0 and not self._retailer:
                 self._status.next.append(f"Home {home} has to pay {currency(-balance)} into the old contracts.")
-            else:
+            elif balance >= 0 or self._arrears_are_accepted(home, member, -balance):
                 owner = self._retailer if balance < 0 and not self._is_version_1 else member
                 sender = owner if owner in self._keys and self._mover not in self._keys else self._mover
                 by_sender.setdefault(sender, []).append(home)
@@ -175,6 +176,22 @@ class CommunityMove:
                 self._status.did.append(f"Moved {what}.")
             except Reverted as refusal:
                 self._status.next.append(f"Could not move {what}: {refusal}.")
+
+    def _arrears_are_accepted(self, home: int, member: str, amount: int) -> bool:
+        """The new contracts take arrears only with the word of the member or their arbiter. This gives it if it can."""
+        registry = self._new.registry
+        arbiter = registry.read("arbiter")
+        if arbiter == self._retailer or registry.read("acceptedArrears", home) >= amount:
+            return True
+        if key := self._keys.get(member) or self._keys.get(arbiter):
+            Homes(self._new).accept_arrears(key, home, amount)
+            return True
+        command = f"peerwatt home accept-arrears {self._new_file} {home} {Decimal(amount).scaleb(-9).normalize():f}"
+        self._status.next.append(
+            f"To move the arrears of home {home}, add --key for its member or the arbiter, {arbiter}, or have one "
+            f"of them run: {command} --rpc-url URL --key FILE"
+        )
+        return False
 
     def _close_row(self, row: BookRow) -> None:
         payee, status = str(row.who), self._status

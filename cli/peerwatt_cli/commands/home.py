@@ -43,6 +43,11 @@ def register(commands: arguments.Commands) -> None:
     add("recover-key", summary, f"{EXAMPLE_ADDRESS} {AS_ARBITER}", _recover_key)
     add("accept-key", "take over a home with the key that was named for it", AS_MEMBER, _accept_key)
     add("keep-key", "as a member, withdraw an offer of a new key, or stop a recovery", AS_MEMBER, _keep_key)
+    summary = "as the arbiter, say that a home which joined later is real; until then its exports are held"
+    add("vouch", summary, AS_ARBITER, _vouch)
+    summary = "as its member or the arbiter, let a home bring arrears into these contracts from the ones before"
+    parser = add("accept-arrears", summary, f"12.5 {AS_MEMBER}", _accept_arrears)
+    parser.add_argument("amount", type=arguments.money, metavar="AMOUNT", help="the most, in whole currency")
     parser = add("leave", "end a membership; the balance stays its member's", f"2026-09-30 {AS_MEMBER}", _leave)
     parser.add_argument("last_day", type=arguments.day, metavar="LAST_DAY")
     summary = "as the arbiter, agree to a generator that the operator's `chain deploy` has asked for"
@@ -86,6 +91,7 @@ def _facts(contracts: "Contracts", home: int) -> dict[str, Any]:
         "zone": membership.zone,
         "member": membership.member,
         "gateway": membership.gateway,
+        "awaits_vouching": home in homes.unvouched(),
         "last_day": calendar.local(membership.end_slot - 1).date() if membership.end_slot else None,
         "balance": currency(contracts.account(home).balance),
         "owed_to_former_retailer": currency(debt),
@@ -148,6 +154,23 @@ def _keep_key(given: Namespace) -> None:
     contracts, homes, key = _open(given, "replace a member's key")
     homes.offer_key(key, given.home, None)
     output.print_result(given, _facts(contracts, given.home), f"No other key can take over home {given.home} now.")
+
+
+def _vouch(given: Namespace) -> None:
+    contracts, homes, key = _open(given, "have an arbiter")
+    homes.membership(given.home)  # Raises if there is no such home.
+    homes.vouch(key, given.home)
+    text = f"The exports of home {given.home} count from now on. `peerwatt operator release` bills any that were held."
+    output.print_result(given, _facts(contracts, given.home), text)
+
+
+def _accept_arrears(given: Namespace) -> None:
+    from peerwatt_market.units import currency
+
+    _, homes, key = _open(given, "check the arrears that come to it")
+    homes.accept_arrears(key, given.home, given.amount)
+    amount = currency(given.amount)
+    output.print_result(given, {"amount": amount}, f"Home {given.home} can bring arrears of up to {amount} here.")
 
 
 def _leave(given: Namespace) -> None:
