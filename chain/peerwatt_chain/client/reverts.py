@@ -17,7 +17,7 @@ SENTENCES = {
     "AlreadyOrdered": "home {home} has already ordered for the day from slot {firstSlot}, or a later one",
     "AlreadyPublished": "tariffs are already fixed up to slot {publishedUntil}, so not from {firstSlot}",
     "AlreadySettled": "slot {slot} of zone {zone} is already settled",
-    "ArrearsNotAccepted": "home {home} would bring arrears of {amount}; its member or the arbiter must accept them first",
+    "ArrearsNotAccepted": "home {home} would bring arrears of {amount}; its member or the arbiter must accept them",
     "AwaitingReading": "slot {slot} waits for home {home} until {deadline}",
     "BadAmendmentTerms": "an amendment must wait for at least a day",
     "BadCarbonTerms": "a carbon period needs a length, a reduction of at most 100 %, and prices in order",
