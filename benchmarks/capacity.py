@@ -31,7 +31,8 @@ def main() -> None:
         predicted = GasModel(Terms(**market), False).clearing(512 * zones, zones)
         what = f"Clearing {zones} linked zones of 512 under {mechanism}"
         held.append(report(what, measure(gas.clearing, 512, zones, **market), predicted))
-    for name, add_ons in (("no add-on", {}), ("every add-on", gas.ALL_ADD_ONS)):
+    cases: dict[str, dict[str, Any]] = {"no add-on": {}, "every add-on": gas.ALL_ADD_ONS}
+    for name, add_ons in cases.items():
         market = {"adjustment": Rule.DELIVERED, **gas.DEAREST_POOL, **add_ons}
         settling, again, pooling = measure(gas.billing, 512, ordering=bool(add_ons), **market)
         model = GasModel(Terms(**{key: market[key] for key in market.keys() - {"community"}}), bool(add_ons))

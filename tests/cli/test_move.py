@@ -1,5 +1,6 @@
 """`peerwatt operator move`, on a stored release's community and from version 2 to 2."""
 
+from datetime import UTC, datetime
 from decimal import Decimal
 
 import pytest
@@ -8,6 +9,7 @@ from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.client.wallet import Wallet
 from peerwatt_chain.moving import books, successor
 from peerwatt_chain.node import server
+from peerwatt_fleet import authority
 from peerwatt_market.protocol.crypto import NO_ADDRESS, Key
 from peerwatt_market.terms import CarbonTerms, Mechanism, NetworkTerms, Rule, Scope
 from peerwatt_runtime import keyfile, settings
@@ -47,7 +49,8 @@ def test_a_released_community_with_stake_moves_with_all_but_its_carbon_pot(tmp_p
     node, clock = settings.load(tmp_path / "node.toml", server.NodeSettings), FileClock(tmp_path / "clock")
     console, keys = Console(tmp_path, f"http://{node.listen}"), tmp_path / "keys"
     with server.running(node):
-        for command in ("chain deploy community.toml", "operator resume community.toml"):
+        authority.create(tmp_path / "authority", datetime.now(UTC))
+        for command in ("chain deploy community.toml", "operator resume community.toml", "community status ."):
             console.run(command)
             assert "The operator's key alone can empty any balance" in console.errors
         assert "version 1 of the contracts cannot cap" in console.refusal("home cap community.toml 1 5")
@@ -88,7 +91,6 @@ def test_a_released_community_with_stake_moves_with_all_but_its_carbon_pot(tmp_p
         assert old.token.read("balanceOf", new.settlement.address) / 10**18 == pytest.approx(done["total"]["moved"])
         assert done["statement_lines"] == sum(old.account(home).lines for home in range(1, 5))
         text = console.run("operator move community.toml")
-        print(text)
         assert "It adds up" in text
         assert text.endswith("The move is complete. Use community-2.toml from now on.\n")
         assert successor.in_force(tmp_path / "community.toml").name == "community-2.toml"

@@ -107,7 +107,8 @@ class _Reader:
         fields = {"Staked": "staker", "Funded": "payee", "DebtRepaid": "creditor"}
         others = [event.values[fields[event.name]].lower() for event in self._events(self._old, *fields)]
         payees = {self._read("treasury"): Holder.TREASURY}
-        payees.setdefault(self._read("networkOperator"), Holder.NETWORK_OPERATOR)
+        if knows_it := self._old.trader if self._old.deployment.contracts == 1 else self._old.settlement:
+            payees.setdefault(knows_it.read("networkOperator"), Holder.NETWORK_OPERATOR)
         payees |= {self._old.carbon.address: Holder.CARBON_POT} if self._old.carbon else {}
         return payees | {payee: Holder.PAYEE for payee in others if payee not in payees and payee != NO_ADDRESS}
 
