@@ -9,6 +9,7 @@ from peerwatt_broker.settlement.rebilling import GATHER_SECONDS
 from peerwatt_chain.client.amendments import Amendments
 from peerwatt_chain.deploying.settings import GeneratorSettings
 from peerwatt_market.protocol.messages import Readings
+from peerwatt_market.revision import ReadingChange
 from peerwatt_market.terms import CarbonTerms, IncentiveTerms, NetworkTerms, Rule, Scope
 from tests.broker.conftest import with_short_wait
 from tests.support.community import CALENDAR, DAY
@@ -129,6 +130,23 @@ def test_a_reading_over_the_cap_is_told_until_the_operator_has_released_it(stepp
     stepped.pass_the_wait()
     assert [line["kind"] for line in stepped.statement(1)] == ["slot", "release"]
     assert stepped.notices() == {}
+
+
+@with_short_wait
+def test_an_amendment_with_a_garbled_reason_and_changes_that_fit_nothing_does_the_rest(stepped):
+    deployed, contract = stepped.deployed, stepped.deployed.contracts.amendments
+    stepped.report(SLOT, [0, 1000, 0])
+    opening = contract.interface.encode_call("open", 1, "Z?hler <b>").replace(b"Z?", b"Z\xe4")  # Latin-1.
+    contract.connection.transact(deployed.operator, contract.address, opening)
+    sound, seatless = ReadingChange(1, 2, 1000, 2000).pack(), ReadingChange(9, 9, 0, 1).pack()
+    calls = [("add", 1, SLOT - 5, [sound]), ("add", 1, SLOT, [sound | 1 << 255, seatless]), ("seal", 1)]
+    contract.send_all(deployed.operator, calls)
+    go_on(stepped, 61)
+    assert "Z\ufffdhler &lt;b&gt;" in stepped.api.get("/").text
+    assert "about 0.30 more" in stepped.notices(2)["amendment"]
+    stepped.pass_the_wait()
+    assert deployed.balances()[1] == 10**11 - 2000 * 300_000
+    assert stepped.aggregator.problems.current() == {}
 
 
 GENERATOR = {"generator": GeneratorSettings(500, 1)}

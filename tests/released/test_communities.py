@@ -6,7 +6,9 @@ from datetime import datetime
 
 import pytest
 import tomli_w
+from eth_utils import abi_to_signature
 
+from peerwatt_chain import compiled
 from tests.broker.monitoring.servers import mock
 from tests.released import meters, surface
 from tests.released.community import NEXT_DAY, STOPPED_DAY, Community, at, move_to_free_ports
@@ -116,3 +118,14 @@ def assert_verified_and_as_metered(home, lines):
         start = datetime.fromisoformat(line["start"])
         assert (line["state"], line["quality"]) == ("verified", "measured"), line
         assert line["metered_kwh"] == meters.metered_wh(home, int(start.timestamp())) / 1000, line
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=str)
+def test_what_a_gateway_sends_to_the_chain_itself_fits_the_releases_contracts(release):
+    used = {"CallAuction": ["submit"], "Settlement": ["confirm", "correct"], "Registry": ["seatOf", "firstSlotOf"]}
+
+    def signatures(abi, functions):
+        return {abi_to_signature(entry) for entry in abi if entry.get("name") in functions}
+
+    for name, functions in used.items():
+        assert signatures(compiled.abi(name), functions) == signatures(release.contracts()[name]["abi"], functions)

@@ -56,8 +56,15 @@ def add_job(db: Database, job: int, zone: int, reason: str) -> None:
 
 
 def add_job_slot(db: Database, job: int, slot: int, block: int) -> None:
-    """Notes the block that has a job's changes for a slot, if the job is on record."""
-    if db.execute("UPDATE jobs SET slots = slots + 1 WHERE job = ?", (job,)).rowcount:
+    """Notes the block that has a job's changes for a slot, if the job is on record.
+
+    The contract also takes a slot from before the zone's first, which can never be carried out and is left out here.
+    """
+    query = """
+        UPDATE jobs SET slots = slots + 1
+        WHERE job = ? AND EXISTS (SELECT 1 FROM settled WHERE zone = jobs.zone AND slot = ?)
+    """
+    if db.execute(query, (job, slot)).rowcount:
         db.execute("INSERT INTO job_slots (job, slot, block) VALUES (?, ?, ?)", (job, slot, block))
 
 

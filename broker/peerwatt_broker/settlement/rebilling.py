@@ -86,6 +86,6 @@ class Rebiller:
 
     def _costs(self, zone: int, slot: int, entries: Sequence[SeatEntry]) -> list[int]:
         tariff = settled_tariff(self._db, zone, slot)
-        assert tariff, "the contract takes changes only for settled slots"
+        assert tariff, "only the settled slots of a job are on record"
         bill = bill_entries(self._contracts.deployment.terms, slot, tariff, entries)
         return [sum(line.cost for line in lines) for lines in bill.by_seat()]

@@ -73,7 +73,12 @@ def _selector(entry: Any) -> bytes:
 
 
 def _decode_by_name(inputs: Sequence[dict[str, Any]], data: bytes) -> dict[str, Any]:
-    return dict(zip((item["name"] for item in inputs), decode(_types(inputs), data), strict=True))
+    """Solidity does not check that a string is UTF-8, and one that is not must not keep the other events unread."""
+    values = decode(["bytes" if kind == "string" else kind for kind in _types(inputs)], data)
+    return {
+        item["name"]: value.decode(errors="replace") if item["type"] == "string" else value
+        for item, value in zip(inputs, values, strict=True)
+    }
 
 
 def _types(inputs: Sequence[dict[str, Any]]) -> list[str]:

@@ -13,7 +13,7 @@ from peerwatt_broker.web.site import View
 from peerwatt_broker.web.views import months
 from peerwatt_broker.web.views.months import Month
 from peerwatt_market.protocol.crypto import tohex
-from peerwatt_market.terms import Scope
+from peerwatt_market.terms import Rule, Scope
 
 
 def _without_exponent(amount: Decimal) -> str:
@@ -37,6 +37,13 @@ _WORDS = {
     Item.CARBON: ("Carbon", "Allowances, buyouts and rewards"),
     Item.CORRECTION: ("Corrections", "Late and reviewed readings"),
     Item.RESHARED: ("Corrections", "Energy with neighbours in earlier months"),
+}
+# Under `delivered` the pool corrects no position: it is the rest of what neighbours shared.
+_AS_DELIVERED = {
+    Item.BOUGHT: _WORDS[Item.BOUGHT],
+    Item.SOLD: _WORDS[Item.SOLD],
+    Item.POOLED_IN: ("Neighbours", "Bought beyond your orders"),
+    Item.POOLED_OUT: ("Neighbours", "Sold beyond your orders"),
 }
 _WITHOUT_RETAILER = {
     Item.IMPORT: ("Billed by your own supplier", "Bought from the grid"),
@@ -118,7 +125,10 @@ def of_home(view: View, home: int, month: Month) -> HomeBill:
             for sums in (energy_wh, money):
                 sums[traded] += sums.pop(pooled, 0)
     opening, closing = summed.opening, summed.closing
-    words = _WORDS | _WITHOUT_RETAILER if view.scope is Scope.SHARED else _WORDS
+    words = dict(_AS_DELIVERED) if view.deployment.terms.adjustment is Rule.DELIVERED else {}
+    words |= {item: said for item, said in _WORDS.items() if item not in words}
+    if view.scope is Scope.SHARED:
+        words |= _WITHOUT_RETAILER
     bill = _bill(month, summed.closed, _rows(words, energy_wh, money), opening.cost, closing.cost)
     return HomeBill(
         **vars(bill),
