@@ -229,8 +229,9 @@ class GatewayService:
         counts, settings = self._statement.counts(), self._settings
         disputed = counts.get("disputed", 0)
         self.problems.set("statement", f"{disputed} lines are disputed" if disputed else None)
-        held = self._statement.held_over_cap()
-        self.problems.set("daily cap", f"{held} readings passed it, and are held for review" if held else None)
+        held = self._statement.held_by_contract()
+        cause = "they pass the daily cap, or are exports from before the arbiter vouched for this home"
+        self.problems.set("held readings", f"{held} are held for review, as {cause}" if held else None)
         self._verification = _worst_state(counts)
         faults = self.problems.current()
         faults.pop(WAITING_AMENDMENTS, None)

@@ -38,7 +38,7 @@ _REMEDIES = {
     "chain": "check rpc_url under [chain] and the network; bills are verified when it is back",
     "disk": "free some space, or replace the card if it has turned read-only",
     "statement": "`peerwatt gateway statement` shows them; tell the operator",
-    "daily cap": "if you did not use that energy, revoke the gateway's key; otherwise ask the operator to release it",
+    "held readings": "if that energy is yours, ask the operator to release it; if not, revoke the gateway's key",
     "gateway key": "if you did not ask for that, tell the operator and the arbiter",
 }
 

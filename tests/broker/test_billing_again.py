@@ -149,6 +149,14 @@ def test_an_amendment_with_a_garbled_reason_and_changes_that_fit_nothing_does_th
     assert stepped.aggregator.problems.current() == {}
 
 
+def test_where_zones_trade_a_household_hears_of_another_zones_amendment(make_stepped):
+    stepped = make_stepped(**TWO_ZONES)
+    stepped.report(SLOT, [-1000, 0, 0, 1000])
+    stepped.deployed.file_amendment({SLOT: {1: 0}})
+    go_on(stepped, 61)
+    assert "can change what your zone traded" in stepped.notices(4)["amendment"]
+
+
 GENERATOR = {"generator": GeneratorSettings(500, 1)}
 
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_broker.records.schema import SCHEMA
-from peerwatt_broker.settlement import results
+from peerwatt_broker.settlement import results, reviews
 from peerwatt_broker.settlement.audit import audit
 from peerwatt_chain.client.reverts import Reverted
 from peerwatt_chain.deploying.deploy import deploy
@@ -54,6 +54,18 @@ def test_a_home_that_leaves_is_not_waited_for_and_its_seat_goes_to_the_next(step
     assert [len(statement.lines) for statement in stepped.link.take(Statement)] == [len(DAY)]
     assert stepped.api.get("/v1/gateways").json()["items"][1]["state"] == "left"
     assert stepped.aggregator.problems.current() == {}
+
+
+def test_a_home_that_joins_later_has_its_exports_held_and_told_until_the_arbiter_vouches(stepped):
+    deployed, registry = stepped.deployed, stepped.deployed.contracts.registry
+    deployed.gateways[4] = Key()
+    registry.send(deployed.operator, "enrol", 1, Key().address, deployed.gateways[4].address, SLOT)
+    stepped.report(SLOT, [0, 0, 0, -700])
+    assert list(stepped.notices(4)) == ["unvouched", "held-unvouched"]
+    assert reviews.releasing(stepped.db, 4, SLOT).energy_wh == -700
+    registry.send(deployed.arbiter, "vouch", 4)
+    go_on(stepped)
+    assert list(stepped.notices()) == ["held-unvouched"]
 
 
 def test_a_home_that_leaves_before_a_day_gets_no_proposal_for_it(stepped):
@@ -149,6 +161,7 @@ def test_arrears_with_another_retailer_move_along_as_a_debt_that_deposits_repay_
         retailer=replace(old.retailer, account=Key().address, deposit=Decimal(0)),
     )
     successor = deploy(new, stepped.now, lambda _: None)
+    successor.registry.send(deployed.members[2], "acceptArrears", 2, 15 * 10**8)
     deployed.contracts.settlement.send(deployed.retailer, "moveOut", 2)
     deployed.contracts.settlement.send(deployed.members[1], "withdraw", 1, 10**9)
     successor.pay_in(deployed.members[1], [("deposit", 2, 10**9)])

@@ -83,11 +83,11 @@ def test_a_reading_held_over_the_members_cap_is_a_problem_until_it_is_released_a
     meter(scripted, 400)
     report(scripted, settle(scripted, 400))
     assert scripted.states() == ["verified"]
-    assert "held for review" in scripted.link.take(Status)[-1].problems["daily cap"]
+    assert "held for review" in scripted.link.take(Status)[-1].problems["held readings"]
     deployed.amend({SLOT: {1: 400}})
     report_all(scripted)
     assert scripted.states() == ["verified", "verified"]
-    assert "daily cap" not in scripted.gateway.problems.current()
+    assert "held readings" not in scripted.gateway.problems.current()
 
 
 @pytest.mark.parametrize("scripted", [DELIVERED, DELIVERED | {"scope": Scope.SHARED}], indirect=True)

@@ -1,4 +1,4 @@
-"""Amendments of the served zones. Owns `jobs`, `job_slots` and `job_effects`.
+"""Amendments of the served zones, or if zones trade, of all. Owns `jobs`, `job_slots` and `job_effects`.
 
 A job is one amendment of one zone, over any number of slots.
 """

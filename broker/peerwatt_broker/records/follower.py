@@ -115,6 +115,8 @@ class ChainFollower:
                     homes.add_home(db, record)
             case "MembershipEnds", {"home": home, "endSlot": end_slot}:
                 homes.end_membership(db, home, end_slot)
+            case "AwaitsVouching" | "Vouched", {"home": home}:
+                incidents.set_vouched(db, home, vouched=event.name == "Vouched")
             case "MoveAnnounced", {"closingSlot": slot}:
                 progress.set_closing_slot(db, slot)
 
@@ -183,6 +185,8 @@ class ChainFollower:
                 settlement.mark_unshared(db, zone, slot)
             case "HeldOverCap", {"home": home, "slot": slot, "energyWh": energy_wh}:
                 incidents.add_home_incident(db, Incident.OVER_CAP, home, slot, energy_wh)
+            case "HeldUnvouched", {"home": home, "slot": slot, "energyWh": energy_wh}:
+                incidents.add_home_incident(db, Incident.UNVOUCHED, home, slot, energy_wh)
             case "ChangeStale", {"home": home, "slot": slot}:
                 incidents.add_home_incident(db, Incident.STALE_CHANGE, home, slot)
             case "EscrowFreed", {"zone": zone, "slot": slot}:
@@ -219,7 +223,7 @@ class ChainFollower:
     def _apply_to_job(self, job: int, event: Event) -> None:
         db = self._db
         match event.name, event.values:
-            case "JobOpened", {"zone": zone, "reason": reason} if self._serves(zone):
+            case "JobOpened", {"zone": zone, "reason": reason} if self._serves(zone) or self._contracts.trader:
                 amendments.add_job(db, job, zone, reason)
             case "ChangesAdded", {"slot": slot}:
                 amendments.add_job_slot(db, job, slot, event.block)

@@ -1,4 +1,4 @@
-"""What people have to hear of. Owns `incidents`, `handovers`, `key_requests` and `overdrawn`.
+"""What people have to hear of. Owns `incidents`, `unvouched`, `handovers`, `key_requests` and `overdrawn`.
 
 Events carry no time, so a `noted_slot` is the slot that the zone was about to settle. What is recent is measured in the
 slots that it has settled since, so nothing fades while a zone is stalled.
@@ -20,7 +20,11 @@ class Incident(StrEnum):
     LAPSED = "lapsed-slot"
     ESCROW_FREED = "escrow-freed"
     OVER_CAP = "held-over-cap"
+    UNVOUCHED = "held-unvouched"
     STALE_CHANGE = "stale-change"
+
+
+HOLDING = Incident.OVER_CAP, Incident.UNVOUCHED  # Those in which the contract holds a reading for review.
 
 
 class IncidentRun(NamedTuple):
@@ -66,13 +70,26 @@ def recent_incidents(db: Database, kind: Incident, slots: int) -> list[IncidentR
     return [IncidentRun(*row) for row in db.execute(query, {"kind": kind, "slots": slots})]
 
 
-def held_over_cap(db: Database) -> list[IncidentRun]:
-    """The readings that passed their home's cap, and still wait for review."""
+def still_held(db: Database, kind: Incident) -> list[IncidentRun]:
+    """The readings that the contract has held for one cause, and that still wait for review."""
     query = """
         SELECT zone, home, count(*), max(slot) FROM held CROSS JOIN incidents USING (home, slot)
         WHERE kind = ? GROUP BY zone, home
     """
-    return [IncidentRun(*row) for row in db.execute(query, (Incident.OVER_CAP,))]
+    return [IncidentRun(*row) for row in db.execute(query, (kind,))]
+
+
+def set_vouched(db: Database, home: int, *, vouched: bool) -> None:
+    """Notes whether the arbiter has vouched for a served home that joined later."""
+    db.execute("DELETE FROM unvouched WHERE home = ?", (home,))
+    if not vouched and _zone_of(db, home):
+        db.execute("INSERT INTO unvouched (home) VALUES (?)", (home,))
+
+
+def unvouched_homes(db: Database, slot: int) -> list[int]:
+    """The homes that wait for the arbiter to vouch for them and have not left by `slot`, by number."""
+    query = "SELECT home FROM unvouched JOIN homes USING (home) WHERE end_slot > ? ORDER BY home"
+    return [home for (home,) in db.execute(query, (slot,))]
 
 
 def set_handover(db: Database, home: int, key: str | None, not_before: int = 0) -> None:

@@ -275,6 +275,7 @@ SCHEMA = Schema(
             noted_slot INTEGER NOT NULL,
             PRIMARY KEY (kind, slot, home, zone)
         ) WITHOUT ROWID;
+        CREATE TABLE unvouched (home INTEGER PRIMARY KEY);
         CREATE TABLE handovers (home INTEGER PRIMARY KEY, key TEXT NOT NULL, not_before INTEGER NOT NULL);
         CREATE TABLE key_requests (
             step BLOB PRIMARY KEY,

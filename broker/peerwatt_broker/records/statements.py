@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 from peerwatt_broker.records.connection import Database
 from peerwatt_broker.records.homes import charge_line
-from peerwatt_broker.records.incidents import Incident
+from peerwatt_broker.records.incidents import HOLDING
 from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_market.tariff import Tariff
 
 CORRECTING_KINDS = Kind.CORRECTION, Kind.RELEASE, Kind.AMENDMENT  # Those that change a settled slot's reading.
 
-_OVER_CAP_WH = f"""
-    (SELECT energy_wh FROM incidents WHERE kind = '{Incident.OVER_CAP}' AND slot = held.slot AND home = held.home)
+_HELD_BY_CONTRACT_WH = f"""
+    (SELECT energy_wh FROM incidents WHERE kind IN {tuple(map(str, HOLDING))}
+        AND slot = held.slot AND home = held.home)
 """
 
 
@@ -195,16 +196,16 @@ def count_billed_homes(db: Database, slot: int) -> int:
 def held_slots(db: Database) -> list[HeldSlot]:
     """The settled slots that wait for the operator's review, oldest first."""
     query = f"""
-        SELECT home, slot, coalesce({_OVER_CAP_WH}, energy_wh) FROM held LEFT JOIN readings USING (home, slot)
-        ORDER BY slot, home
+        SELECT home, slot, coalesce({_HELD_BY_CONTRACT_WH}, energy_wh)
+        FROM held LEFT JOIN readings USING (home, slot) ORDER BY slot, home
     """
     return [HeldSlot(*row) for row in db.execute(query)]
 
 
 def held_reading_wh(db: Database, home: int, slot: int) -> int | None:
-    """The energy that a gateway signed as held, or that passed its home's cap, if that slot waits for review."""
+    """The energy that a gateway signed as held, or that the contract held, if that slot waits for review."""
     query = f"""
-        SELECT coalesce({_OVER_CAP_WH}, iif(quality = ?, energy_wh, NULL))
+        SELECT coalesce({_HELD_BY_CONTRACT_WH}, iif(quality = ?, energy_wh, NULL))
         FROM held LEFT JOIN readings USING (home, slot) WHERE home = ? AND slot = ?
     """
     row = db.execute(query, (Quality.HELD, home, slot)).fetchone()

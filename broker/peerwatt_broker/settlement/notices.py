@@ -13,14 +13,16 @@ from peerwatt_broker.records.amendments import JobRecord, job_effect, unfinished
 from peerwatt_broker.records.connection import Database, transaction
 from peerwatt_broker.records.homes import NO_END, barred_homes, home_record
 from peerwatt_broker.records.incidents import (
+    HOLDING,
     Incident,
     IncidentRun,
     handovers,
-    held_over_cap,
     key_requests,
     overdrawn_accounts,
     recent_incidents,
     set_overdrawn,
+    still_held,
+    unvouched_homes,
 )
 from peerwatt_broker.records.progress import followed_block
 from peerwatt_chain import version_1
@@ -36,11 +38,13 @@ _REQUEST_SECONDS = 30 * 86_400  # For as long as a request waits for its second 
 _LOOK_SECONDS = 60
 _COMMUNITY = "community"
 _AS_MEMBER = "--rpc-url URL --key FILE"
+_OTHER_ZONE = "It changes none of your readings, but can change what your zone traded with that one."
 _INCIDENTS = {
     Incident.LAPSED: "Zone {zone} was not cleared in time for {slots}. Nothing was traded ahead there.",
     Incident.ESCROW_FREED: "Zone {zone} has had its escrow back for {slots}, as settlement was stalled.",
     Incident.STALE_CHANGE: "An amendment left out home {home} in {slots}: it was billed otherwise than was stated.",
     Incident.OVER_CAP: "Home {home} passed its daily cap in {slots}. That energy is held until it is reviewed.",
+    Incident.UNVOUCHED: "Home {home} was not yet vouched for in {slots}. That energy is held until it is reviewed.",
 }
 
 
@@ -69,9 +73,10 @@ def for_home(db: Database, deployment: Deployment, now: float, home: int) -> lis
     """The notices that concern one household, with what it can do about each."""
     record = home_record(db, home)
     found = [notice for notice in _of_homes(db, deployment, now) if notice.home == home]
-    for job in unfinished_jobs(db, record.zone):
+    for job in unfinished_jobs(db, None if deployment.trader else record.zone):
         if not job.state(now).is_over:
-            parts = _job_text(deployment, job, now), _effect_text(db, job, home), _contest_text(job, now, home)
+            effect = _effect_text(db, job, home) if job.zone == record.zone else _OTHER_ZONE
+            parts = _job_text(deployment, job, now), effect, _contest_text(job, now, home)
             found.append(Notice("amendment", " ".join(filter(None, parts))))
     if record.end_slot < NO_END:
         verb = "ends" if now < deployment.calendar.start(record.end_slot) else "ended"
@@ -136,12 +141,15 @@ def _of_homes(db: Database, deployment: Deployment, now: float) -> Iterator[Noti
     for home, asked_by in key_requests(db, _REQUEST_SECONDS // calendar.slot_seconds):
         text = f"{asked_by} has asked for a new gateway or member key for home {home}. That waits for a second key."
         yield Notice("key-request", text, home)
+    for home in unvouched_homes(db, calendar.slot_at(now)):
+        text = f"The exports of home {home} are held until the arbiter vouches for it with `peerwatt home vouch`."
+        yield Notice("unvouched", text, home)
     for record in barred_homes(db):
         text = f"Home {record.home} owes more than the credit limit, and gets no neighbour's energy until it pays in."
         yield Notice("barred", text, record.home)
     recent = _SHOWN_SECONDS // calendar.slot_seconds
     for kind in Incident:
-        for run in held_over_cap(db) if kind is Incident.OVER_CAP else recent_incidents(db, kind, recent):
+        for run in still_held(db, kind) if kind in HOLDING else recent_incidents(db, kind, recent):
             text = _INCIDENTS[kind].format(zone=run.zone, home=run.home, slots=_slots(deployment, run))
             yield Notice(kind.value, text, run.home or None)
 

@@ -15,7 +15,7 @@ from peerwatt_market.tariff import Tariff
 ProveWords: TypeAlias = Callable[[str, Sequence[int]], list[int]]
 """Gives the words at these keys in the storage of the contract at an address."""
 
-_HANDOVERS, _PLACES, _SEATS, _FORMER_SEATS = 6, 11, 12, 15  # In `Registry`.
+_HANDOVERS, _PLACES, _SEATS, _FORMER_SEATS = 6, 14, 15, 18  # In `Registry`.
 _JOB_COUNT, _JOBS = 0, 1  # In `Amendments`.
 _PRICES = 3  # In `Tariffs`.
 _SEAT_BITS = 32, 24, 24, 16, 160  # Home, first slot, end slot, static key, gateway.

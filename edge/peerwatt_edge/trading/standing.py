@@ -19,7 +19,7 @@ _JOBS_NAMED = 3
 
 
 class StandingWatch:
-    """Proves a home's membership and keys, and the amendments that wait for its zone, and reports them as problems.
+    """Proves a home's membership and keys, and the amendments that may change its bill, and reports them as problems.
 
     Version 1 of the contracts has none of these, so there it does nothing.
     """
@@ -29,7 +29,7 @@ class StandingWatch:
         self._home, self._gateway = home, gateway
         self._membership: Membership | None = None
         self._known_jobs = 0
-        self._watched: dict[int, StoredJob] = {}  # Those of its zone that are not past their wait.
+        self._watched: dict[int, StoredJob] = {}  # Those that can change its bill, and are not past their wait.
         self._to_prove: list[int] = []  # What is left of this round.
         self._look_at = -math.inf
 
@@ -64,7 +64,8 @@ class StandingWatch:
             return
         self._to_prove, self._known_jobs = left, max([self._known_jobs, *jobs])
         for number, job in jobs.items():
-            if job.zone == self._membership.zone and not job.cancelled and not 0 < job.ready_at <= now:
+            concerns_it = job.zone == self._membership.zone or self._deployment.trader is not None
+            if concerns_it and not job.cancelled and not 0 < job.ready_at <= now:
                 self._watched[number] = job
             else:
                 self._watched.pop(number, None)

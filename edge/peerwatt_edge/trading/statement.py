@@ -13,7 +13,7 @@ from peerwatt_market.statement import EMPTY_DIGEST, Kind, Line, Quality, extend
 from peerwatt_runtime.errors import PeerwattError
 
 _MAX_UNPROVEN = 100_000
-_OVER_CAP = "held for review, as it passes the member's daily cap"
+_HELD_BY_CONTRACT = "held for review: it passes the member's daily cap, or the arbiter has not vouched for this home"
 _OF_SLOT = "substr(word, 1, 4) = substr(:word, 1, 4)"  # A line begins with its slot.
 
 
@@ -73,9 +73,9 @@ class StatementChecker:
         query = "SELECT number FROM lines WHERE state = 'disputed' ORDER BY number DESC LIMIT ?"
         return [number for (number,) in self._db.execute(query, (messages.MAX_DISPUTED,))]
 
-    def held_over_cap(self) -> int:
-        """How many readings wait for review because they passed the member's daily cap."""
-        return int(self._db.execute("SELECT count(*) FROM lines WHERE problem = ?", (_OVER_CAP,)).fetchone()[0])
+    def held_by_contract(self) -> int:
+        """How many readings wait for review though this gateway did not doubt them."""
+        return int(self._db.execute("SELECT count(*) FROM lines WHERE problem = ?", (_HELD_BY_CONTRACT,)).fetchone()[0])
 
     def next_line(self) -> int:
         """The first line that is neither proven nor waiting to be. A refuted one is asked for again."""
@@ -132,7 +132,7 @@ class StatementChecker:
         for number, word in enumerate(words, first):
             line, digest = Line.unpack(word), extend(digest, [word])
             problem = self._wrong_reading(line) or self._wrong_position(number, line)
-            note = _OVER_CAP if self._is_held_over_cap(line) else None
+            note = _HELD_BY_CONTRACT if self._is_held_by_contract(line) else None
             query = "UPDATE lines SET state = ?, problem = ?, digest = ? WHERE number = ?"
             self._db.execute(query, ("disputed" if problem else state, problem or note, digest, number))
             if line.quality is Quality.MISSING:
@@ -141,9 +141,9 @@ class StatementChecker:
                 self._outbox.mark_settled(line.slot)
             elif line.kind in (Kind.RELEASE, Kind.AMENDMENT):
                 query = f"UPDATE lines SET problem = NULL WHERE problem = :note AND {_OF_SLOT}"
-                self._db.execute(query, {"note": _OVER_CAP, "word": word})
+                self._db.execute(query, {"note": _HELD_BY_CONTRACT, "word": word})
 
-    def _is_held_over_cap(self, line: Line) -> bool:
+    def _is_held_by_contract(self, line: Line) -> bool:
         """Whether the contract has held a reading that this gateway did not doubt."""
         own = self._outbox.reading(line.slot) if line.kind.is_reading and line.quality is Quality.HELD else None
         return own is not None and own.quality is not Quality.HELD
