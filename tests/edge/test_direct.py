@@ -5,7 +5,6 @@ import sys
 
 import pytest
 
-from peerwatt_chain.client.connection import Receipt
 from peerwatt_edge.trading.direct import DirectSubmitter
 from peerwatt_market.statement import Kind, Quality
 from tests.support.community import DAY, book_of
@@ -90,11 +89,10 @@ def test_a_reading_whose_slot_was_settled_without_it_is_sent_as_a_correction(lef
     left_out.deployed.settle(SLOT, [], [0, None, 0])
     left_out.deployed.settle(SLOT + 1, [], [0, 300, 0])
     left_out.readings = [left_out.deployed.reading(2, SLOT, 400), left_out.deployed.reading(2, SLOT + 1, 300)]
-    before = left_out.deployed.contracts.connection.head()
     for minutes in (60, 70):
         assert (left_out.run(left_out.deadline + minutes * 60, 8), left_out.sent()) == (None, 1)
         left_out.restart()
-    (line,) = left_out.deployed.lines_of(Receipt(before + 1, 0, None))
+    _, _, line = left_out.deployed.statements()[2]
     assert (line.slot, line.kind, line.metered_wh) == (SLOT, Kind.CORRECTION, 400)
 
 
