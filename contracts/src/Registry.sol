@@ -4,9 +4,9 @@ pragma solidity ^0.8.28;
 import {Ownable} from "@openzeppelin/contracts/access/Ownable.sol";
 import {Multicall} from "@openzeppelin/contracts/utils/Multicall.sol";
 import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
+import {ISettlementProgress} from "./ISettlementProgress.sol";
 import {RosterCopy} from "./RosterCopy.sol";
 import {Seat, Seats} from "./Seat.sol";
-import {Settlement} from "./Settlement.sol";
 import {MemberKeys} from "./keys/MemberKeys.sol";
 
 /// @title Who belongs to the community, in which zone and when, and which gateway signs for each home.
@@ -43,7 +43,7 @@ contract Registry is MemberKeys, Multicall {
     /// @dev A pause ends by itself, and as long again must pass before the next, so that it cannot keep escrow.
     uint256 public constant PAUSE_SECONDS = 7 days;
 
-    Settlement public immutable settlement;
+    ISettlementProgress public immutable settlement;
     uint32 public immutable slotSeconds;
     /// @notice The most that a home can order or report in one slot, either way.
     int24 public immutable maxSlotWh;
@@ -103,7 +103,7 @@ contract Registry is MemberKeys, Multicall {
     constructor(
         address operator,
         address arbiter_,
-        Settlement settlement_,
+        ISettlementProgress settlement_,
         uint32 slotSeconds_,
         int24 maxSlotWh_,
         Capacity memory capacity_

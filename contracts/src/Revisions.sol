@@ -121,8 +121,8 @@ contract Revisions is AddOn, Multicall {
         return true;
     }
 
-    /// @dev Without a retailer, a home that bought nothing then must be able to pay now. Else it could empty its account
-    /// first, and report its imports afterwards.
+    /// @dev Without a retailer, a home that bought nothing then must be able to pay now. Else it could empty its
+    /// account first, and report its imports afterwards.
     function _withReading(Entry entry, Cell cell) private view returns (Entry) {
         bool barred = !_hasRetailer && entry.billedWh() <= 0 && settlement.isBarred(entry.home());
         return barred ? entry.withCell(cell).asBarred() : entry.withCell(cell);

@@ -197,8 +197,8 @@ contract Settlement is Succession, Readings, Multicall {
         emit EscrowFreed(zone, slot, homes);
     }
 
-    /// @notice Takes a payee's funds to the successor; with a `payee` of zero, the retailer's float. The carbon pot goes
-    /// to the successor's pot, or if it has none to its treasury, once the last period here is closed.
+    /// @notice Takes a payee's funds to the successor; with a `payee` of zero, the retailer's float. The carbon pot
+    /// goes to the successor's pot, or if it has none to its treasury, once the last period here is closed.
     function moveFunds(address payee) external {
         Settlement next = Settlement(address(successor));
         address heir = payee;

@@ -1,15 +1,20 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {GatewaySigned} from "../src/GatewaySigned.sol";
 import {Position, Signature} from "../src/Types.sol";
+import {GatewaySigned} from "../src/keys/GatewaySigned.sol";
+import {Ledger} from "../src/ledger/Ledger.sol";
 import {Bilateral} from "../src/mechanisms/Bilateral.sol";
 import {IMechanism} from "../src/mechanisms/IMechanism.sol";
 import {Book} from "../src/rules/Book.sol";
 import {Lot} from "../src/rules/Lots.sol";
-import {BilateralHarness} from "./BilateralHarness.sol";
+import {BilateralHarness} from "./support/BilateralHarness.sol";
+import {vm} from "./support/Vm.sol";
 
 contract BilateralTest is BilateralHarness {
+    /// @dev What is held against the fee and the penalty for a kWh.
+    int256 private constant MARGIN = 0.045e9;
+
     Lot private selling = lotOf(1, DAY, ENDS, 0, -1000, 100_000);
     Lot private buying = lotOf(1, DAY, ENDS, 0, 1000, 300_000);
     Lot private quotation = lotOf(1, DAY, ENDS, 1, -1000, 100_000);
@@ -46,7 +51,7 @@ contract BilateralTest is BilateralHarness {
         endOf(DAY, 0);
         Position[] memory positions = bilateral.positionsOf(1, DAY);
         vm.expectPartialRevert(IMechanism.WrongPositions.selector);
-        bilateral.requireOutcome(1, DAY, new Position[](0));
+        bilateral.requireOutcome(1, DAY, none);
         settlement.settle(1, DAY, positions, readings(DAY, [int24(-1000), 1000, 0], 3));
         vm.assertEq(balanceOf(1), 100.17e9 - 0.0034e9);
         vm.assertEq(settlement.escrow(), uint256(0));
@@ -54,17 +59,19 @@ contract BilateralTest is BilateralHarness {
 
     function test_aBuyingLotRefundsTheDifferenceAsOffersFall() public {
         open(buying);
-        vm.assertEq(balanceOf(1), 99.7e9);
+        vm.assertEq(balanceOf(1), 99.7e9 - MARGIN);
         bid(2, buying, 250_000);
-        vm.assertEq(balanceOf(1), 99.75e9);
+        vm.assertEq(balanceOf(1), 99.75e9 - MARGIN);
         vm.expectPartialRevert(Bilateral.BidTooWeak.selector);
         bid(3, buying, 250_000);
-        bid(3, buying, -10_000);
-        vm.assertEq(balanceOf(1), 100e9);
-        vm.assertEq(balanceOf(3), 99.99e9);
+        vm.expectPartialRevert(Bilateral.PriceOutOfBounds.selector);
+        bid(3, buying, 99_999);
+        bid(3, buying, 110_000);
+        vm.assertEq(balanceOf(1), 99.89e9 - MARGIN);
+        vm.assertEq(balanceOf(3), 99.81e9 - MARGIN);
         vm.warp(ENDS);
         bilateral.close(buying, homes(0, 0));
-        vm.assertEq(bilateral.positionsOf(1, DAY)[0].payment(), -0.01e9);
+        vm.assertEq(bilateral.positionsOf(1, DAY)[0].payment(), 0.11e9);
         assertSolvent();
     }
 
@@ -91,7 +98,7 @@ contract BilateralTest is BilateralHarness {
         bilateral.close(quotation, homes(3, 2));
         bilateral.withdraw(quotation, 2);
         vm.assertEq(bilateral.positionsOf(1, DAY)[1].energyWh(), 200);
-        vm.assertEq(balanceOf(2), 99.95e9);
+        vm.assertEq(balanceOf(2), 99.95e9 - MARGIN / 5);
     }
 
     function test_aSealedLotThatBuysGoesByWhatItsOwnerSaves() public {
@@ -103,15 +110,16 @@ contract BilateralTest is BilateralHarness {
         bilateral.reveal(lot, 3, 1000, 120_000, SALT);
         bilateral.close(lot, homes(3, 2));
         vm.assertEq(bilateral.positionsOf(1, DAY)[2].energyWh(), -1000);
-        vm.assertEq(balanceOf(1), 99.88e9);
+        vm.assertEq(balanceOf(1), 99.88e9 - MARGIN);
     }
 
     function test_aBidThatStaysSealedOrIsNotBackedDelaysALotAndThenLoses() public {
         open(quotation);
         commit(2, quotation, 1000, 200_000, 0.1e9);
+        withdraw(2, 99.9e9);
         commit(3, quotation, 500, 100_000, 1e9);
         vm.warp(ENDS);
-        vm.expectPartialRevert(Bilateral.BidTooWeak.selector);
+        vm.expectPartialRevert(Ledger.InsufficientFunds.selector);
         bilateral.reveal(quotation, 2, 1000, 200_000, SALT);
         bilateral.reveal(quotation, 3, 500, 100_000, SALT);
         vm.expectPartialRevert(Bilateral.LotRunning.selector);
@@ -121,7 +129,7 @@ contract BilateralTest is BilateralHarness {
         bilateral.reveal(quotation, 2, 1000, 200_000, SALT);
         bilateral.close(quotation, homes(3, 0));
         bilateral.withdraw(quotation, 2);
-        vm.assertEq(balanceOf(2), 100e9);
+        vm.assertEq(balanceOf(2), 0.1e9);
     }
 
     function test_aQuotationCanBeWithdrawnButNotAnOpenLotWithABid() public {
@@ -137,9 +145,9 @@ contract BilateralTest is BilateralHarness {
     }
 
     function test_aLotThatNobodyClosesInTimeLapsesAndFreesItsMoney() public {
-        bid(2, open(buying), -5);
+        bid(2, open(buying), 100_000);
         endOf(DAY, 0);
-        settlement.settle(1, DAY, new Position[](0), readings(DAY, [int24(0), 0, 0], 3));
+        settlement.settle(1, DAY, none, readings(DAY, [int24(0), 0, 0], 3));
         bilateral.close(buying, homes(0, 0));
         bilateral.withdraw(buying, 2);
         vm.assertEq(settlement.escrow(), uint256(0));
@@ -175,9 +183,9 @@ contract BilateralTest is BilateralHarness {
     }
 
     function test_noPositionGrowsPastWhatAMeterCanReport() public {
-        Lot[2] memory large = [lotOf(1, DAY, ENDS, 0, -40_000, 1), lotOf(3, DAY, ENDS, 0, -40_000, 1)];
-        bid(2, open(large[0]), 1);
-        bid(2, open(large[1]), 1);
+        Lot[2] memory large = [lotOf(1, DAY, ENDS, 0, -40_000, 100_000), lotOf(3, DAY, ENDS, 0, -40_000, 100_000)];
+        bid(2, open(large[0]), 100_000);
+        bid(2, open(large[1]), 100_000);
         vm.warp(ENDS);
         bilateral.close(large[0], homes(0, 0));
         bilateral.close(large[1], homes(0, 0));
@@ -191,7 +199,7 @@ contract BilateralTest is BilateralHarness {
         vm.expectPartialRevert(GatewaySigned.BadSignature.selector);
         bilateral.move(m, forged);
         bilateral.move(m, sign(1, address(bilateral), keccak256(abi.encode(kind, m))));
-        bid(2, open(buying), 1);
+        bid(2, open(buying), 100_000);
         vm.assertEq(bilateral.lotsOf(1, 0, 10).length, 2);
         vm.assertEq(bilateral.lotsOf(1, 5, 10).length, 0);
         vm.assertEq(Lot.unwrap(bilateral.lotsOf(2, 0, 1)[0]), uint256(Lot.unwrap(buying)));

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {CallAuction} from "../src/mechanisms/CallAuction.sol";
-import {GatewaySigned} from "../src/GatewaySigned.sol";
-import {Ledger} from "../src/Ledger.sol";
 import {Order, Position} from "../src/Types.sol";
+import {GatewaySigned} from "../src/keys/GatewaySigned.sol";
+import {Ledger} from "../src/ledger/Ledger.sol";
+import {CallAuction} from "../src/mechanisms/CallAuction.sol";
 import {Book} from "../src/rules/Book.sol";
-import {Harness} from "./Harness.sol";
+import {Harness} from "./support/Harness.sol";
+import {vm} from "./support/Vm.sol";
 
 contract CallAuctionTest is Harness {
     function test_theMarginalPairTradesAtItsMidpoint() public {
@@ -16,23 +17,21 @@ contract CallAuctionTest is Harness {
         vm.assertEq(positions[1].payment(), 0.4e9);
     }
 
-    function test_aBidAndANegativeOfferAreHeldInEscrow() public {
+    function test_whatAnOrderCanCostAHomeThatMetersNothingIsHeldInEscrow() public {
         order(1, 2000, 300_000);
         order(2, -1000, -50_000);
-        order(3, -1000, 50_000);
-        vm.assertEq(balanceOf(1), 99.4e9);
-        vm.assertEq(balanceOf(2), 99.95e9);
-        vm.assertEq(balanceOf(3), 100e9);
-        assertSolvent();
+        order(3, -1000, 250_000);
+        assertPaid([int64(0.6e9), 0.2e9, 0.05e9]);
     }
 
     function test_anOrderBeyondTheBalanceOrTheMetersReachIsRefused() public {
-        refused(orders(1, 1, DAY, 50_000, 2_000_001), Ledger.InsufficientFunds.selector);
+        withdraw(1, 85e9 + 1);
+        refused(orders(1, 1, DAY, 50_000, 300_000), Ledger.InsufficientFunds.selector);
         refused(orders(1, 1, DAY, 50_001, 1), GatewaySigned.EnergyOutOfRange.selector);
     }
 
     function test_aReplacedKeyNoLongerOrdersAndTheNewOneDoes() public {
-        registry.replaceGateway(1, vm.addr(11));
+        replaceGateway(1, vm.addr(11));
         refused(orders(1, 1, DAY, 1000, 1), GatewaySigned.BadSignature.selector);
         auction.submit(1, DAY, orders(1, 11, DAY, 1000, 1));
         vm.assertEq(auction.lastOrderedDay(1), uint256(DAY));
@@ -102,10 +101,9 @@ contract CallAuctionTest is Harness {
         Order[] memory one = new Order[](0);
         vm.expectPartialRevert(CallAuction.WrongBook.selector);
         auction.clear(1, DAY, books(one, new uint256[](0)));
-        (one = new Order[](1))[0] = Order.wrap(400 << 72).revised(-1000, 1);
-        vm.recordLogs();
+        (one = new Order[](1))[0] = Order.wrap(400 << 72).revised(-1000, 100_000);
         auction.clear(1, DAY + 48, books(one, new uint256[](0)));
-        vm.assertEq(cleared(1)[0].energyWh(), 0);
+        vm.assertEq(cleared(1, DAY + 48)[0].energyWh(), 0);
     }
 
     function refused(CallAuction.DayOrders[] memory batch, bytes4 reason) private {

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {Seat, Seats} from "../src/Seat.sol";
+import {Cell, Entries, Entry} from "../src/Entry.sol";
+import {Seats} from "../src/Seat.sol";
 import {Order, Position, Tariff} from "../src/Types.sol";
 import {IClearing} from "../src/mechanisms/IClearing.sol";
 import {PaddingAuction} from "../src/mechanisms/PaddingAuction.sol";
@@ -9,7 +10,8 @@ import {Adjustment} from "../src/rules/Adjustment.sol";
 import {Book} from "../src/rules/Book.sol";
 import {RatioPrice} from "../src/rules/RatioPrice.sol";
 import {UniformPrice} from "../src/rules/UniformPrice.sol";
-import {Harness} from "./Harness.sol";
+import {Harness} from "./support/Harness.sol";
+import {vm} from "./support/Vm.sol";
 
 /// @dev The rules on small cases worked by hand. tests/chain/test_agreement.py holds them equal to Python's.
 contract ClearingTest is Harness {
@@ -111,20 +113,30 @@ contract ClearingTest is Harness {
         vm.assertEq(fills[0].energyWh(), 0);
     }
 
+    /// @dev External, since the pool reads its entries from calldata.
+    function poolOf(Adjustment.Terms memory terms, int256[] memory imbalances, Entry[] calldata entries)
+        external
+        view
+        returns (int256[] memory, int256)
+    {
+        return Adjustment.pool(terms, imbalances, entries, tariff, DAY);
+    }
+
     function test_eachRuleAndPricingOfThePool() public view {
-        (int256[] memory imbalances, Seat[] memory seats) = (new int256[](3), new Seat[](3));
+        (int256[] memory imbalances, Entry[] memory entries) = (new int256[](3), new Entry[](3));
         (imbalances[0], imbalances[1], imbalances[2]) = (-1000, 200, 1800);
-        (seats[1], seats[2]) = (Seats.pack(address(0), 2, 0, 1), Seats.pack(address(0), 3, 0, 1));
-        Adjustment.Terms memory terms = Adjustment.Terms(Adjustment.Rule.StaticKeys, Adjustment.Pricing.Fixed, 900_000);
-        (int256[] memory pooled, int256 price) = Adjustment.pool(terms, imbalances, seats, tariff, DAY);
+        entries[1] = entries[2] = Entries.pack(Seats.pack(2, 0, 0, 1, address(0)), Cell.wrap(0), Position.wrap(0));
+        Adjustment.Terms memory terms =
+            Adjustment.Terms(Adjustment.Sharing.StaticKeys, Adjustment.Pricing.Fixed, 900_000);
+        (int256[] memory pooled, int256 price) = this.poolOf(terms, imbalances, entries);
         vm.assertEq(pooled[0], -700);
         vm.assertEq(price, 300_000);
-        terms = Adjustment.Terms(Adjustment.Rule.Pooled, Adjustment.Pricing.Ratio, 4);
-        (pooled, price) = Adjustment.pool(terms, imbalances, seats, tariff, DAY);
+        terms = Adjustment.Terms(Adjustment.Sharing.ProRata, Adjustment.Pricing.Ratio, 4);
+        (pooled, price) = this.poolOf(terms, imbalances, entries);
         vm.assertEq(pooled[2], 900);
         vm.assertEq(price, RatioPrice.price(tariff, 1, 2, 4));
-        terms.rule = Adjustment.Rule.Retailer;
-        (pooled,) = Adjustment.pool(terms, imbalances, seats, tariff, DAY);
+        terms.sharing = Adjustment.Sharing.None;
+        (pooled,) = this.poolOf(terms, imbalances, entries);
         vm.assertEq(pooled[2], 0);
     }
 

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {Readings} from "../src/Readings.sol";
+import {Math} from "@openzeppelin/contracts/utils/math/Math.sol";
 import {Order, Position} from "../src/Types.sol";
 import {Bilateral} from "../src/mechanisms/Bilateral.sol";
 import {Lot} from "../src/rules/Lots.sol";
-import {BilateralHarness} from "./BilateralHarness.sol";
+import {BilateralHarness} from "./support/BilateralHarness.sol";
+import {Hints} from "./support/Hints.sol";
+import {vm} from "./support/Vm.sol";
 
 /// @dev Forge calls the `act` functions in random order with random values. Those that revert change nothing.
+/// test/hostile plays whole markets in their order.
 abstract contract Invariants is BilateralHarness {
     struct Targets {
         address target;
@@ -56,7 +59,10 @@ abstract contract Invariants is BilateralHarness {
     }
 
     function actSettle(int16[3] calldata energyWh, uint8 count) external {
+        // Seldom at first, so that there is time to trade.
+        require(count % 3 == 0 || settlement.nextSlot(1) != DAY);
         uint32 slot = settlement.nextSlot(1);
+        vm.warp(Math.max(vm.getBlockTimestamp(), (uint256(slot) + 1) * 1800 + DEADLINE));
         Position[] memory positions = outcome(slot);
         settlement.settle(
             1, slot, positions, readings(slot, [int24(energyWh[0]), energyWh[1], energyWh[2]], count % 2 + 2)
@@ -65,7 +71,8 @@ abstract contract Invariants is BilateralHarness {
 
     function actCorrect(uint8 back, int16 energyWh) external {
         uint32 slot = settlement.nextSlot(1) - 1 - back % 2;
-        settlement.correct(3, slot, energyWh, 0, reading(3, 3, slot, energyWh).signature);
+        correct(3, slot, energyWh);
+        if (back % 3 != 0) reshare(1, slot);
     }
 
     function actClosePeriod() external {
@@ -91,8 +98,8 @@ abstract contract Invariants is BilateralHarness {
         finishTrading();
         for (uint32 slot = settlement.nextSlot(1); slot <= DAY + 1; ++slot) {
             Position[] memory positions = outcome(slot);
-            vm.prank(address(0xABC));
-            settlement.settle(1, slot, positions, new Readings.Reading[](0));
+            vm.prank(STRANGER);
+            settlement.settle(1, slot, positions, nobody);
         }
         vm.assertEq(settlement.escrow(), uint256(0));
         assertSolvent();
@@ -112,27 +119,14 @@ contract AuctionInvariants is Invariants {
         actions.push(this.actOrder.selector);
     }
 
-    /// @dev Each home has its own last digit, so that the ranking below needs no lottery.
     function actOrder(uint8 home, int16 energyWh, int16 price) external {
         require(energyWh != 0);
-        accepted.push(order(home % 3 + 1, energyWh, int32(price) * 10 + int32(uint32(home % 3))));
+        accepted.push(order(home % 3 + 1, energyWh, 200_000 + int32(price) * 4));
     }
 
     function outcome(uint32 slot) internal override returns (Position[] memory) {
-        if (slot != DAY || accepted.length == 0) return new Position[](0);
-        uint256[] memory ranking = new uint256[](accepted.length);
-        for (uint256 i; i < accepted.length; ++i) {
-            uint256 place;
-            for (uint256 j; j < accepted.length; ++j) {
-                if (key(accepted[j]) < key(accepted[i])) ++place;
-            }
-            ranking[place] = i;
-        }
-        return clear(accepted, ranking);
-    }
-
-    function key(Order each) private pure returns (int256) {
-        return each.energyWh() > 0 ? -each.limitPrice() : 1e12 + each.limitPrice();
+        if (slot != DAY || accepted.length == 0) return none;
+        return clear(accepted, Hints.ranking(accepted, DAY));
     }
 }
 
@@ -150,7 +144,8 @@ contract BilateralInvariants is Invariants {
 
     function actOpen(uint8 home, uint8 kind, int16 quantity, int16 price) external {
         uint16 flags = (kind % 4 == 0 ? 0x100 : 0) | (kind >> 7);
-        opened.push(open(lotOf(home % 3 + 1, DAY + kind % 2, vm.getBlockTimestamp() + 2 hours, flags, quantity, price)));
+        int32 limit = (kind % 4 == 0 ? int32(75_000) : int32(200_000)) + price / 2;
+        opened.push(open(lotOf(home % 3 + 1, DAY + kind % 2, vm.getBlockTimestamp() + 2 hours, flags, quantity, limit)));
     }
 
     function actBid(uint8 which, uint8 home, uint16 better) external {

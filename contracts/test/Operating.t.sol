@@ -2,17 +2,22 @@
 pragma solidity ^0.8.28;
 
 import {ERC20} from "@openzeppelin/contracts/token/ERC20/ERC20.sol";
-import {GatewaySigned} from "../src/GatewaySigned.sol";
-import {Ledger} from "../src/Ledger.sol";
+import {Amendments} from "../src/Amendments.sol";
+import {Billing} from "../src/Billing.sol";
+import {Change} from "../src/Entry.sol";
 import {Readings} from "../src/Readings.sol";
 import {Registry} from "../src/Registry.sol";
 import {Settlement} from "../src/Settlement.sol";
+import {TrialToken} from "../src/TrialToken.sol";
 import {Metered, Position} from "../src/Types.sol";
+import {GatewaySigned} from "../src/keys/GatewaySigned.sol";
+import {MemberKeys} from "../src/keys/MemberKeys.sol";
+import {Ledger} from "../src/ledger/Ledger.sol";
 import {CallAuction} from "../src/mechanisms/CallAuction.sol";
 import {IMechanism} from "../src/mechanisms/IMechanism.sol";
-import {TrialToken} from "../src/TrialToken.sol";
 import {Adjustment} from "../src/rules/Adjustment.sol";
-import {Harness} from "./Harness.sol";
+import {Harness} from "./support/Harness.sol";
+import {vm} from "./support/Vm.sol";
 
 /// @dev Two decimals, and a fee on transfers once asked for.
 contract AwkwardToken is ERC20("", "") {
@@ -36,8 +41,6 @@ contract AwkwardToken is ERC20("", "") {
 }
 
 contract OperatingTest is Harness {
-    Position[] private none;
-
     function signedAs(uint8 quality, int24 energyWh) private view returns (Readings.Reading memory) {
         bytes32 kind = keccak256("Reading(uint32 home,uint32 slot,int24 energyWh,uint8 quality)");
         return Readings.Reading(
@@ -46,33 +49,29 @@ contract OperatingTest is Harness {
         );
     }
 
-    function test_aHeldReadingIsBilledOnlyWhenTheOperatorReleasesIt() public {
+    function test_aHeldReadingIsBilledOnlyOnceAnAmendmentReleasesIt() public {
         Readings.Reading[] memory all = readings(DAY, [int24(0), 0, 0], 3);
         endOf(DAY, 0);
         all[0] = signedAs(3, 1000);
         vm.expectPartialRevert(GatewaySigned.BadSignature.selector);
         settlement.settle(1, DAY, none, all);
-        vm.expectPartialRevert(Settlement.NotSettledHere.selector);
-        settlement.review(1, DAY, true, 0, 1000, "");
         all[0] = signedAs(2, 1000);
         settlement.settle(1, DAY, none, all);
         vm.assertEq(balanceOf(1), 100e9);
 
-        vm.prank(member(1));
-        vm.expectPartialRevert(Registry.NotOperator.selector);
-        settlement.review(1, DAY, true, 0, 1000, "");
-        settlement.review(1, DAY, true, 0, 1000, "the display agrees");
-        vm.expectPartialRevert(Settlement.StaleReview.selector);
-        settlement.review(1, DAY, true, 0, 1000, "the display agrees");
-        settlement.review(1, DAY, false, 1000, -500, "official");
-        vm.assertEq(balanceOf(1), 100.05e9);
-        assertSolvent();
+        Change[] memory release = change(1, 0, 1000);
+        release[0] = Change.wrap(Change.unwrap(release[0]) | (1 << 96));
+        amend(DAY, release);
+        vm.assertEq(balanceOf(1), 99.7e9);
+        amend(DAY, release);
+        vm.assertEq(balanceOf(1), 99.7e9);
+        amend(DAY, change(1, 1000, -500));
+        assertPaid([int64(-0.05e9), 0, 0]);
     }
 
     function test_anOfficialReadingTakesThePlaceOfALateOne() public {
-        endOf(DAY, DEADLINE);
-        settlement.settle(1, DAY, none, new Readings.Reading[](0));
-        settlement.review(1, DAY, false, 0, 1000, "official");
+        settleUntil(DAY + 1);
+        amend(DAY, change(1, 0, 1000));
         Readings.Reading memory late = signedAs(0, 1000);
         vm.expectPartialRevert(Readings.NothingToCorrect.selector);
         settlement.correct(1, DAY, 1000, 0, late.signature);
@@ -87,7 +86,7 @@ contract OperatingTest is Harness {
         one[0].metered = Metered.wrap(3 << 32);
         vm.expectPartialRevert(Readings.UnknownSeat.selector);
         settlement.confirm(1, DAY, one);
-        settlement.settle(1, DAY, none, new Readings.Reading[](0));
+        settlement.settle(1, DAY, none, nobody);
         vm.expectPartialRevert(Settlement.AlreadySettled.selector);
         settlement.confirm(1, DAY, one);
         vm.expectPartialRevert(Settlement.AlreadySettled.selector);
@@ -102,7 +101,7 @@ contract OperatingTest is Harness {
         endOf(DAY, DEADLINE);
         settlement.confirm(1, DAY, readings(DAY, [int24(0), 0, 0], 3));
         vm.expectPartialRevert(Registry.Paused.selector);
-        settlement.settle(1, DAY, none, new Readings.Reading[](0));
+        settlement.settle(1, DAY, none, nobody);
         vm.prank(member(1));
         settlement.withdraw(1, 100e9);
         vm.prank(RETAILER);
@@ -112,7 +111,7 @@ contract OperatingTest is Harness {
         registry.unpause();
         vm.expectPartialRevert(Registry.PausedRecently.selector);
         registry.pause();
-        settlement.settle(1, DAY, none, new Readings.Reading[](0));
+        settlement.settle(1, DAY, none, nobody);
     }
 
     function test_aPauseThatIsEndedEarlyCanBeRenewedAfterAsLongAgain() public {
@@ -132,53 +131,11 @@ contract OperatingTest is Harness {
         vm.assertEq(settlement.owner(), RETAILER);
     }
 
-    function test_aCommunityMovesToNewContractsWithItsBalancesAndArrears() public {
-        vm.prank(member(2));
-        settlement.withdraw(2, 100e9);
-        endOf(DAY, 0);
-        settlement.settle(1, DAY, none, readings(DAY, [int24(0), 1000, 0], 3));
-        Settlement old = settlement;
-        Options memory options = plain();
-        options.predecessor = address(old);
-        deploy(options);
-        uint32 closing = DAY + 15 * 48;
-
-        vm.prank(member(1));
-        vm.expectPartialRevert(Registry.NotOperator.selector);
-        old.announceMove(settlement, closing);
-        vm.expectPartialRevert(Ledger.BadSuccessor.selector);
-        old.announceMove(old, closing);
-        vm.expectPartialRevert(Ledger.NoticeTooShort.selector);
-        old.announceMove(settlement, DAY + 14 * 48);
-        old.announceMove(settlement, closing);
-        vm.prank(RETAILER);
-        vm.expectPartialRevert(Ledger.CannotMove.selector);
-        old.moveOut(1);
-        vm.prank(member(1));
-        old.moveOut(1);
-
-        endOf(closing, DEADLINE);
-        vm.expectPartialRevert(Ledger.CannotMove.selector);
-        old.moveOut(2);
-        vm.expectPartialRevert(Ledger.CannotMove.selector);
-        settlement.moveIn(3, member(3), 1e18);
-        vm.prank(RETAILER);
-        old.moveOut(2);
-        vm.assertEq(balanceOf(1), 100e9);
-        vm.assertEq(balanceOf(2), -0.3e9);
-        assertSolvent();
-        settlement = old;
-        vm.assertEq(balanceOf(1) | balanceOf(2), 0);
-        assertSolvent();
-        for (uint32 slot = DAY + 1; slot < closing; ++slot) {
-            old.settle(1, slot, none, new Readings.Reading[](0));
-        }
-        vm.expectPartialRevert(Settlement.NotSettledHere.selector);
-        old.settle(1, closing, none, new Readings.Reading[](0));
-    }
-
     function test_nothingIsHeldForASlotMoreThanAWeekAway() public {
-        tariffs.publish(DAY + 7 * 48, flat(48, 2, 1));
+        for (uint32 day = 1; day <= 7; ++day) {
+            if (day == 7) skip(11 hours);
+            tariffs.publish(DAY + day * 48, flat(48, 2, 1));
+        }
         CallAuction.DayOrders[] memory batch = orders(1, 1, DAY + 7 * 48, 1000, 1);
         vm.expectPartialRevert(Settlement.NotSettledHere.selector);
         auction.submit(1, DAY + 7 * 48, batch);
@@ -186,7 +143,7 @@ contract OperatingTest is Harness {
 
     function test_sharingWithoutOrdersTakesNoPositionsAndFollowsTheKeys() public {
         Options memory options = plain();
-        (options.noOrders, options.adjustment.rule) = (true, type(Adjustment.Rule).max);
+        (options.noOrders, options.pool.sharing) = (true, Adjustment.Sharing.StaticKeys);
         deploy(options);
         registry.setShare(2, 2);
         endOf(DAY, 0);
@@ -202,7 +159,7 @@ contract OperatingTest is Harness {
         settlement.withdrawFunds(1);
         vm.expectPartialRevert(Ledger.BalanceTooLarge.selector);
         settlement.deposit(1, type(uint64).max);
-        vm.expectPartialRevert(Registry.UnknownHome.selector);
+        vm.expectPartialRevert(MemberKeys.UnknownHome.selector);
         settlement.deposit(4, 1);
 
         AwkwardToken awkward = new AwkwardToken();
@@ -218,13 +175,31 @@ contract OperatingTest is Harness {
     }
 
     function test_contractsThatDoNotFitAreNotCreated() public {
-        refusedAtCreation("Registry", abi.encode(this, 1000, 1));
-        refusedAtCreation("Registry", abi.encode(this, 900, 0));
-        refusedAtCreation("CallAuction", abi.encode(settlement, 0, 0, false));
-        Settlement.Parts memory parts;
-        (parts.token, parts.registry, parts.tariffs, parts.retailer) = (token, registry, tariffs, RETAILER);
-        refusedAtCreation("Settlement", abi.encode(parts, plain().adjustment, 1));
-        (parts.treasury, parts.registry) = (TREASURY, Registry(create("Registry", abi.encode(this, 900, 1))));
-        refusedAtCreation("Settlement", abi.encode(parts, plain().adjustment, 1));
+        Registry.Capacity memory capacity = Registry.Capacity(512, 1, 512);
+        refusedRegistry(ARBITER, 1000, 1, capacity, Registry.BadSlotLength.selector);
+        refusedRegistry(ARBITER, 900, 0, capacity, Registry.BadEnergyLimit.selector);
+        refusedRegistry(address(this), 900, 1, capacity, MemberKeys.NotIndependent.selector);
+        capacity.seatsInZone = 513;
+        refusedRegistry(ARBITER, 900, 1, capacity, Registry.CommunityFull.selector);
+        refusedAtCreation("CallAuction", abi.encode(settlement, 0, false), CallAuction.NotItsMechanism.selector);
+        refusedAtCreation("Amendments", abi.encode(settlement, 1 days - 1, 1), Amendments.BadAmendmentTerms.selector);
+        Billing.Terms memory terms = billing.terms();
+        terms.sharedOnly = true;
+        refusedAtCreation("Billing", abi.encode(terms), Billing.NeedsRetailer.selector);
+
+        Settlement.Parts memory parts = partsOf(plain());
+        refusedAtCreation("Settlement", abi.encode(parts, 1, 0, 0), Settlement.PartsDisagree.selector);
+        parts.treasury = address(0);
+        refusedAtCreation("Settlement", abi.encode(parts, 1, 0, 0), MemberKeys.ZeroAddress.selector);
+    }
+
+    function refusedRegistry(
+        address arbiter,
+        uint32 slotSeconds,
+        int24 maxWh,
+        Registry.Capacity memory capacity,
+        bytes4 reason
+    ) private {
+        refusedAtCreation("Registry", abi.encode(this, arbiter, settlement, slotSeconds, maxWh, capacity), reason);
     }
 }

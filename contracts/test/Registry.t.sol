@@ -3,15 +3,18 @@ pragma solidity ^0.8.28;
 
 import {Ownable} from "@openzeppelin/contracts/access/Ownable.sol";
 import {Registry} from "../src/Registry.sol";
-import {Harness} from "./Harness.sol";
+import {MemberKeys} from "../src/keys/MemberKeys.sol";
+import {TwoKeys} from "../src/keys/TwoKeys.sol";
+import {Harness} from "./support/Harness.sol";
+import {vm} from "./support/Vm.sol";
 
 contract RegistryTest is Harness {
-    function test_onlyTheOperatorEnrolsAndReplacesKeys() public {
+    function test_onlyTheOperatorEnrolsAndNoNeighbourReplacesAGateway() public {
         vm.prank(member(1));
         vm.expectPartialRevert(Ownable.OwnableUnauthorizedAccount.selector);
         registry.enrol(1, member(4), address(4), DAY);
-        vm.prank(member(1));
-        vm.expectPartialRevert(Ownable.OwnableUnauthorizedAccount.selector);
+        vm.prank(member(2));
+        vm.expectPartialRevert(TwoKeys.NotAParty.selector);
         registry.replaceGateway(1, address(4));
     }
 
@@ -46,9 +49,9 @@ contract RegistryTest is Harness {
     }
 
     function test_noMemberOrKeyIsZeroAndAnEmptyZoneHasNoFirstSlot() public {
-        vm.expectPartialRevert(Registry.ZeroAddress.selector);
+        vm.expectPartialRevert(MemberKeys.ZeroAddress.selector);
         registry.enrol(1, address(0), address(4), DAY);
-        vm.expectPartialRevert(Registry.ZeroAddress.selector);
+        vm.expectPartialRevert(MemberKeys.ZeroAddress.selector);
         registry.replaceGateway(1, address(0));
         vm.expectPartialRevert(Registry.UnknownZone.selector);
         registry.firstSlotOf(2);
@@ -56,7 +59,7 @@ contract RegistryTest is Harness {
 
     function test_theRostersCopyFollowsEveryChange() public {
         registry.rosterForSettling(1, DAY);
-        registry.replaceGateway(2, address(22));
+        replaceGateway(2, address(22));
         vm.assertEq(registry.rosterForSettling(1, DAY)[1].gateway(), address(22));
         registry.enrol(1, member(4), address(4), DAY + 1);
         vm.assertEq(registry.rosterForSettling(1, DAY).length, 3);

@@ -1,18 +1,18 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {CallAuction} from "../src/mechanisms/CallAuction.sol";
-import {Ledger} from "../src/Ledger.sol";
 import {Ownable} from "@openzeppelin/contracts/access/Ownable.sol";
-import {IMechanism} from "../src/mechanisms/IMechanism.sol";
 import {Readings} from "../src/Readings.sol";
 import {Settlement} from "../src/Settlement.sol";
 import {Position, Positions, Signature} from "../src/Types.sol";
-import {Harness} from "./Harness.sol";
+import {MemberKeys} from "../src/keys/MemberKeys.sol";
+import {Ledger} from "../src/ledger/Ledger.sol";
+import {CallAuction} from "../src/mechanisms/CallAuction.sol";
+import {IMechanism} from "../src/mechanisms/IMechanism.sol";
+import {Harness} from "./support/Harness.sol";
+import {vm} from "./support/Vm.sol";
 
 contract SettlementTest is Harness {
-    Position[] private none;
-
     function testFuzz_theContractStaysSolventWhateverIsMetered(int16 a, int16 b, int16 c) public {
         Position[] memory positions = trade();
         settlement.settle(1, DAY, positions, readings(DAY, [int24(a), b, c], 3));
@@ -46,14 +46,14 @@ contract SettlementTest is Harness {
         vm.mockCall(address(auction), abi.encodePacked(auction.requireOutcome.selector), abi.encode(0));
         endOf(DAY, DEADLINE);
         vm.expectPartialRevert(Settlement.UnbalancedPositions.selector);
-        settlement.settle(1, DAY, positions, new Readings.Reading[](0));
+        settlement.settle(1, DAY, positions, nobody);
     }
 
     function test_aSlotWithOrdersWaitsForItsClearing() public {
         book();
         endOf(DAY, DEADLINE);
         vm.expectPartialRevert(CallAuction.NotCleared.selector);
-        settlement.settle(1, DAY, none, new Readings.Reading[](0));
+        settlement.settle(1, DAY, none, nobody);
     }
 
     function test_aSilentGatewayHoldsUpItsZoneOnlyUntilTheDeadline() public {
@@ -76,11 +76,11 @@ contract SettlementTest is Harness {
     function test_aConfirmedReadingCannotBeLeftOutOfSettlement() public {
         endOf(DAY, DEADLINE);
         settlement.confirm(1, DAY, readings(DAY, [int24(1000), 0, 0], 1));
-        settlement.settle(1, DAY, none, new Readings.Reading[](0));
+        settlement.settle(1, DAY, none, nobody);
         vm.assertEq(balanceOf(1), 99.7e9);
     }
 
-    function test_aLateReadingIsSettledOnceAndWithTheRetailerAlone() public {
+    function test_aLateReadingIsBilledOnceAndAtFirstAtTheRetailersPrices() public {
         endOf(DAY, DEADLINE);
         settlement.settle(1, DAY, none, readings(DAY, [int24(1000), 1000, 0], 2));
         Signature memory late = reading(3, 3, DAY, -2000).signature;
@@ -99,14 +99,14 @@ contract SettlementTest is Harness {
         settlement.settle(1, DAY, none, readings(DAY, [int24(-1000), 1000, 0], 3));
         vm.assertEq(balanceOf(1), 100.2e9);
         vm.assertEq(balanceOf(2), -0.2e9);
-        vm.assertEq(settlement.retailerBalance(), uint256(999.8e9));
+        vm.assertEq(settlement.retailerBalance(), 999.8e9);
 
         tariffs.publish(DAY + 48, flat(48, 300_000, 100_000));
         CallAuction.DayOrders[] memory offer = orders(2, 2, DAY + 48, -1000, 100_000);
         vm.expectPartialRevert(Ledger.InArrears.selector);
         auction.submit(1, DAY + 48, offer);
         settlement.deposit(2, 1e9);
-        vm.assertEq(settlement.retailerBalance(), uint256(1000e9));
+        vm.assertEq(settlement.retailerBalance(), 1000e9);
         auction.submit(1, DAY + 48, offer);
         assertSolvent();
     }
@@ -125,7 +125,7 @@ contract SettlementTest is Harness {
 
     function test_onlyAMemberWithdrawsAndNeverItsEscrow() public {
         order(1, 2000, 300_000);
-        vm.expectPartialRevert(Ledger.NotMember.selector);
+        vm.expectPartialRevert(MemberKeys.NotMember.selector);
         settlement.withdraw(1, 1);
         vm.prank(member(1));
         vm.expectPartialRevert(Ledger.InsufficientFunds.selector);

@@ -1,12 +1,16 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {Registry} from "../src/Registry.sol";
-import {Order, Position} from "../src/Types.sol";
+import {Order} from "../src/Types.sol";
+import {AddOn} from "../src/addons/AddOn.sol";
 import {Credit} from "../src/addons/Credit.sol";
+import {BilledSlot} from "../src/addons/IFollowsSlots.sol";
 import {Staking} from "../src/addons/Staking.sol";
+import {MemberKeys} from "../src/keys/MemberKeys.sol";
 import {Book} from "../src/rules/Book.sol";
-import {Harness} from "./Harness.sol";
+import {Harness} from "./support/Harness.sol";
+import {Hints} from "./support/Hints.sol";
+import {vm} from "./support/Vm.sol";
 
 /// @dev Members 1 and 2 stake 30 and 10. A missed turn costs a tenth, and a clearing earns a hundredth of its value.
 contract StakingTest is Harness {
@@ -42,6 +46,11 @@ contract StakingTest is Harness {
         auction.clear(1, DAY, books(accepted, ranking));
     }
 
+    function settle(int24[3] memory energyWh) private {
+        endOf(DAY, 0);
+        settlement.settle(1, DAY, cleared(1, DAY), readings(DAY, energyWh, 3));
+    }
+
     function test_turnsFollowTheStakes() public view {
         uint256 first;
         for (uint32 slot = DAY; slot < DAY + 48; ++slot) {
@@ -57,8 +66,45 @@ contract StakingTest is Harness {
         vm.expectPartialRevert(Staking.NotYourTurn.selector);
         submit(solverOf(other));
         submit(solverOf(due));
+        vm.assertEq(credit.balanceOf(due), uint256(0));
+        settle([int24(-2000), 2000, 0]);
         vm.assertEq(credit.balanceOf(due), uint256(0.004e18));
         vm.assertEq(credit.balanceOf(NETWORK), uint256(40 * 200_000e9));
+    }
+
+    function test_aTradeThatTheMetersDoNotBearOutMintsNothing() public {
+        (accepted, ranking) = book();
+        uint256 supply = credit.totalSupply();
+        submit(solverOf(due));
+        settle([int24(0), 0, 0]);
+        vm.assertEq(credit.totalSupply(), supply);
+    }
+
+    function test_aRewardForFalseReadingsComesOutOfTheStakeOnceTheyAreAmended() public {
+        (accepted, ranking) = book();
+        (uint256 supply, uint256 staked) = (credit.totalSupply(), staking.stakeOf(due));
+        submit(solverOf(due));
+        settle([int24(-2000), 2000, 0]);
+        vm.prank(due);
+        staking.unstake();
+        amend(DAY, change(1, -2000, 0));
+        vm.assertEq(staking.overpaid(due), uint256(0.004e9));
+        staking.withdraw(due);
+        vm.assertEq(credit.balanceOf(due), staked * 1e9);
+        vm.assertEq(credit.totalSupply(), supply);
+    }
+
+    function test_aMissedTurnIsSlashedOnceHoweverManySlotsItHad() public {
+        auction.submit(1, DAY, orderAllDay(1, -1000, 100_000));
+        auction.submit(1, DAY, orderAllDay(2, 1000, 300_000));
+        accepted = [booked(1, DAY, -1000, 100_000), booked(2, DAY, 1000, 300_000)];
+        vm.warp(tariffs.gateOf(DAY) + 15 minutes);
+        for (uint32 slot = DAY; slot < DAY + 48; ++slot) {
+            vm.prank(solverOf(member(1)));
+            auction.clear(1, slot, books(accepted, Hints.ranking(accepted, slot)));
+        }
+        vm.assertEq(staking.stakeOf(member(1)), uint256(27e9));
+        vm.assertEq(staking.stakeOf(member(2)), uint256(9e9));
     }
 
     function test_aWrongSubmissionChangesNothing() public {
@@ -77,10 +123,9 @@ contract StakingTest is Harness {
         staking.unstake();
         vm.warp(tariffs.gateOf(DAY) + 15 minutes);
         vm.expectPartialRevert(Staking.NotYourTurn.selector);
-        submit(address(0xABC));
-        vm.recordLogs();
+        submit(STRANGER);
         submit(solverOf(other));
-        vm.assertEq(auction.requireOutcome(1, DAY, cleared(1)), other);
+        vm.assertEq(staking.solverOf(1, DAY), other);
 
         vm.expectPartialRevert(Staking.StillLocked.selector);
         staking.withdraw(due);
@@ -93,7 +138,8 @@ contract StakingTest is Harness {
     function test_onceTheSlotBeginsAnyoneClearsForNothing() public {
         (accepted, ranking) = book();
         vm.warp(uint256(DAY) * 1800);
-        vm.assertEq(auction.requireOutcome(1, DAY, clear(accepted, ranking)), address(0));
+        clear(accepted, ranking);
+        vm.assertEq(staking.solverOf(1, DAY), address(0));
         vm.assertEq(staking.stakeOf(member(1)) + staking.stakeOf(member(2)), uint256(due == member(1) ? 37e9 : 39e9));
     }
 
@@ -110,6 +156,7 @@ contract StakingTest is Harness {
         ranking.push(0);
         vm.warp(tariffs.gateOf(DAY));
         submit(solverOf(due));
+        settle([int24(1000), -1000, 0]);
         vm.assertEq(credit.balanceOf(due), uint256(0));
     }
 
@@ -117,21 +164,24 @@ contract StakingTest is Harness {
         credit.mint(member(3), 20e18);
         vm.prank(member(3));
         vm.expectPartialRevert(Credit.NotAMember.selector);
-        credit.transfer(address(0xABC), 1);
+        credit.transfer(STRANGER, 1);
         vm.expectPartialRevert(Credit.NotAMember.selector);
         staking.stake(10e9, address(1));
         bytes[3] memory calls = [
             abi.encodeCall(credit.mint, (member(3), 1)),
-            abi.encodeCall(credit.admit, (address(0xABC))),
+            abi.encodeCall(credit.admit, (STRANGER)),
             abi.encodeCall(staking.setLossCoefficient, (1, 1))
         ];
         for (uint256 i; i < 3; ++i) {
             vm.prank(member(3));
             (bool passed, bytes memory reason) = (i < 2 ? address(credit) : address(staking)).call(calls[i]);
-            require(!passed && bytes4(reason) == Registry.NotOperator.selector);
+            require(!passed && bytes4(reason) == MemberKeys.NotOperator.selector);
         }
         vm.expectPartialRevert(Staking.NotAuction.selector);
-        staking.solved(address(this), 1, DAY, 1, new Position[][](0));
+        staking.solved(address(this), 1, 1, DAY, 1);
+        BilledSlot memory done;
+        vm.expectPartialRevert(AddOn.NotSettlement.selector);
+        staking.afterSlot(done);
     }
 
     function test_stakesHaveAMinimumAndALimitAndASolverHasOneStaker() public {
@@ -152,10 +202,10 @@ contract StakingTest is Harness {
 
     function test_badTermsAreRefused() public {
         Staking.Terms memory terms = Staking.Terms(1, 2 days, 0, 0, 0);
-        refusedAtCreation("Staking", abi.encode(credit, address(0), NETWORK, terms));
-        refusedAtCreation("Staking", abi.encode(credit, auction, address(0xABC), terms));
+        refusedAtCreation("Staking", abi.encode(credit, address(0), NETWORK, terms), MemberKeys.ZeroAddress.selector);
+        refusedAtCreation("Staking", abi.encode(credit, auction, STRANGER, terms), Credit.NotAMember.selector);
         terms.unstakeSeconds -= 1;
-        refusedAtCreation("Staking", abi.encode(credit, auction, NETWORK, terms));
-        refusedAtCreation("Credit", abi.encode(registry, address(0)));
+        refusedAtCreation("Staking", abi.encode(credit, auction, NETWORK, terms), Staking.BadStakeTerms.selector);
+        refusedAtCreation("Credit", abi.encode(registry, address(0)), MemberKeys.ZeroAddress.selector);
     }
 }

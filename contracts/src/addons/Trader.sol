@@ -58,7 +58,8 @@ contract Trader is AddOn, IFollowsSlots, Multicall {
         emit ResidualLeft(zone, slot, homes, gridWh);
     }
 
-    /// @notice Gives a zone's homes their part of what the zones' residuals cancel, less what they have had. Anyone may.
+    /// @notice Gives a zone's homes their part of what the zones' residuals cancel, less what they have had. Anyone
+    /// may.
     /// @param homes As in the zone's latest `ResidualLeft`, like `gridWh`.
     /// @param hadWh As in its latest `ResidualPooled`; empty the first time.
     function pool(uint32 zone, uint32 slot, uint32[] calldata homes, int256[] calldata gridWh, int256[] calldata hadWh)

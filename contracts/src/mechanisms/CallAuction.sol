@@ -104,8 +104,8 @@ contract CallAuction is IMechanism, GatewaySigned, Multicall {
         _maxSlotWh = _registry.maxSlotWh();
     }
 
-    /// @notice Accepts each home's orders for one day, once, and holds in escrow the most that they can cost. A bid above
-    /// the retail price counts at that price, and an offer below the export price at that.
+    /// @notice Accepts each home's orders for one day, once, and holds in escrow the most that they can cost. A bid
+    /// above the retail price counts at that price, and an offer below the export price at that.
     /// @dev Holding the worst case now means that clearing never depends on anyone's balance.
     function submit(uint32 zone, uint32 firstSlot, DayOrders[] calldata batch) external {
         OpenSlot[] memory day = _openDay(zone, firstSlot);

@@ -6,13 +6,15 @@ import {Lists} from "../Lists.sol";
 import {Position, Tariff} from "../Types.sol";
 import {ProRata} from "./ProRata.sol";
 
-/// @title The `delivered` adjustment: meters decide how much is shared, and orders only the price of what was delivered.
+/// @title The `delivered` adjustment: meters decide how much is shared, and orders only the price of what was
+/// delivered.
 /// @dev Mirrors `peerwatt_market.delivered`. Sums are of at most 512 values of 80 bits, so nothing can overflow.
 library Delivered {
     using Lists for Entry[];
     using Lists for int256[];
 
-    /// @return The part of each home's flow that its position covers. The larger side is cut pro rata to equal the other.
+    /// @return The part of each home's flow that its position covers. The larger side is cut pro rata to equal the
+    /// other.
     function promised(Entry[] calldata entries, int256[] memory flowsWh, uint32 slot)
         internal
         pure

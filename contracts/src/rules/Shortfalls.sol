@@ -8,7 +8,8 @@ import {ProRata} from "./ProRata.sol";
 import {Statement} from "./Statement.sol";
 
 /// @title What a seller owes for energy that it did not deliver, under the incentives of Guo et al. 2023.
-/// @dev Mirrors `peerwatt_market.addons.incentives`. Sums are of at most 512 values of 90 bits, so nothing can overflow.
+/// @dev Mirrors `peerwatt_market.addons.incentives`. Sums are of at most 512 values of 90 bits, so nothing can
+/// overflow.
 library Shortfalls {
     /// @dev What a seller did not deliver, what it was to get for that, and the compensation that it owes.
     struct Default {

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
-import {Signature} from "../src/Types.sol";
-import {Bilateral} from "../src/mechanisms/Bilateral.sol";
-import {Lot} from "../src/rules/Lots.sol";
+import {Signature} from "../../src/Types.sol";
+import {Bilateral} from "../../src/mechanisms/Bilateral.sol";
+import {Lot} from "../../src/rules/Lots.sol";
 import {Harness} from "./Harness.sol";
+import {vm} from "./Vm.sol";
 
 /// @dev Moves that a home's member sends itself, so that an expected revert belongs to the move.
 abstract contract BilateralHarness is Harness {
