@@ -4,8 +4,10 @@ BIN := $(VENV)/bin
 NODE_MODULES := contracts/node_modules
 # npm's own `forge` wrapper exits 0 when tests fail, so call the binary that it wraps.
 FORGE = cd contracts && node_modules/@foundry-rs/forge-*/bin/forge
-# slither needs an older web3 than Peerwatt, so it has an environment of its own.
+FORGE_ON_PATH = cd contracts && PATH="$$(echo $$PWD/node_modules/@foundry-rs/forge-*/bin):$$PATH"
+# slither and halmos pin other versions of libraries than Peerwatt does, so each has an environment of its own.
 SLITHER := $(VENV)/slither/bin/slither
+HALMOS := $(VENV)/halmos/bin/halmos
 TOOLS := chromium:chromium git:git influxdb:influxd mbpoll:mbpoll mosquitto:mosquitto openssl:openssl socat:socat \
 	util-linux:unshare
 # Debian puts mosquitto here.
@@ -35,17 +37,19 @@ lint-python: $(VENV)/.dev
 
 lint-solidity: $(NODE_MODULES)/.installed
 	cd contracts && npx --no-install solhint --disc --noPoster --max-warnings 0 'src/**/*.sol'
-	$(FORGE) fmt --check
+	$(FORGE) fmt --check src test proofs
 
-# slither empties forge's output, and coverage compiles without the optimiser, so the true build comes last.
-test-contracts: $(VENV)/.dev $(SLITHER) $(NODE_MODULES)/.installed
-	cd contracts && PATH="$$(echo $$PWD/node_modules/@foundry-rs/forge-*/bin):$$PATH" \
-		../$(SLITHER) . --filter-paths 'node_modules|test' --fail-none --json - | ../$(BIN)/python scripts/findings.py
-	$(FORGE) coverage --ir-minimum --no-match-contract Invariants --no-match-coverage test/ --fuzz-runs 8 \
-		--report lcov --report-file cache/lcov.info
-	$(BIN)/python contracts/scripts/branches.py contracts/cache/lcov.info
-	$(FORGE) test --force
+# slither reads the build before the tests are added to it. Coverage has to compile again, without the optimiser.
+test-contracts: $(VENV)/.dev $(SLITHER) $(HALMOS) $(NODE_MODULES)/.installed
+	$(FORGE) build --force --build-info --skip 'test/**'
 	$(BIN)/python contracts/scripts/artifacts.py --check
+	$(FORGE_ON_PATH) ../$(SLITHER) . --ignore-compile --filter-paths node_modules --fail-none --json - \
+		| ../$(BIN)/python scripts/findings.py
+	$(FORGE) test
+	$(FORGE_ON_PATH) ../$(BIN)/python scripts/proofs.py ../$(HALMOS)
+	$(FORGE) coverage --ir-minimum --skip 'test/hostile/**' --skip Invariants \
+		--no-match-coverage test/ --fuzz-runs 8 --report lcov --report-file cache/lcov.info
+	$(BIN)/python contracts/scripts/branches.py contracts/cache/lcov.info
 
 test-python: $(VENV)/.dev $(NODE_MODULES)/.installed
 	@scripts/apt-install $(TOOLS)
@@ -61,7 +65,7 @@ test-pythons: $(VENV)/.dev
 
 # After a change to the Solidity: compile it into the Python package.
 contracts: $(NODE_MODULES)/.installed
-	$(FORGE) build --skip test
+	$(FORGE) build --skip 'test/**'
 	$(PYTHON) contracts/scripts/artifacts.py
 
 # About 40 minutes. `make bench BENCHMARKS=demo` runs one.
@@ -79,6 +83,8 @@ lock:
 		pyproject.toml -c requirements/dev.txt -o requirements/run.txt
 	echo slither-analyzer | uv pip compile -q --universal --python-version 3.11 --generate-hashes --no-header \
 		--no-annotate - -o requirements/slither.txt
+	echo halmos==0.3.3 | uv pip compile -q --universal --python-version 3.11 --generate-hashes --no-header \
+		--no-annotate - -o requirements/halmos.txt
 	$(MAKE) lock-deploy
 
 clean:
@@ -102,6 +108,11 @@ $(VENV)/.dev: requirements/dev.txt $(VENV)/.run
 $(SLITHER): requirements/slither.txt | $(BIN)/pip
 	$(PYTHON) -m venv $(VENV)/slither
 	$(VENV)/slither/bin/pip install -q --require-hashes -r requirements/slither.txt
+	@touch $@
+
+$(HALMOS): requirements/halmos.txt | $(BIN)/pip
+	$(PYTHON) -m venv $(VENV)/halmos
+	$(VENV)/halmos/bin/pip install -q --require-hashes -r requirements/halmos.txt
 	@touch $@
 
 $(NODE_MODULES)/.installed: contracts/package-lock.json

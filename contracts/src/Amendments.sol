@@ -130,8 +130,8 @@ contract Amendments is AddOn, Multicall {
     }
 
     /// @notice Objects to a job while it waits. The second key then has to agree, even if it had done so before.
-    /// @param home One of the caller's whose bill the job can change: in its zone, or in any if zones trade, and not gone
-    /// before its first slot. Zero for the operator, the arbiter and the retailer.
+    /// @param home One of the caller's whose bill the job can change: in its zone, or in any if zones trade, and not
+    /// gone before its first slot. Zero for the operator, the arbiter and the retailer.
     function contest(uint32 job, uint32 home) external {
         Job storage waiting = _sealed(job);
         if (block.timestamp >= waiting.readyAt) revert TooLateToContest(job);

@@ -10,6 +10,9 @@ interface ISettlementProgress {
     /// @notice The slot that `zone` settles next.
     function nextSlot(uint32 zone) external view returns (uint32);
 
+    /// @notice The tokens that have been paid in and not out.
+    function tokensHeld() external view returns (uint256);
+
     /// @notice The contract that knows which days take orders.
     function tariffs() external view returns (Tariffs);
 }

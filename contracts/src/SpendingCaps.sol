@@ -12,8 +12,8 @@ import {MemberKeys} from "./keys/MemberKeys.sol";
 /// @title The most that a home's gateway may spend for one UTC day, as its member sets it.
 /// @notice A reading counts at the retailer's prices, which no rule passes; one that does not fit is held for review.
 /// An order or a bid counts with its collateral, wherever it can cost more than the readings do; one that does not fit
-/// is refused. So a stolen gateway key costs a home its cap for each day at the most, besides fees. The same check holds
-/// the exports of a home that the arbiter has not vouched for.
+/// is refused. So a stolen gateway key costs a home its cap for each day at the most, besides fees. The same check
+/// holds the exports of a home that the arbiter has not vouched for.
 contract SpendingCaps is AddOn {
     /// @dev Caps and counts are in thousandths of the currency, so that eight homes share a word.
     uint256 private constant UNIT = 1e6;

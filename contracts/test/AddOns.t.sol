@@ -137,8 +137,8 @@ contract CarbonTest is BilateralHarness {
         Options memory options = plain();
         (options.carbon, options.noOrders) = (true, true);
         deploy(options);
-        carbon.setGenerator(1, 500, 2000);
-        carbon.setGenerator(2, 500, 200);
+        setGenerator(1, 500, 2000);
+        setGenerator(2, 500, 200);
         vm.warp(uint256(DAY) * 1800);
     }
 
@@ -200,9 +200,7 @@ contract CarbonTest is BilateralHarness {
     }
 
     function test_aLateExportStillEmitsAndAChangedGeneratorWaitsForTheNextPeriod() public {
-        carbon.setGenerator(2, 1, 1);
-        vm.prank(ARBITER);
-        carbon.setGenerator(2, 1, 1);
+        setGenerator(2, 1, 1);
         endOf(DAY, DEADLINE);
         settlement.settle(1, DAY, none, readings(DAY, [int24(0), 0, 0], 1));
         correct(2, DAY, -100);
@@ -250,7 +248,7 @@ contract CarbonTest is BilateralHarness {
         assertSolvent();
     }
 
-    function test_onceTheMarketIsOpenTheOperatorAloneChangesNoGenerator() public {
+    function test_onceFoundedTheOperatorAloneChangesNoGenerator() public {
         carbon.setGenerator(1, 900, 1e9);
         (int256 heldG,) = carbon.holdingOf(1, DAY + 2);
         vm.assertEq(heldG, 900);
@@ -260,13 +258,26 @@ contract CarbonTest is BilateralHarness {
         vm.assertEq(heldG, type(int24).max);
     }
 
-    function test_beforeTheMarketOpensOnlyTheOperatorRegistersAndNoMoreThanABlockCanRetire() public {
-        vm.warp(uint256(DAY) * 1800 - 1 hours);
+    function test_theOperatorAloneRegistersOnlyWhileThereIsNoMoneyAndNoTariff() public {
+        Options memory options = delivered();
+        (options.carbon, options.sharedOnly, options.predecessor) = (true, true, address(settlement));
+        deploy(options);
         vm.prank(ARBITER);
         vm.expectPartialRevert(MemberKeys.NotOperator.selector);
-        carbon.setGenerator(3, 1, 1);
-        carbon.setGenerator(3, 1, 1);
-        enrol(DAY);
+        carbon.setGenerator(1, 500, 2000);
+        carbon.setGenerator(1, 500, 2000);
+        settlement.deposit(1, 1);
+        carbon.setGenerator(1, 500, 0);
+        (int256 heldG,) = carbon.holdingOf(1, CLOSING);
+        vm.assertEq(heldG, 900);
+    }
+
+    function test_generatorsAreLimitedInNumberAndIntensity() public {
+        vm.expectPartialRevert(Carbon.BadCarbonTerms.selector);
+        carbon.setGenerator(3, 10_001, 1);
+        setGenerator(3, 10_000, 1);
+        carbon.setGenerator(enrol(DAY + 1), 1, 1);
+        vm.prank(ARBITER);
         vm.expectPartialRevert(Carbon.TooManyGenerators.selector);
         carbon.setGenerator(4, 1, 1);
     }

@@ -4,7 +4,6 @@ pragma solidity ^0.8.28;
 import {Amendments} from "../src/Amendments.sol";
 import {Change, Entry} from "../src/Entry.sol";
 import {Settlement} from "../src/Settlement.sol";
-import {Signature} from "../src/Types.sol";
 import {GatewaySigned} from "../src/keys/GatewaySigned.sol";
 import {MemberKeys} from "../src/keys/MemberKeys.sol";
 import {TwoKeys} from "../src/keys/TwoKeys.sol";
@@ -73,18 +72,21 @@ contract AmendmentsTest is Harness {
         refused(job, own, Amendments.SecondKeyMissing.selector);
     }
 
-    /// @dev The chain cannot tell whether a gateway sits at a meter.
-    function test_anOperatorThatEnrolsAFalseHomeKeepsItsExportsUntilTheArbiterRevokesIt() public {
-        uint32 home = enrol(DAY + 2);
-        settleUntil(DAY + 4);
-        correct(home, DAY + 2, -50_000);
-        vm.prank(ARBITER);
-        registry.revokeGateway(home);
-        Signature memory next = reading(home, home, DAY + 3, -50_000).signature;
-        vm.expectPartialRevert(GatewaySigned.BadSignature.selector);
-        settlement.correct(home, DAY + 3, -50_000, 0, next);
-        vm.assertEq(balanceOf(home), 105e9);
-        assertPaid([int64(0.3e9), 0, 0]);
+    function test_theCapsOfSeveralPeriodsCannotBeSavedUpInOneJob() public {
+        uint32 job = amendments.open(1, "");
+        amendments.add(job, DAY, raise);
+        skip(7 days);
+        vm.expectPartialRevert(Amendments.JobNotOpen.selector);
+        amendments.seal(job);
+    }
+
+    function test_aHomeThatHadLeftBeforeAJobsSlotsCannotContestIt() public {
+        registry.endMembership(3, DAY + 48);
+        settleUntil(DAY + 49);
+        uint32 job = propose(DAY + 48, change(1, 0, 1000));
+        vm.prank(member(3));
+        vm.expectPartialRevert(TwoKeys.NotAParty.selector);
+        amendments.contest(job, 3);
     }
 
     function test_aContestedJobNeedsTheSecondKeyEvenIfItHadAgreedBefore() public {

@@ -34,8 +34,8 @@ abstract contract Invariants is BilateralHarness {
         Options memory options = plain();
         (options.bilateralOnly, options.incentives, options.carbon) = (bilateralOnly, true, true);
         deploy(options);
-        carbon.setGenerator(1, 400, 3000);
-        carbon.setGenerator(2, 900, 100);
+        setGenerator(1, 400, 3000);
+        setGenerator(2, 900, 100);
         actions = [this.actDeposit.selector, this.actWithdraw.selector, this.actWait.selector, this.actSettle.selector];
         actions.push(this.actCorrect.selector);
         actions.push(this.actClosePeriod.selector);

@@ -47,6 +47,12 @@ contract PayoutsTest is Harness {
         withdraw(1, 105e9);
     }
 
+    function test_aRequestLapsesThirtyDaysAfterItIsDue() public {
+        request();
+        skip(60 days);
+        waits(100e9 + 1);
+    }
+
     function test_aFalseExportIsAmendedWhileItsMoneyIsStillHere() public {
         withdraw(1, 100e9);
         request();

@@ -41,6 +41,18 @@ contract RevisionsTest is Harness {
         assertPaid([int64(0.3e9), 0, 0]);
     }
 
+    function test_aGatewayCannotPutOffAnAmendmentBySigningLate() public {
+        settleUntil(DAY + 1);
+        Change[] memory changes = change(1, 0, 1000);
+        uint32 job = propose(DAY, changes);
+        correct(1, DAY, 1);
+        skip(AMENDMENT_WAIT);
+        amendments.carryOut(job, DAY, recorded(1, DAY), changes);
+        assertPaid([int64(0.3e9), 0, 0]);
+        amend(DAY, change(1, 0, 2000));
+        assertPaid([int64(0.3e9), 0, 0]);
+    }
+
     function test_aSlotIsResharedOnceAndOnlyFromWhatItWasBilled() public {
         settleUntil(DAY + 1);
         correct(3, DAY, 1000);
@@ -63,7 +75,7 @@ contract RevisionsTest is Harness {
         vm.expectPartialRevert(Settlement.NotAPart.selector);
         settlement.rebill(1, DAY, entries, entries);
         vm.expectPartialRevert(Settlement.NotAPart.selector);
-        revisions.amend(1, DAY, entries, changes);
+        revisions.amend(1, DAY, entries, changes, 0);
         vm.expectPartialRevert(AddOn.NotSettlement.selector);
         revisions.takeLate(1, 0, DAY, entries[0]);
     }
@@ -117,8 +129,8 @@ contract RevisionsTest is Harness {
         (o.zones, o.carbon) = (terms & 9 == 9, terms & 16 != 0);
         if (terms & 32 != 0) o.pool = Adjustment.Terms(Adjustment.Sharing.StaticKeys, Adjustment.Pricing.Ratio, 4);
         deploy(o);
-        carbon.setGenerator(1, 500, 8000);
-        carbon.setGenerator(2, 700, 3000);
+        setGenerator(1, 500, 8000);
+        setGenerator(2, 700, 3000);
         settlement.fund(address(carbon), 0.1e9);
         trade();
     }

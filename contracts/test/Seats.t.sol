@@ -75,6 +75,22 @@ contract SeatsTest is Harness {
         vm.assertTrue(registry.roster(1, END)[0].isVacant());
     }
 
+    function test_aHomeThatTheOperatorAloneEnrolsSellsNothingUntilTheArbiterVouches() public {
+        registry.enrol(1, member(4), vm.addr(4), DAY);
+        settleUntil(DAY + 3);
+        correct(4, DAY, -50_000);
+        correct(4, DAY + 1, 1000);
+        vm.assertEq(balanceOf(4), -0.3e9);
+        vm.expectPartialRevert(MemberKeys.NotArbiter.selector);
+        registry.vouch(4);
+        for (uint256 i; i < 2; ++i) {
+            vm.prank(ARBITER);
+            registry.vouch(4);
+        }
+        correct(4, DAY + 2, -3000);
+        vm.assertEq(balanceOf(4), 0);
+    }
+
     function test_aCommunityGrowsNoFurtherThanItsCapacity() public {
         Registry.Capacity memory capacity = Registry.Capacity(2, 1, 1);
         registry = Registry(create("Registry", abi.encode(this, ARBITER, settlement, 1800, 1, capacity)));

@@ -80,7 +80,7 @@ contract SpendingCapsTest is BilateralHarness {
         vm.expectPartialRevert(Settlement.NotAPart.selector);
         caps.spend(1, DAY, 1e9);
         vm.expectPartialRevert(Settlement.NotAPart.selector);
-        caps.admit(DAY, Tariff(1, 0), new Entry[](0));
+        caps.admit(1, DAY, Tariff(1, 0), new Entry[](0));
         vm.prank(member(1));
         caps.setDailyCap(1, 0);
         vm.assertEq(caps.cappedHomes(1), uint256(0));

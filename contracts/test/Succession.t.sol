@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: Apache-2.0
 pragma solidity ^0.8.28;
 
+import {Registry} from "../src/Registry.sol";
 import {Settlement} from "../src/Settlement.sol";
 import {Carbon} from "../src/addons/Carbon.sol";
 import {MemberKeys} from "../src/keys/MemberKeys.sol";
+import {TwoKeys} from "../src/keys/TwoKeys.sol";
 import {Ledger} from "../src/ledger/Ledger.sol";
 import {Payouts} from "../src/ledger/Payouts.sol";
 import {Succession} from "../src/ledger/Succession.sol";
@@ -44,6 +46,11 @@ contract SuccessionTest is Harness {
         old.moveFunds(payee);
     }
 
+    function acceptArrears(address caller, uint256 amount) private {
+        vm.prank(caller);
+        registry.acceptArrears(2, amount);
+    }
+
     function settleOld() private {
         endOf(CLOSING, DEADLINE);
         for (uint32 slot = old.nextSlot(1); slot < CLOSING; ++slot) {
@@ -78,12 +85,28 @@ contract SuccessionTest is Harness {
         succeed(plain());
         moveOut(member(1), 1);
         staysFor(member(2), 2);
+        acceptArrears(member(2), 3e9);
         moveOut(RETAILER, 2);
         vm.expectPartialRevert(Succession.CannotMove.selector);
         settlement.moveIn(3, member(3), 1e18);
         assertPaid([int64(0), 103e9, 100e9]);
         settlement = old;
         assertPaid([int64(100e9), 100e9, 0]);
+    }
+
+    function test_aPredecessorBringsNoMoneyThatItDidNotSendAndNoArrearsThatNobodyAccepted() public {
+        runUpArrears();
+        succeed(plain());
+        vm.prank(address(old));
+        vm.expectPartialRevert(Ledger.TokenTookFee.selector);
+        settlement.moveIn(1, member(1), 1);
+        vm.expectPartialRevert(TwoKeys.NotAParty.selector);
+        acceptArrears(address(this), 3e9);
+        vm.expectPartialRevert(TwoKeys.NotAParty.selector);
+        registry.useAcceptedArrears(2, RETAILER, 0);
+        acceptArrears(member(2), 3e9 - 1);
+        vm.expectPartialRevert(Registry.ArrearsNotAccepted.selector);
+        moveOut(RETAILER, 2);
     }
 
     function test_neitherTheOperatorNorTheRetailerMovesAMembersMoneyAndTheArbiterOnlyAtTheEnd() public {
@@ -115,6 +138,7 @@ contract SuccessionTest is Harness {
         vm.prank(NEW_RETAILER);
         settlement.acceptOwnership();
         settlement.deposit(2, 1e9);
+        acceptArrears(ARBITER, 3e9);
         moveOut(RETAILER, 2);
         vm.assertEq(settlement.funds(RETAILER), 1e9);
         vm.expectPartialRevert(Ledger.InArrears.selector);
@@ -178,7 +202,7 @@ contract SuccessionTest is Harness {
         options.carbon = true;
         deploy(options);
         oldCarbon = carbon;
-        carbon.setGenerator(1, 500, 0);
+        setGenerator(1, 500, 0);
         settlement.fund(address(carbon), 500e9);
         settlement.fund(TREASURY, 7e9);
         options.carbon = keepsCarbon;

@@ -98,11 +98,14 @@ abstract contract Community {
         createContracts(o, firstSlot);
         registry.addZone();
         if (o.zones) registry.addZone();
-        token.approve(address(settlement), type(uint256).max);
-        if (!o.sharedOnly) settlement.fund(address(0), 1000e9);
+        // Before any money comes, so that the founding homes need no vouching.
         for (uint32 home = 1; home <= 3; ++home) {
             registry.enrol(o.zones && home == 3 ? 2 : 1, member(home), vm.addr(home), firstSlot);
-            if (isNew) settlement.deposit(home, 100e9);
+        }
+        token.approve(address(settlement), type(uint256).max);
+        if (!o.sharedOnly) settlement.fund(address(0), 1000e9);
+        for (uint32 home = 1; home <= 3 && isNew; ++home) {
+            settlement.deposit(home, 100e9);
         }
         if (isNew) tariffs.publish(DAY, firstDay());
     }
@@ -115,7 +118,15 @@ abstract contract Community {
     function enrol(uint32 firstSlot) internal returns (uint32 home) {
         home = registry.homeCount() + 1;
         registry.enrol(1, member(home), vm.addr(home), firstSlot);
+        vm.prank(ARBITER);
+        registry.vouch(home);
         settlement.deposit(home, 100e9);
+    }
+
+    function setGenerator(uint32 home, uint32 intensity, uint32 baselineWh) internal {
+        carbon.setGenerator(home, intensity, baselineWh);
+        vm.prank(ARBITER);
+        carbon.setGenerator(home, intensity, baselineWh);
     }
 
     /// @dev From the artifact, since `new` would compile every contract into every test again.

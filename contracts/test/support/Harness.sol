@@ -289,6 +289,7 @@ abstract contract Harness is Community {
         }
         int256 held = int256(token.balanceOf(address(settlement)) * 1e9 / 10 ** token.decimals());
         vm.assertEq(held, owed, "the tokens are not what is owed");
+        vm.assertEq(settlement.tokensHeld(), token.balanceOf(address(settlement)));
     }
 
     function positive(int256 amount) internal pure returns (int256) {
