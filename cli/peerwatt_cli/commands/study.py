@@ -78,7 +78,8 @@ def _run(given: Namespace) -> None:
         for warning in provenance.warnings:
             print(f"Check: {warning}", file=sys.stderr)
         return
-    print(f"{scenario.name}: {len(found.homes)} homes, {found.dates[0]} to {found.dates[-1]}")
+    homes = "1 home" if len(found.homes) == 1 else f"{len(found.homes)} homes"
+    print(f"{scenario.name}: {homes}, {found.dates[0]} to {found.dates[-1]}")
     if exports:
         print(scenario.note, end="\n\n")
         _print_for_residents(found)
@@ -142,6 +143,8 @@ def _print_for_residents(found: "StudyResults") -> None:
         print(f"The report has the other {len(found.homes) - len(rows)}.")
     total = f"{currency} {money(figures.saving)}".strip()
     print(f"\nTogether they would have saved {total} by sharing. That is {figures.certainty}; the report says why.")
+    if not figures.anyone_feeds_in:
+        print("No home feeds in, so there is nothing to share. The scenario can give some of them solar panels.")
     if not currency:
         print("To name the currency in the report, add --currency.")
 

@@ -87,6 +87,7 @@ def gather(
 
     households = _households(scenario, load.homes, weather, provenance)
     used, readings = load.homes[: len(households)], len(households) * len(timeline.market_slots)
+    provenance.has_solar = any(home.solar_w.any() for home in households)
     provenance.filled_share = sum(home.gaps for home in used) / readings
     provenance.estimated_share = sum(home.estimates for home in used) / readings
     zone_count = scenario.retailers * scenario.zones

@@ -116,6 +116,7 @@ def test_it_asks_for_no_time_zone_that_the_files_state_and_no_price_for_feed_in_
     assert re.findall(r"--\w+", str(asked.value)) == ["--retail", "--currency"]
     found = study("flats", "--retail", "0.3")
     assert (found["first_day"], found["days"], found["currency"]) == ("2025-06-02", 3, None)
+    assert "None of the homes feeds power in" in first_page(found)
 
 
 def test_it_takes_the_whole_days_that_the_files_share_and_names_the_file_that_limits_them(tmp_path, study):

@@ -1,6 +1,7 @@
 """Finds the meter exports in a folder, and reads them on every core."""
 
 import os
+import posixpath
 import re
 import unicodedata
 from collections import Counter
@@ -44,7 +45,9 @@ def read_exports(
     if not paths:
         hint = "; to read the folders in it, set `subfolders = true`" if exports.other_folders else ""
         raise PeerwattError(f"{folder} holds no meter exports (CSV, Excel, XML, JSON or zip){hint}")
-    stems = {file: str(PurePosixPath(file).with_suffix("")) for file in paths}
+    # A folder that holds every file, as unpacking an archive makes one, says nothing of whose they are.
+    common = posixpath.commonpath([posixpath.dirname(file) for file in paths])
+    stems = {file: str(PurePosixPath(file).relative_to(common).with_suffix("")) for file in paths}
     uses_of_stem = Counter(stems.values())
     files = sorted((file for file in paths if file not in skip), key=_in_natural_order)
     work = sum(paths[file].stat().st_size * (_PACKED_WORK if file.lower().endswith(_PACKED) else 1) for file in files)
@@ -60,9 +63,9 @@ def read_exports(
             exports.refusals[file] = meters
             continue
         for meter, history in meters.items():
-            name = f"{stems[file] if uses_of_stem[stems[file]] == 1 else file} {meter}".strip()
-            if name in exports.histories:
-                name = f"{file} {meter}".strip()
+            name = f"{stems[file]} {meter}".strip()
+            if uses_of_stem[stems[file]] > 1 or name in exports.histories:
+                name = f"{stems[file]}{PurePosixPath(file).suffix} {meter}".strip()
             exports.histories[name], exports.file_of[name] = history, file
     return exports
 

@@ -91,6 +91,7 @@ class _Grouping:
         self._join_alike(lambda meter: meter.name.key_without_dates, _fit_together)
         self._join_alike(lambda meter: meter.name.key_without_month, _follow_each_other)
         self._join_alike(lambda meter: meter.name.key_without_folder, _repeat_each_other)
+        self._join_alike(lambda meter: meter.name.key_without_folder, _are_two_directions)
         self._join_alike(lambda meter: meter.name.key_without_ids, _are_two_directions)
         self._join_alike(lambda meter: meter.name.key_of_folder, _fit_together)
         self.groups += nameless
@@ -308,6 +309,8 @@ def _home_name(group: _Group) -> str:
     name = _consumption(group).name
     if name.key_of_folder and not name.key_without_folder:
         return name.text.rpartition("/")[0]
+    if len(group) > 1 and len({meter.name.key_of_folder for meter in group}) > 1:
+        return FileName(name.text.rpartition("/")[2]).home
     return name.text if len(group) == 1 else name.home_shared_with([meter.name for meter in group])
 
 

@@ -12,6 +12,7 @@ class Provenance:
     warnings: list[str] = field(default_factory=list)  # Those of the notes that no reader of the result should miss.
     left_out: list[str] = field(default_factory=list)  # The homes, files and folders that are not in the study.
     load_is_generated: bool = False
+    has_solar: bool = False  # Any home, measured or assumed.
     weather_is_generated: bool = False
     filled_share: float = 0.0  # Of the readings: those that were missing, and were taken from another day.
     estimated_share: float = 0.0  # Of the readings: those that their file marks as estimates.

@@ -87,7 +87,8 @@ def _what_limits(days: list[int], days_of: dict[HomeMeters, set[int]]) -> str:
                 limits.append(f"{side} {date.fromordinal(edge)} for {listing(lacking)}")
     if not limits:
         return ""
-    return f" Others have {usual} days, but readings are missing {', and '.join(limits)}."
+    missing = ", and ".join(limits)
+    return f" Others have {usual} days, but readings are missing {missing}. Take those files out to study more days."
 
 
 def _in_words(days: set[int]) -> str:

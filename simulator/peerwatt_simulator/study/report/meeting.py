@@ -32,6 +32,7 @@ class Meeting:
     saving: float
     cost_without: float
     shared_kwh: float
+    anyone_feeds_in: bool
     subsidy: float  # What somebody outside would have to add to the market.
     saving_per_year: float | None  # None for a study that lacks a season.
     months: list[MonthSaving]  # Those that the study covers whole.
@@ -63,6 +64,7 @@ def for_meeting(results: StudyResults) -> Meeting:
         saving=results.savings.trading,
         cost_without=by_name[cases.NO_TRADING.name].cost,
         shared_kwh=headline.traded_kwh,
+        anyone_feeds_in=provenance.has_solar or scenario.has_equipment,
         subsidy=max(0.0, -headline.market_surplus),
         saving_per_year=results.savings.trading * _YEAR_DAYS / scenario.days if has_all_seasons else None,
         months=_whole_months(results),

@@ -53,6 +53,7 @@ def assert_reads_as(home, truth, days=3):
         ("{}/consumption", "{}/export", "{}"),
         ("{}/download 7", "{}/from the portal", "{}"),
         ("Consumption/{}", "Feed-in/{}", "{}"),
+        ("Households/{}", "Roofs/{}", "{}"),
     ],
 )
 @pytest.mark.parametrize("households", [("Elm 1", "Elm 11"), ("Müller", "Sellers")])
@@ -102,13 +103,14 @@ def test_a_browsers_numbering_of_downloads_does_not_outrank_the_readings(tmp_pat
     assert files_of(grouped(tmp_path)[0]) == [["consumption"], ["consumption (1)", "export"]]
 
 
-def test_a_plant_that_belongs_to_no_home_stands_alone_with_a_warning(tmp_path):
-    write_export(tmp_path / "flat 1.csv", FLAT)
-    write_export(tmp_path / "school roof.csv", ROOF, "export")
+@pytest.mark.parametrize("folder", ["", "unpacked/"])
+def test_a_plant_that_belongs_to_no_home_stands_alone_with_a_warning(tmp_path, folder):
+    write_export(tmp_path / f"{folder}flat 1.csv", FLAT)
+    write_export(tmp_path / f"{folder}school roof.csv", ROOF, "export")
     homes, warnings = grouped(tmp_path)
     assert list(homes) == ["flat 1", "school roof"]
     assert "taken as a plant of its own: 'school roof'" in warnings
-    assert grouped(tmp_path, {"School": ["school roof.csv"]})[1] == ""
+    assert grouped(tmp_path, {"School": [f"{folder}school roof.csv"]})[1] == ""
 
 
 @pytest.mark.parametrize(
