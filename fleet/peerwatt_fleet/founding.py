@@ -12,7 +12,7 @@ from pathlib import Path
 import msgspec
 import tomli_w
 
-from peerwatt_chain.deploying.settings import NEW_TERMS, vacancy
+from peerwatt_chain.deploying.settings import NEW_SHARED_TERMS, NEW_TERMS, vacancy
 from peerwatt_files.members import ListedMember
 from peerwatt_fleet import authority, inventory
 from peerwatt_fleet.folder import ARBITER_KEY, CommunityFolder
@@ -133,7 +133,7 @@ def _write_community(path: Path, members: Sequence[ListedMember], plan: ServerPl
     market = {"timezone": plan.timezone, "slot_minutes": 30, "mechanism": "uniform", "scope": plan.scope, **NEW_TERMS}
     publisher = {"tariff_publisher": new_key("tariff")}
     if plan.scope is Scope.SHARED:
-        table |= publisher | {"market": market | {"credit_limit": 0}}
+        table |= publisher | {"market": market | NEW_SHARED_TERMS}
     else:
         retailer = {"account": new_key("retailer"), **publisher, "deposit": _RETAILER_FLOAT_A_HOME * len(homes)}
         table |= {"market": market, "retailer": retailer}

@@ -50,6 +50,7 @@ class DeployedCommunity:
         roles["network_operator"] = self.network_operator.address
         if market.get("scope") == Scope.SHARED:
             roles["tariff_publisher"] = self.retailer.address
+            market = {"max_price": Decimal(2000)} | market
         else:
             roles["retailer"] = RetailerSettings(self.retailer.address, self.retailer.address, Decimal(10**6))
         self.community = CommunitySettings(

@@ -23,3 +23,10 @@ def test_zones_carbon_and_incentives_run_together_and_gateways_verify_their_line
     result = peerwatt_json("demo", "--homes", 7, "--zones", 2, "--carbon", "--incentives")
     assert_settled_and_verified(result, 7)
     assert {"between_zones", "carbon", "grid_fee", "service_fee", "shortfall"} <= set(result["lines_by_kind"])
+
+
+def test_in_the_shared_scope_neighbours_pay_only_each_other():
+    result = peerwatt_json("demo", "--homes", 4, "--scope", "shared")
+    assert_settled_and_verified(result, 4)
+    assert result["cost"] == pytest.approx(0, abs=1e-6)
+    assert all(home["cost"] < home["grid_only_cost"] for home in result["by_home"])

@@ -18,6 +18,8 @@ from peerwatt_runtime.settings import Section
 MAX_SEATS = 512
 # What new settings say under [market]. A file that leaves them out keeps the older, weaker terms.
 NEW_TERMS = {"adjustment": "delivered", "payout_days": 30}
+# In the scope `shared`, where the tariff key is no supplier. It suits euros, pounds and dollars.
+NEW_SHARED_TERMS = {"credit_limit": 0, "max_price": 2}
 
 
 def vacancy(home: int) -> str:
@@ -181,6 +183,8 @@ class CommunitySettings(Section, frozen=True):
             raise ValueError('scope = "shared" has no retailer; leave [retailer] out, and name a tariff_publisher')
         elif not (self.tariff_publisher and self.arbiter):
             raise ValueError('scope = "shared" needs a tariff_publisher, and an arbiter who is not the operator')
+        elif self.market.max_price is None:
+            raise ValueError('scope = "shared" needs max_price under [market], or the tariff key could name any price')
 
 
 def _require_amount(amount: Decimal) -> None:

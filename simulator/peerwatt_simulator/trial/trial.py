@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 import tomli_w
 
-from peerwatt_chain.deploying.settings import MAX_SEATS
+from peerwatt_chain.deploying.settings import MAX_SEATS, NEW_SHARED_TERMS
 from peerwatt_market.home import Battery, Equipment, HeatPump
 from peerwatt_market.slots import Calendar
 from peerwatt_market.terms import CarbonTerms, IncentiveTerms, Mechanism, NetworkTerms, PoolPrice, Rule, Scope, Terms
@@ -148,6 +148,7 @@ class _Writer:
                 "timezone": self._timezone,
                 "slot_minutes": 30,
                 **msgspec.to_builtins(trial.terms),
+                **(NEW_SHARED_TERMS if trial.terms.scope is Scope.SHARED else {}),
                 "first_day": trial.days[0] if trial.days else None,
             },
             **self._roles(),

@@ -27,7 +27,7 @@ from peerwatt_simulator.study.reading.shared_days import shared_days
 SCENARIO_FILE = "scenario.toml"
 
 # The market that a folder is studied under. It is written into the scenario, as its one entry of `markets`.
-MARKET = {"mechanism": "uniform", "adjustment": "pooled"}
+MARKET = {"mechanism": "uniform", "adjustment": "delivered"}
 
 _CURRENCIES_WITH_CENTS = {"EUR", "€", "GBP", "£", "USD", "CHF", "AUD", "CAD", "NZD"}
 _HIGHEST_LIKELY_PRICE = 3  # Per kWh, in one of those.
