@@ -79,3 +79,10 @@ def test_a_path_or_module_that_has_gone_is_noticed():
     gone = ["tests/gone.py", "peerwatt_edge/gone/", "peerwatt_market.book.gone", "gone/Settlement.sol"]
     page = "`edge/`, `keys/operator.key`, `{}`, `{}` and `{}`\n```sh\ncat {}\n```".format(*gone)
     assert stale_names(page) == gone
+
+
+def test_each_test_that_the_security_page_cites_exists():
+    cited = set(re.findall(r"`(test_\w+)`", (ROOT / "docs/security.md").read_text()))
+    sources = "".join(path.read_text() for path in (ROOT / "contracts/test").rglob("*.sol"))
+    assert len(cited) > 10
+    assert cited - set(re.findall(r"function (test_\w+)", sources)) == set()
