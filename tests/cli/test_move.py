@@ -96,11 +96,11 @@ def test_a_released_community_with_stake_moves_with_all_but_its_carbon_pot(tmp_p
         assert successor.in_force(tmp_path / "community.toml").name == "community-2.toml"
 
         # The old credit is still the money, and the new one is for stake.
-        member = keyfile.read(keys / "member-2.key")
+        member = keyfile.read(keys / "member-3.key")
         for option in ("", "--for-stake"):
             console.run(f"operator issue community-2.toml {member.address} 20 {option}")
-        console.run("account deposit deployment-2.toml 20 --home 2", by="keys/member-2")
-        console.run("account withdraw deployment-2.toml 900 --home 2", by="keys/member-2")
+        console.run("account deposit deployment-2.toml 20 --home 3", by="keys/member-3")
+        console.run("account withdraw deployment-2.toml 900 --home 3", by="keys/member-3")
         assert Wallet(new, member).stake(20 * 10**9, Key().address) == 20 * 10**9
 
 
