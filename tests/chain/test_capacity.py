@@ -121,5 +121,6 @@ def test_the_contracts_hold_a_community_to_its_limits(on_anvil, monkeypatch):
     grown = [*deployed.community.homes, MemberSettings(Key().address, Key().address, deposit=Decimal(0))]
     with pytest.raises(PeerwattError, match=r"zone 1 is full\. These contracts take 3 homes in a zone"):
         deploy(replace(deployed.community, homes=grown), SET_UP, lambda _: None)
+    deployed.contracts.carbon.send(deployed.operator, "setGenerator", 2, 1, 1)
     with pytest.raises(Reverted, match="no room for another generator"):
-        deployed.contracts.carbon.send(deployed.operator, "setGenerator", 2, 1, 1)
+        deployed.contracts.carbon.send(deployed.arbiter, "setGenerator", 2, 1, 1)
