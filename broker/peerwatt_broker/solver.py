@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from peerwatt_broker.records.connection import Database
-from peerwatt_broker.records.day_ahead import uncleared_zones
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_broker.records.schema import SCHEMA
+from peerwatt_broker.records.trading.day_ahead import uncleared_zones
 from peerwatt_broker.trading.clearing import SlotClearer
 from peerwatt_chain import deployment as deployments
 from peerwatt_chain.client.connection import Connection

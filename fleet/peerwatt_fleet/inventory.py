@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from peerwatt_broker.records.web_store import checked_name
+from peerwatt_broker.records.web.web_store import checked_name
 from peerwatt_edge import modbus
 from peerwatt_edge.meters import profile
 from peerwatt_files.members import ListedMember

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 from peerwatt_market import settlement
 from peerwatt_market.book import Position
 from peerwatt_market.protocol.words import pack_fields, unpack_fields, with_sign
-from peerwatt_market.settlement import SILENT, Bill, Metered
+from peerwatt_market.settlement import SILENT, Metered, ZoneBill
 from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_market.tariff import Tariff
 from peerwatt_market.terms import Terms
@@ -82,7 +82,7 @@ def review(slot: int, grid: Tariff, kind: Kind, billed_wh: int, energy_wh: int) 
     return Line(slot, kind=kind, metered_wh=energy_wh - billed_wh, adjustment=change)
 
 
-def bill_entries(terms: Terms, slot: int, tariff: Tariff, entries: Sequence[SeatEntry]) -> Bill:
+def bill_entries(terms: Terms, slot: int, tariff: Tariff, entries: Sequence[SeatEntry]) -> ZoneBill:
     """The bill that a slot's entries make."""
     return settlement.bill(
         terms,
@@ -96,7 +96,9 @@ def bill_entries(terms: Terms, slot: int, tariff: Tariff, entries: Sequence[Seat
     )
 
 
-def reshare(terms: Terms, slot: int, tariff: Tariff, before: Sequence[SeatEntry], after: Sequence[SeatEntry]) -> Bill:
+def reshare(
+    terms: Terms, slot: int, tariff: Tariff, before: Sequence[SeatEntry], after: Sequence[SeatEntry]
+) -> ZoneBill:
     """The lines that take a zone from one bill of a slot to the other, once the homes' own lines are posted."""
     old, new = (bill_entries(terms, slot, tariff, entries) for entries in (before, after))
     grid = terms.grid_prices(tariff)

@@ -35,7 +35,7 @@ class Settled(NamedTuple):
     records: list[Performance]
 
 
-class Bill(NamedTuple):
+class ZoneBill(NamedTuple):
     """A zone's lines for one slot, by seat.
 
     `lines` has a list for each kind that the terms call for, in the order of posting, and empty lines too. `grid_wh`
@@ -97,7 +97,7 @@ def bill(
     shares: Sequence[int],
     fee_steps: Sequence[int],
     barred: Collection[int],
-) -> Bill:
+) -> ZoneBill:
     """Works out a zone's lines for one slot. It depends on nothing else, so the slot can be billed again.
 
     Only static keys use `shares`, and only incentives use `fee_steps`. The seats in `barred` cannot pay, and get no
@@ -140,7 +140,7 @@ def bill(
             trader.zone_fee_line(network, slot, wh - rest_wh - position.between_wh)
             for wh, rest_wh, position in zip(flows_wh, grid_wh, positions, strict=True)
         ]
-    return Bill(lines, grid_wh, let_down)
+    return ZoneBill(lines, grid_wh, let_down)
 
 
 def _as_delivered(

@@ -26,7 +26,7 @@ from peerwatt_broker.records.monitor import (
     set_sent_line_counts,
 )
 from peerwatt_broker.records.progress import followed_block
-from peerwatt_broker.records.web_store import member_names
+from peerwatt_broker.records.web.web_store import member_names
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain import deployment as deployments
 from peerwatt_runtime import database, settings

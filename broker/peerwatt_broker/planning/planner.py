@@ -13,7 +13,6 @@ from peerwatt_broker.planning import histories, imported, preferences
 from peerwatt_broker.planning.affordable import within_collateral
 from peerwatt_broker.planning.weather import WeatherSource
 from peerwatt_broker.records.connection import Database, transaction
-from peerwatt_broker.records.day_ahead import published_tariffs
 from peerwatt_broker.records.gateways import PlannedHome, plannable_homes
 from peerwatt_broker.records.homes import home_record, served_zones
 from peerwatt_broker.records.plans import (
@@ -31,6 +30,7 @@ from peerwatt_broker.records.plans import (
 )
 from peerwatt_broker.records.progress import closing_slot
 from peerwatt_broker.records.settlement import next_slot_to_settle
+from peerwatt_broker.records.trading.day_ahead import published_tariffs
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain.deployment import Deployment
 from peerwatt_files.prices.tariffs import TariffSource

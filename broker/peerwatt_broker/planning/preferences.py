@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from peerwatt_broker.records.connection import Database, transaction
 from peerwatt_broker.records.gateways import PlannedHome
-from peerwatt_broker.records.web_store import Preferences, member_preferences, store_preferences
+from peerwatt_broker.records.web.web_store import Preferences, member_preferences, store_preferences
 from peerwatt_market.protocol.messages import Status
 from peerwatt_market.units import to_money, to_price
 from peerwatt_runtime.errors import PeerwattError

@@ -11,21 +11,10 @@ from typing import Any
 
 from eth_abi.abi import encode
 
-from peerwatt_broker.records import (
-    amendments,
-    carbon,
-    day_ahead,
-    deals,
-    homes,
-    incidents,
-    plans,
-    progress,
-    residuals,
-    settlement,
-    statements,
-)
+from peerwatt_broker.records import amendments, carbon, homes, incidents, plans, progress, settlement, statements
 from peerwatt_broker.records.connection import Database, transaction
 from peerwatt_broker.records.incidents import Incident
+from peerwatt_broker.records.trading import day_ahead, deals, residuals
 from peerwatt_chain.client.contracts import Contracts, Event
 from peerwatt_market.addons.allowances import RegisteredGenerator
 from peerwatt_market.mechanisms.lots import Bid, Lot

@@ -5,8 +5,14 @@ from peerwatt_broker.records.connection import Database, transaction
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_broker.records.homes import community_zones, served_zones
 from peerwatt_broker.records.progress import closing_slot
-from peerwatt_broker.records.residuals import DueResidual, due_residuals, mark_pooled, net_residuals_wh, unpooled_rests
 from peerwatt_broker.records.settlement import next_slot_to_settle
+from peerwatt_broker.records.trading.residuals import (
+    DueResidual,
+    due_residuals,
+    mark_pooled,
+    net_residuals_wh,
+    unpooled_rests,
+)
 from peerwatt_chain.client.contract import Call
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_market import prorata

@@ -1,11 +1,11 @@
 """After delivery: confirmations, settlement, and corrections for readings that came late."""
 
 from peerwatt_broker.records.connection import Database
-from peerwatt_broker.records.day_ahead import cleared_positions
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_broker.records.incidents import Incident, has_incident
 from peerwatt_broker.records.progress import closing_slot
 from peerwatt_broker.records.settlement import late_readings, next_slot_to_settle, unconfirmed_readings
+from peerwatt_broker.records.trading.day_ahead import cleared_positions
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_market.book import Position
 from peerwatt_market.protocol.crypto import Key

@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from peerwatt_broker.records.connection import Database, transaction
-from peerwatt_broker.records.day_ahead import AcceptedOrders, published_tariffs
-from peerwatt_broker.records.deals import (
+from peerwatt_broker.records.follower import ChainFollower
+from peerwatt_broker.records.homes import generating_homes, homes_by_seat
+from peerwatt_broker.records.trading.day_ahead import AcceptedOrders, published_tariffs
+from peerwatt_broker.records.trading.deals import (
     DealRecord,
     add_allowance_round,
     add_deals,
@@ -19,8 +21,6 @@ from peerwatt_broker.records.deals import (
     pending_deals,
     sign_deal,
 )
-from peerwatt_broker.records.follower import ChainFollower
-from peerwatt_broker.records.homes import generating_homes, homes_by_seat
 from peerwatt_chain.client.contracts import Contracts, present
 from peerwatt_chain.client.reverts import Reverted
 from peerwatt_market.addons import allowances

@@ -1,8 +1,13 @@
 """Clears the call auction's slots, for an aggregator and for a solver alike."""
 
 from peerwatt_broker.records.connection import Database
-from peerwatt_broker.records.day_ahead import AcceptedOrders, accepted_orders, published_tariffs, uncleared_slots
 from peerwatt_broker.records.follower import ChainFollower
+from peerwatt_broker.records.trading.day_ahead import (
+    AcceptedOrders,
+    accepted_orders,
+    published_tariffs,
+    uncleared_slots,
+)
 from peerwatt_chain.client.contracts import Contracts, SlotBooks
 from peerwatt_chain.client.reverts import Reverted
 from peerwatt_chain.transaction import TooLarge

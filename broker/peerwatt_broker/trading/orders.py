@@ -4,10 +4,10 @@ import logging
 from collections.abc import Callable
 
 from peerwatt_broker.records.connection import Database, transaction
-from peerwatt_broker.records.day_ahead import last_published_slot
 from peerwatt_broker.records.follower import ChainFollower
 from peerwatt_broker.records.homes import earliest_first_slot
 from peerwatt_broker.records.plans import accept_proposals, order_queue, ready_orders, refuse_proposal
+from peerwatt_broker.records.trading.day_ahead import last_published_slot
 from peerwatt_broker.settings import PublishedTariffSettings
 from peerwatt_broker.trading.bilateral import BilateralAuctions
 from peerwatt_chain.client.contracts import Contracts

@@ -8,7 +8,7 @@ import time
 import unicodedata
 
 from peerwatt_broker.records.connection import Database, transaction
-from peerwatt_broker.records.credentials import (
+from peerwatt_broker.records.web.credentials import (
     TokenGrant,
     add_invitation,
     add_password_hash,

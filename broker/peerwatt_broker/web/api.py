@@ -13,7 +13,7 @@ from peerwatt_broker.planning import preferences
 from peerwatt_broker.records.gateways import status_of
 from peerwatt_broker.records.progress import followed_block
 from peerwatt_broker.records.statements import held_slots
-from peerwatt_broker.records.web_store import MAX_NAME, Preferences, preferences_of
+from peerwatt_broker.records.web.web_store import MAX_NAME, Preferences, preferences_of
 from peerwatt_broker.settlement import notices, results
 from peerwatt_broker.web import accounts
 from peerwatt_broker.web.access import Anyone, Day, Number, Operator, OwnHome, RecordedMonth, SignedIn, VisibleHome

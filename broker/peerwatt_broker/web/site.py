@@ -12,7 +12,7 @@ from peerwatt_broker.records.homes import served_zones
 from peerwatt_broker.records.progress import closing_slot
 from peerwatt_broker.records.schema import SCHEMA
 from peerwatt_broker.records.settlement import next_slot_to_settle
-from peerwatt_broker.records.web_store import WebStore, name_of, names_by_home
+from peerwatt_broker.records.web.web_store import WebStore, name_of, names_by_home
 from peerwatt_broker.settings import WebSettings
 from peerwatt_broker.web.guard import RequestBudget
 from peerwatt_chain.client.contracts import Contracts

@@ -32,7 +32,7 @@ def _run(given: Namespace) -> None:
 
 
 def _password(given: Namespace) -> None:
-    from peerwatt_broker.records.web_store import WebStore
+    from peerwatt_broker.records.web.web_store import WebStore
     from peerwatt_broker.settings import AggregatorSettings
     from peerwatt_broker.web import accounts
     from peerwatt_chain import deployment

@@ -62,7 +62,7 @@ def _run(given: Namespace) -> int:
 
 
 def _serve(outcome: "DemoResult") -> None:
-    from peerwatt_broker.records.web_store import WebStore
+    from peerwatt_broker.records.web.web_store import WebStore
     from peerwatt_broker.web import accounts
     from peerwatt_chain import deployment
 

@@ -10,7 +10,7 @@ import pytest
 
 from peerwatt_broker.monitoring.dashboards import dashboards
 from peerwatt_broker.records.schema import SCHEMA
-from peerwatt_broker.records.web_store import WebStore
+from peerwatt_broker.records.web.web_store import WebStore
 from peerwatt_chain import deployment as deployments
 from peerwatt_chain.client.connection import Connection
 from peerwatt_chain.client.contracts import Contracts

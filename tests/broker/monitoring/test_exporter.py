@@ -11,7 +11,7 @@ import tomli_w
 from peerwatt_broker.monitoring import blocks, exporter, slots
 from peerwatt_broker.monitoring.influx import Influx, point
 from peerwatt_broker.monitoring.settings import MonitorSettings
-from peerwatt_broker.records.web_store import WebStore
+from peerwatt_broker.records.web.web_store import WebStore
 from peerwatt_broker.settlement import reviews
 from peerwatt_market.home import Equipment
 from peerwatt_market.protocol.messages import Readings, Status

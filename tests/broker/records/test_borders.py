@@ -32,7 +32,7 @@ def test_no_sql_stands_outside_the_records():
 
 def test_each_table_is_written_only_by_the_module_that_says_it_owns_it():
     tables, writers = set(), defaultdict(set)
-    for path in RECORDS.glob("*.py"):
+    for path in RECORDS.rglob("*.py"):
         for text in strings(path):
             tables.update(re.findall(r"CREATE TABLE (\w+)", text))
             for table in WRITE.findall(text) if "CREATE TABLE" not in text else []:
@@ -44,5 +44,5 @@ def test_each_table_is_written_only_by_the_module_that_says_it_owns_it():
 
 
 def test_every_insert_names_its_columns():
-    texts = [text for path in RECORDS.glob("*.py") for text in strings(path)]
+    texts = [text for path in RECORDS.rglob("*.py") for text in strings(path)]
     assert [text for text in texts if re.search(r"INTO \w+\s+(VALUES|SELECT)", text)] == []

@@ -8,7 +8,7 @@ import pytest
 
 from peerwatt_broker.planning import preferences
 from peerwatt_broker.records.schema import SCHEMA
-from peerwatt_broker.records.web_store import Preferences
+from peerwatt_broker.records.web.web_store import Preferences
 from peerwatt_broker.web.accounts import OPERATOR
 from peerwatt_broker.web.site import Site
 from peerwatt_market.home import Equipment, HeatPump

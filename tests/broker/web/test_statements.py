@@ -7,7 +7,7 @@ from decimal import Decimal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from peerwatt_broker.records.closed_months import Item
+from peerwatt_broker.records.web.closed_months import Item
 from peerwatt_broker.settlement import reviews
 from peerwatt_broker.web.accounts import OPERATOR
 from peerwatt_broker.web.views import bills, months

@@ -4,7 +4,7 @@ import json
 import sys
 from pathlib import Path
 
-from peerwatt_broker.records.web_store import WebStore, member_names
+from peerwatt_broker.records.web.web_store import WebStore, member_names
 from peerwatt_broker.settings import AggregatorSettings
 from peerwatt_chain import deployment
 from peerwatt_runtime import settings

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from peerwatt_broker.records.day_ahead import published_tariffs
+from peerwatt_broker.records.trading.day_ahead import published_tariffs
 from peerwatt_broker.web.pages import plots
 from peerwatt_broker.web.pages.plots import Plot, PlotSeries
 from peerwatt_broker.web.site import View

@@ -11,7 +11,7 @@ from fastapi import APIRouter, Response
 from peerwatt_broker.planning import preferences
 from peerwatt_broker.records.carbon import carbon_parts, closed_carbon_periods
 from peerwatt_broker.records.gateways import status_of
-from peerwatt_broker.records.web_store import Preferences
+from peerwatt_broker.records.web.web_store import Preferences
 from peerwatt_broker.settlement import notices, results
 from peerwatt_broker.web.access import Day, OwnHome, RecordedMonth, SignedIn, VisibleHome, Visit
 from peerwatt_broker.web.api import bill_of, limits_of

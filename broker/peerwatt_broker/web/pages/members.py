@@ -13,7 +13,7 @@ from fastapi import APIRouter, Response
 from peerwatt_broker.records.amendments import latest_jobs
 from peerwatt_broker.records.homes import home_record
 from peerwatt_broker.records.statements import held_slots, latest_reviews
-from peerwatt_broker.records.web_store import checked_name
+from peerwatt_broker.records.web.web_store import checked_name
 from peerwatt_broker.settlement import notices, results, reviews
 from peerwatt_broker.web import accounts
 from peerwatt_broker.web.access import Operator, VisibleHome, Visit

@@ -8,7 +8,7 @@ from typing import Annotated
 
 from pydantic import PlainSerializer
 
-from peerwatt_broker.records.closed_months import Item
+from peerwatt_broker.records.web.closed_months import Item
 from peerwatt_broker.web.site import View
 from peerwatt_broker.web.views import months
 from peerwatt_broker.web.views.months import Month

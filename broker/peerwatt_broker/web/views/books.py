@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from peerwatt_broker.records.day_ahead import accepted_orders, cleared_positions
 from peerwatt_broker.records.homes import homes_by_seat
 from peerwatt_broker.records.plans import signed_orders
+from peerwatt_broker.records.trading.day_ahead import accepted_orders, cleared_positions
 from peerwatt_broker.web.site import View
 from peerwatt_broker.web.views import flows
 from peerwatt_market.book import Position

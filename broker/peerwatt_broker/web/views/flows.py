@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import assert_never
 
-from peerwatt_broker.records.closed_months import Item
 from peerwatt_broker.records.statements import CORRECTING_KINDS, SettledHomeSlot, settled_home_slots
+from peerwatt_broker.records.web.closed_months import Item
 from peerwatt_broker.web.site import View
 from peerwatt_market.statement import Kind, Line, Quality, grid_only_cost
 from peerwatt_market.tariff import Tariff

@@ -9,7 +9,11 @@ from collections.abc import Callable
 from datetime import date
 from typing import NamedTuple
 
-from peerwatt_broker.records.closed_months import (
+from peerwatt_broker.records.connection import transaction
+from peerwatt_broker.records.homes import home_record, homes_joined_before
+from peerwatt_broker.records.settlement import next_slot_to_settle, settled_in_zone
+from peerwatt_broker.records.statements import first_line_settling, posted_lines_in, priced_lines
+from peerwatt_broker.records.web.closed_months import (
     HomeMonth,
     Item,
     RunningSums,
@@ -17,10 +21,6 @@ from peerwatt_broker.records.closed_months import (
     closed_month,
     homes_with_closed_month,
 )
-from peerwatt_broker.records.connection import transaction
-from peerwatt_broker.records.homes import home_record, homes_joined_before
-from peerwatt_broker.records.settlement import next_slot_to_settle, settled_in_zone
-from peerwatt_broker.records.statements import first_line_settling, posted_lines_in, priced_lines
 from peerwatt_broker.settlement.results import by_slot
 from peerwatt_broker.web.site import Site, View
 from peerwatt_broker.web.views.flows import WITH_NEIGHBOURS, itemised

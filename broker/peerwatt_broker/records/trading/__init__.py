@@ -1,0 +1,1 @@
+"""What is traded: by call auction, in lots, and between zones."""
