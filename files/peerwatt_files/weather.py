@@ -12,8 +12,9 @@ from peerwatt_files.formats.fetch import fetch
 from peerwatt_files.formats.sheet import Sheet, listing, quote, read_sheets
 from peerwatt_files.formats.words import Words, fold
 from peerwatt_files.options import NO_OPTIONS, Options, as_settings, flags_to_keys
-from peerwatt_files.tables.columns import Column, columns_named, main_columns, read_columns, sole_column, title_facts
-from peerwatt_files.tables.timeline import build_timeline
+from peerwatt_files.tables.columns import Column, columns_named, main_columns, read_columns, sole_column
+from peerwatt_files.tables.timeline import read_intervals
+from peerwatt_files.tables.titles import title_facts
 from peerwatt_files.time.series import Floats, Ints, Series, nan_to_none, slot_starts
 from peerwatt_market.slots import Calendar
 
@@ -94,7 +95,7 @@ def _weather(document: Document) -> WeatherSeries:
 
 
 def _temperature(column: Column) -> Series:
-    series = build_timeline(column, default_edge="start", need_zone=True).intervals()
+    series = read_intervals(column)
     values, unit = series.values, fold(column.name).split()
     if {"f", "degf", "fahrenheit"} & set(unit):
         values = (values - 32) / 1.8
@@ -108,7 +109,7 @@ def _temperature(column: Column) -> Series:
 def _irradiance(column: Column) -> Series:
     offset_hours = _fact(column, "irradiance time offset")
     instant = offset_hours is not None or "instant" in fold(column.name)
-    series = build_timeline(column, default_edge="start" if instant else "end", need_zone=True).intervals()
+    series = read_intervals(column, "start" if instant else "end")
     if instant:
         shift = round(float(np.clip(offset_hours or 0, -1, 1)) * 3600) - series.seconds // 2
         series = Series(series.starts + shift, series.ends + shift, series.values)

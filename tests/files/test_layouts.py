@@ -2,35 +2,11 @@
 
 # ruff: noqa: E501
 
-from datetime import datetime, timedelta
-from types import SimpleNamespace
-from zoneinfo import ZoneInfo
-
 import pytest
 
 from peerwatt_files.meters.history import read_history
 from peerwatt_files.options import Options
-from peerwatt_market.slots import Calendar
-
-ZONE = "Europe/Berlin"
-CALENDAR = Calendar(60, ZONE)
-FIRST = datetime(2024, 6, 13, tzinfo=ZoneInfo(ZONE))
-SLOTS = range(CALENDAR.slot_at(FIRST.timestamp()), CALENDAR.slot_at(FIRST.timestamp()) + 48)
-IMPORT = [200 + 4 * (hour * 37 % 101) for hour in range(48)]
-EXPORT = [4 * (hour * 53 % 89) * (8 < hour % 24 < 17) for hour in range(48)]
-
-
-def readings(minutes):
-    for n in range(48 * 60 // minutes):
-        start, hour, parts = FIRST + timedelta(minutes=n * minutes), n * minutes // 60, 60 // minutes
-        i, x = IMPORT[hour] / parts / 1000, EXPORT[hour] / parts / 1000
-        yield SimpleNamespace(
-            s=start, e=start + timedelta(minutes=minutes), last=start + timedelta(minutes=minutes - 1),
-            i=f"{i:.3f}", x=f"{x:.3f}", ic=f"{i:.3f}".replace(".", ","), xc=f"{x:.3f}".replace(".", ","),
-            iw=IMPORT[hour], xw=EXPORT[hour], net=f"{i - x:.3f}", half=f"{i / 2:.4f}", n=n % (24 * parts) + 1,
-            ci=f"{5000 + sum(IMPORT[:hour + 1]) / 1000:.3f}", unix=int(start.timestamp()),
-        )  # fmt: skip
-
+from tests.files.known_home import CALENDAR, EXPORT, IMPORT, SLOTS, ZONE, readings
 
 # Minutes, whether it has export, the lines above the data, and a row.
 LAYOUTS = {

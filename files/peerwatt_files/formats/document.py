@@ -48,7 +48,7 @@ class Document:
 
     @property
     def is_zip(self) -> bool:
-        """Whether it is a zip archive, as workbooks are too."""
+        """Whether the file is a zip archive, as a workbook is."""
         return self.data.startswith(b"PK\x03\x04")
 
     def text(self) -> str:

@@ -1,5 +1,6 @@
 """Numbers as they are written around the world."""
 
+import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
@@ -18,6 +19,7 @@ _WITH_MARK = {
     ".": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(,[0-9]{2,3})*,[0-9]{3})(\.[0-9]*)?"),
     ",": re.compile(r"([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?"),
 }
+_PLAIN = {mark: re.compile(rf"-?[0-9]{{1,12}}(?:\{mark}[0-9]{{1,25}})?") for mark in ".,"}
 
 
 def is_blank(cell: str) -> bool:
@@ -51,6 +53,13 @@ def parse_number(cell: str, mark: str | None) -> Decimal:
     return Decimal(sign + digits.replace("," if mark == "." else ".", "").replace(",", ".") + exponent)
 
 
+def parse_float(cell: str, mark: str | None) -> float:
+    """As `parse_number`, but inexact and quicker, and NaN for a blank."""
+    if _PLAIN[mark or "."].fullmatch(cell) and (mark or "." not in cell):
+        return float(cell.replace(",", "."))
+    return math.nan if is_blank(cell) else float(parse_number(cell, mark))
+
+
 def decimal_mark(sheet: Sheet, *evidence: Iterable[str]) -> str | None:
     """The decimal mark of some cells, or None if it stays in doubt.
 
@@ -60,8 +69,10 @@ def decimal_mark(sheet: Sheet, *evidence: Iterable[str]) -> str | None:
         return "." if given == "point" else ","
     doubtful = set()
     for cells in evidence:
-        shown = set()
+        shown = set[str]()
         for cell in set(cells):
+            if len(shown) == 1 and _PLAIN[min(shown)].fullmatch(cell):
+                continue  # It can only agree.
             if parts := _parts(cell):
                 if _EITHER.fullmatch(parts[1]):
                     doubtful.add(parts[1][-4])

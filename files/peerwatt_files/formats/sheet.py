@@ -1,13 +1,17 @@
 """Rows of text cells, whether the file is delimited text, a workbook or JSON."""
 
 import csv
+import io
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import TypeVar
-from unicodedata import normalize
+from unicodedata import is_normalized, normalize
+
+import numpy as np
+from numpy.typing import NDArray
 
 from peerwatt_files.formats import json_rows, workbook
 from peerwatt_files.formats.document import MAX_CELLS, MAX_COLUMNS, MAX_ROWS, Document
@@ -16,6 +20,7 @@ from peerwatt_runtime.errors import PeerwattError
 _SEPARATORS = "\t;|,"
 _PADDING = " \t\n\xa0\u202f\u200b\u200e\u200f\ufeff"
 T = TypeVar("T")
+H = TypeVar("H", bound=Hashable)
 
 
 @dataclass
@@ -28,6 +33,18 @@ class Sheet:
     lengths: list[int]  # Of each row before it was filled.
     separator: str = ""
     title: str = ""  # In a workbook.
+    context: list[list[str]] = field(default_factory=list)  # The titles of the sheet that this table was cut from.
+
+    def column(self, index: int) -> list[str]:
+        """A column's cell in each row."""
+        return [cells[index] for cells in self.rows]
+
+    def part(self, rows: Iterable[int], columns: slice, context: list[list[str]]) -> "Sheet":
+        """Some rows and columns as a sheet of their own, without the rows that are blank in it."""
+        kept = [row for row in rows if any(self.rows[row][columns])]
+        lengths = [len(range(self.lengths[row])[columns]) for row in kept]
+        cells, numbers = [self.rows[row][columns] for row in kept], [self.numbers[row] for row in kept]
+        return Sheet(self.document, cells, numbers, lengths, self.separator, self.title, context)
 
     def error(self, row: int, heading: str | None, cause: str) -> PeerwattError:
         """An error to raise, with the file, sheet, row and column before the cause."""
@@ -51,14 +68,20 @@ def listing(texts: Iterable[str]) -> str:
     return ", ".join(map(quote, shown[:30])) + (f" and {len(shown) - 30} more" if len(shown) > 30 else "")
 
 
+def distinct_cells(cells: Sequence[H]) -> tuple[list[H], NDArray[np.int64]]:
+    """Each distinct cell once, and the place of every cell in that list. Most columns have few to parse."""
+    places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+    return list(places), np.fromiter(map(places.__getitem__, cells), np.int64, len(cells))
+
+
 def read_sheets(document: Document) -> list[Sheet]:
     """Splits a document into cells: one sheet for text or JSON, and one for each of a workbook's."""
     if document.is_zip:
         sheets = workbook.read_rows_by_sheet(document)
-        return [_rectangle(document, enumerate(rows, 1), title=title) for title, rows in sheets.items()]
+        return [_rectangle(document, _unwrapped(enumerate(rows, 1)), title=title) for title, rows in sheets.items()]
     text = document.text()
     if re.match(r'\s*(\{|\[\s*[\[\]{"])', text):
-        return [_rectangle(document, enumerate(json_rows.read_rows(document, text), 1))]
+        return [_rectangle(document, _unwrapped(enumerate(rows, 1))) for rows in json_rows.read_tables(document, text)]
     if re.match(r"\s*<[?!a-zA-Z]", text):
         raise document.error("this is a web page or XML, not a table; save the table as .xlsx or CSV")
     document.limit(text.count("\n"), MAX_ROWS, "rows")
@@ -68,7 +91,9 @@ def read_sheets(document: Document) -> list[Sheet]:
     else:
         separator = _separator(text)
     document.limit(text.count(separator), MAX_CELLS, "cells")
-    return [_rectangle(document, _split(document, text, separator), separator)]
+    rows = _split(document, text, separator)
+    is_plain = '="' not in text and "```" not in text and is_normalized("NFC", text)  # As most are, which saves time.
+    return [_rectangle(document, rows if is_plain else _unwrapped(rows), separator)]
 
 
 def in_each_sheet(document: Document, sheets: list[Sheet], find: Callable[[Sheet], T]) -> list[T]:
@@ -101,7 +126,7 @@ def _separator(text: str) -> str:
 
 
 def _split(document: Document, text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    lines = io.StringIO(text, newline="\n")
     reader = csv.reader(chain(lines, ["\0"]), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
@@ -117,19 +142,27 @@ def _split(document: Document, text: str, separator: str) -> Iterator[tuple[int,
     raise PeerwattError(f"{document.name}, row {line}: a quotation mark is never closed, or a cell is far too long")
 
 
+def _unwrapped(rows: Iterable[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
+    """The rows in composed Unicode, without a pasted code fence and the ="..." that keeps a number as text."""
+    for number, raw in rows:
+        cells = [normalize("NFC", cell.strip(_PADDING)) for cell in raw]
+        if cells and not cells[0].startswith("```"):
+            yield number, [cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells]
+
+
 def _rectangle(
     document: Document, rows: Iterable[tuple[int, list[str]]], separator: str = "", title: str = ""
 ) -> Sheet:
     sheet = Sheet(document, [], [], [], separator, title)
     for number, raw in rows:
-        document.limit(len(raw), MAX_COLUMNS, "columns")
-        cells = [normalize("NFC", cell.strip(_PADDING)) for cell in raw]
-        if any(cells) and not cells[0].startswith("```"):
-            sheet.rows.append([cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells])
+        if any(cells := [cell.strip(_PADDING) for cell in raw]):
+            sheet.rows.append(cells)
             sheet.numbers.append(number)
-            sheet.lengths.append(len(cells))
+    sheet.lengths = list(map(len, sheet.rows))
     width = max(sheet.lengths, default=0)
+    document.limit(width, MAX_COLUMNS, "columns")
     document.limit(width * len(sheet.rows), MAX_CELLS, "cells")
     for cells in sheet.rows:
-        cells += [""] * (width - len(cells))
+        if len(cells) < width:
+            cells += [""] * (width - len(cells))
     return sheet

@@ -9,7 +9,7 @@ from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.words import Words, fold
 from peerwatt_files.options import NO_OPTIONS, Options, as_settings, flags_to_keys
 from peerwatt_files.tables.columns import columns_named, main_columns, sole_column
-from peerwatt_files.tables.timeline import build_timeline
+from peerwatt_files.tables.timeline import read_intervals
 from peerwatt_files.time.series import Series, nan_to_none, slot_starts
 from peerwatt_market.slots import Calendar
 
@@ -49,7 +49,7 @@ def read_carbon(path: Path, options: Options = NO_OPTIONS) -> IntensitySeries:
         scale = next(filter(None, map(_scale, (column.name, *column.titles, options.unit or ""))), None)
         if scale is None:
             raise document.error("nothing states the unit; give one like g/kWh or kg/MWh with --unit")
-        series = build_timeline(column, default_edge="start", need_zone=True).intervals()
+        series = read_intervals(column)
     return IntensitySeries(series.with_values(series.values * scale), list(map(flags_to_keys, document.notes)))
 
 

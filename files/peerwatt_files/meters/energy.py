@@ -2,18 +2,22 @@
 
 import re
 from dataclasses import dataclass
+from datetime import UTC
 
 import numpy as np
 
-from peerwatt_files.formats import words
+from peerwatt_files.formats import numbers, words
 from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.units import KWH, EnergyUnit, energy_unit
 from peerwatt_files.tables.columns import Column
+from peerwatt_files.tables.file_clock import find_zone
 from peerwatt_files.tables.timeline import ColumnTimeline, build_timeline
+from peerwatt_files.tables.titles import title_facts
 from peerwatt_files.time import clock
 from peerwatt_files.time.series import Floats, Ints, Series
 
 _HOME_W = 20, 15_000  # The mean power of a home. The range is under a thousandfold, so only one prefix fits.
+_MOST_W = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,59 +32,88 @@ class ColumnEnergy:
 
     @property
     def column(self) -> Column:
-        """The column that it was read from."""
+        """The column that was read."""
         return self.timeline.column
 
 
 def stated_unit(column: Column) -> EnergyUnit | None:
-    """The unit that the user, the heading or a title gives a column, if any."""
-    if given := column.document.options.unit:
-        if (unit := energy_unit(given)) is None:
-            raise column.document.error(f"{quote(given)} is not a unit; give Wh, kWh, MWh, W, kW or MW with --unit")
-        return unit
-    if unit := energy_unit(column.heading) or energy_unit(column.label):
-        return unit
-    # A title with a figure, like "Solar: 4 kW", is not about the readings.
-    titled = {energy_unit(title) for title in column.titles if not re.search(r"[0-9] ?[kM]?W\b", title)} - {None}
-    return titled.pop() if len(titled) == 1 else None
+    """A column's unit: its own, or one that a title states, or the user's, or one that a title mentions."""
+    document, given = column.document, None
+    if (text := document.options.unit) and (given := energy_unit(text)) is None:
+        raise document.error(f"{quote(text)} is not a unit; give Wh, kWh, MWh, W, kW or MW with --unit")
+    stated, mentioned = _units_in_titles(column)
+    own = energy_unit(column.heading) or energy_unit(column.label) or stated
+    return own or given or mentioned
+
+
+def _units_in_titles(column: Column) -> tuple[EnergyUnit | None, EnergyUnit | None]:
+    """The one unit that titles give as such, and the one that they mention. Those right above the rows come first."""
+    for titles in (column.own_titles, column.layout.titles):
+        facts = title_facts(titles)
+        # "Solar: 4 kW", "Contracted power (kW); 4.6" and "0.30 EUR/kWh" are not about the readings.
+        figures = {key for key, value in facts if numbers.is_number(value)}
+        cells = [cell for cells in titles[:100] for cell in cells if not re.search(r"[0-9] ?[kM]?W\b|/ ?[kM]?Wh", cell)]
+        units = [(cell, unit) for cell in cells if (unit := energy_unit(cell))]
+        stated = {energy_unit(value) for key, value in facts if words.UNIT(key) or words.UNIT(value)} - {None}
+        stated |= {unit for cell, unit in units if words.fold(cell) == unit.name.lower()}
+        mentioned = {unit for cell, unit in units if not (unit.is_power and cell.partition(":")[0] in figures)}
+        if stated or mentioned:
+            return stated.pop() if len(stated) == 1 else None, mentioned.pop() if len(mentioned) == 1 else None
+    return None, None
 
 
 def read_energies(columns: list[Column]) -> list[ColumnEnergy]:
     """Converts columns of one file to Wh by interval."""
     counters = [_is_counter(column) for column in columns]
-    energies = []
+    layouts = dict.fromkeys(column.layout for column in columns)
+    zones = {layout: find_zone([column for column in columns if column.layout is layout]) for layout in layouts}
+    found = []
     for column, is_counter in zip(columns, counters, strict=True):
         # A register that stands still is a counter if those beside it are.
         is_counter = any(counters) if is_counter is None else is_counter
-        timeline = build_timeline(column, default_edge="start" if is_counter else None)
-        series = _differences(timeline) if is_counter else timeline.intervals()
-        energies.append((timeline, series, is_counter))
-    busiest = max(abs(series.total) * 3600 / int(series.seconds.sum()) for _, series, _ in energies)
-    names_energy = any(words.ENERGY(column.name) for column in columns)
-    return [_in_wh(*energy, busiest, names_energy) for energy in energies]
+        timeline = build_timeline(column, zones[column.layout], "start" if is_counter else None)
+        found.append((timeline, _differences(timeline) if is_counter else timeline.intervals(), is_counter))
+    busiest = max(abs(series.total) * 3600 / int(series.seconds.sum()) for _, series, _ in found)
+    energies = []
+    for timeline, series, is_counter in found:
+        unit = stated_unit(timeline.column) or _likely_unit(timeline, is_counter, columns, busiest)
+        energies.append(_in_wh(timeline, series, is_counter, unit))
+    return energies
 
 
-def _in_wh(
-    timeline: ColumnTimeline, series: Series, is_counter: bool, per_hour: float, names_energy: bool
-) -> ColumnEnergy:
+def _likely_unit(timeline: ColumnTimeline, is_counter: bool, columns: list[Column], per_hour: float) -> EnergyUnit:
+    """The unit of the columns beside one that states none, or else kWh if the values can be nothing else."""
     column = timeline.column
-    unit = stated_unit(column)
-    if unit is None:
-        # Over an hour, kW and kWh are the same number. A value from one time to another is an amount.
-        is_energy = is_counter or names_energy or timeline.step == 3600 or timeline.lengths is not None
-        if not (is_energy and _HOME_W[0] <= per_hour * 1000 <= _HOME_W[1]):
-            name = quote(column.name) if column.name else "the values"
-            raise column.document.error(f"nothing states the unit of {name}; give kWh, Wh, kW or W with --unit")
-        unit = KWH
-        column.document.note(
-            "No unit is stated, so kWh was assumed, which fits the size of a home; --unit says otherwise."
+    if len(beside := {unit for other in columns if (unit := stated_unit(other))}) == 1:
+        column.document.note(f"{quote(column.name)} states no unit, and was given that of the other columns.")
+        return beside.pop()
+    # Over an hour, kW and kWh are the same number. A value from one time to another is an amount.
+    is_amount = any(words.ENERGY(other.name) for other in columns) or timeline.lengths is not None
+    is_energy = is_counter or timeline.step == 3600 or (is_amount and not words.POWER(column.heading))
+    if not (is_energy and _HOME_W[0] <= per_hour * 1000 <= _HOME_W[1]):
+        raise column.document.error(
+            f"nothing states the unit of {quote(column.name)}; give kWh, Wh, kW or W with --unit"
         )
+    column.document.note("No unit is stated, so kWh was assumed, which fits the size of a home; --unit says otherwise.")
+    return KWH
+
+
+def _in_wh(timeline: ColumnTimeline, series: Series, is_counter: bool, unit: EnergyUnit) -> ColumnEnergy:
+    document, name = timeline.column.document, quote(timeline.column.name)
+    if document.options.unit and energy_unit(document.options.unit) != unit:
+        document.note(f"The file states {unit.name} for {name}, which outranks the {document.options.unit} of --unit.")
     wh = series.with_values(series.values * unit.scale * (series.seconds / 3600 if unit.is_power else 1))
-    long = (wh.seconds > max(1.5 * timeline.step, 3600)) & (wh.values != 0) & is_counter
-    blind = Series(wh.starts[long], wh.ends[long], wh.values[long]) if long.any() else None
-    if blind:
-        column.document.note("What a counter gained across a gap is in the totals, but in no slot.")
-    return ColumnEnergy(timeline, wh, unit, is_counter, blind)
+    watts = np.abs(wh.values) * 3600 / wh.seconds
+    if np.median(watts) > _MOST_W:
+        document.note(f"{name} flows at about {np.median(watts) / 1000:,.0f} kW, far above a home. Check its unit.")
+    elif watts.max() > max(_MOST_W, 20 * np.percentile(watts, 99, method="lower")):
+        when = clock.format_time(wh.starts[watts.argmax()], timeline.zone or UTC)
+        document.note(f"{name} leaps to {watts.max() / 1000:,.0f} kW at {when}, far above a home. Check that reading.")
+    long = (wh.seconds > max(1.5 * timeline.step, 3600 if is_counter else 7200)) & (wh.values != 0)
+    if long.any():
+        what = "What a counter gained across a gap" if is_counter else "A reading over a much longer interval"
+        document.note(f"{what} is in the totals, but in no slot.")
+    return ColumnEnergy(timeline, wh, unit, is_counter, wh.where(long) if long.any() else None)
 
 
 def _is_counter(column: Column) -> bool | None:
@@ -129,7 +162,7 @@ def _differences(timeline: ColumnTimeline) -> Series:
         restarts = resets.size > 1 and bool((values[resets + 1] <= gains.max()).all())
         gains[resets] = values[resets + 1] if restarts else np.nan
         outcome = "counted from zero" if restarts else "left as a gap"
-        when = clock.format_time(times[resets[0] + 1], timeline.zone or clock.fixed_zone(0))
+        when = clock.format_time(times[resets[0] + 1], timeline.zone or UTC)
         column.document.note(f"The counter {quote(column.name)} falls, first at {when}; each fall was {outcome}.")
     known = ~np.isnan(gains)
     if not known.any():

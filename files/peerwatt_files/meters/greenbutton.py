@@ -4,6 +4,8 @@ The library's own `parse_feed` stops at codes that it does not list, such as net
 block of an entry. So its links and intervals are used here, and the reading types are read directly.
 """
 
+import re
+from dataclasses import dataclass, field, replace
 from datetime import UTC
 from xml.etree.ElementTree import Element, ParseError
 from zoneinfo import ZoneInfo
@@ -14,14 +16,23 @@ from greenbutton_objects.objects import DateTimeInterval
 from greenbutton_objects.resources import Resource
 
 from peerwatt_files.formats.document import MAX_ELEMENTS, Document
-from peerwatt_files.meters.channels import SeveralMetersError, chosen_meter
+from peerwatt_files.meters.choice import SeveralMetersError, chosen_meter
+from peerwatt_files.meters.placeholders import without_placeholders
 from peerwatt_files.meters.readings import Flow, MeterHistory
-from peerwatt_files.time.series import Series, most_common
+from peerwatt_files.time.series import Series, Span, merge_spans, most_common
 
 _WH = 72
 _FORWARD, _NET, _REVERSE = 1, 4, 19
 _COUNTERS = 1, 3, 9  # Ways of accumulating that are not each interval's own energy.
+_ESTIMATES = {"8", "9", "10", "12"}  # Qualities: from a reference day, interpolated, questionable and projected.
 _Readings = dict[tuple[int, int], float]  # Wh by start and length.
+
+
+@dataclass
+class _UsagePoint:
+    id: str | None  # From its link, unless that only counts the points of the file.
+    ways: dict[int, _Readings] = field(default_factory=dict)
+    estimated: list[Span] = field(default_factory=list)
 
 
 def read_green_button(document: Document, text: str) -> MeterHistory:
@@ -40,7 +51,8 @@ def read_green_button(document: Document, text: str) -> MeterHistory:
     wanted = chosen_meter(document, list(meters))
     if wanted is None and len(meters) > 1:
         raise SeveralMetersError(document, list(meters))
-    found = {way: _series(document, readings) for way, readings in meters[wanted or next(iter(meters))].items()}
+    point = meters[wanted or next(iter(meters))]
+    found = {way: _series(document, readings) for way, readings in point.ways.items()}
     flows: dict[Flow, Series] = {}
     sources: dict[Flow, list[str]] = {}
     if _REVERSE in found:
@@ -52,16 +64,17 @@ def read_green_button(document: Document, text: str) -> MeterHistory:
             flows["export"], sources["export"] = signed.with_values(np.maximum(-signed.values, 0)), name
     step = most_common(np.concatenate([series.seconds for series in flows.values()]))
     zone = ZoneInfo(document.options.timezone) if document.options.timezone else UTC
-    return MeterHistory(document.name, "Green Button", flows, sources, "Wh", step, "start", zone, document.notes)
+    history = MeterHistory(document.name, "Green Button", flows, sources, "Wh", step, "start", zone, document.notes)
+    return without_placeholders(document, replace(history, meter=point.id, estimated=merge_spans(point.estimated)), [])
 
 
-def _meters(document: Document, feed: Element) -> dict[str, dict[int, _Readings]]:
+def _meters(document: Document, feed: Element) -> dict[str, _UsagePoint]:
     def entries(kind: str) -> list[tuple[Resource, Element]]:
         return [(Resource(e), e) for e in feed.findall("{*}entry") if e.find(f"{{*}}content//{{*}}{kind}") is not None]
 
     points, readings, types = entries("UsagePoint"), entries("MeterReading"), entries("ReadingType")
     document.limit(max(len(points), len(readings), len(types)), 200, "meters or channels")
-    meters: dict[str, dict[int, _Readings]] = {}
+    meters: dict[str, _UsagePoint] = {}
     for block, entry in entries("IntervalReading"):
         owner = next((reading for reading, _ in readings if _owns(reading, block)), None)
         kinds = [kind for link, kind in types if len(types) == 1 or (owner and owner.isParentOf(link))]
@@ -76,8 +89,10 @@ def _meters(document: Document, feed: Element) -> dict[str, dict[int, _Readings]
         ):
             document.note("Not used: readings that are not electrical energy by interval.")
             continue
-        point = next((n for n, (point, _) in enumerate(points, 1) if owner and _owns(point, owner)), 1)
-        found = meters.setdefault(str(point), {}).setdefault(way, {})
+        number = next((n for n, (point, _) in enumerate(points, 1) if owner and _owns(point, owner)), 1)
+        link = re.search(r"UsagePoint/([^/]{6,})", (points and points[number - 1][0].link_self) or "")
+        point = meters.setdefault(str(number), _UsagePoint(link[1] if link else None))
+        found = point.ways.setdefault(way, {})
         scale = 10.0 ** _code(kinds[0], "powerOfTenMultiplier")
         for reading in entry.iterfind(".//{*}IntervalReading"):
             period = DateTimeInterval(reading.find("{*}timePeriod"))
@@ -87,6 +102,8 @@ def _meters(document: Document, feed: Element) -> dict[str, dict[int, _Readings]
                 raise ValueError
             if found.setdefault(key, value) != value:
                 raise document.error(f"two readings with different values start at {period.start:%Y-%m-%d %H:%M} UTC")
+            if reading.findtext("{*}ReadingQuality/{*}quality", "").strip() in _ESTIMATES:
+                point.estimated.append((key[0], sum(key)))
             if reading.find("{*}powerOfTenMultiplier") is not None:
                 document.note(
                     "Multipliers on single readings are not part of the standard; the ReadingType's was used."

@@ -8,10 +8,11 @@ from msgspec.structs import replace
 
 from peerwatt_files.formats.document import Document, is_data_file, open_document
 from peerwatt_files.formats.sheet import read_sheets
-from peerwatt_files.meters.channels import SeveralMetersError, read_tabular
+from peerwatt_files.meters.choice import SeveralMetersError
 from peerwatt_files.meters.greenbutton import read_green_button
 from peerwatt_files.meters.nem12 import is_nem12, read_nem12
 from peerwatt_files.meters.readings import MeterHistory
+from peerwatt_files.meters.tabular import read_tabular
 from peerwatt_files.options import NO_OPTIONS, Options
 from peerwatt_files.tables.columns import read_columns
 from peerwatt_runtime.errors import PeerwattError

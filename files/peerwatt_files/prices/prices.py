@@ -6,14 +6,13 @@ from typing import Literal
 
 import numpy as np
 
-from peerwatt_files.formats import words
 from peerwatt_files.formats.document import Document, open_document
 from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.units import price_scale
-from peerwatt_files.formats.words import Words
+from peerwatt_files.formats.words import EXPORT, Words
 from peerwatt_files.options import NO_OPTIONS, Options, as_settings, flags_to_keys
 from peerwatt_files.tables.columns import Column, columns_named, main_columns, sole_column
-from peerwatt_files.tables.timeline import build_timeline
+from peerwatt_files.tables.timeline import read_intervals
 from peerwatt_files.time.series import Series, slot_starts
 from peerwatt_market.slots import Calendar
 from peerwatt_market.units import MAX_PRICE
@@ -53,7 +52,7 @@ def parse_prices(document: Document, side: PriceSide) -> PriceSeries:
     with as_settings():
         column = _column(document, side)
         scale = _scale(column)
-        series = build_timeline(column, default_edge="start", need_zone=True).intervals()
+        series = read_intervals(column)
     series = series.with_values(np.rint(series.values * scale * 10**6))
     if np.abs(series.values).max() > MAX_PRICE:
         raise document.error(f"{quote(column.name)} has a price above {MAX_PRICE // 10**6} per kWh; check its unit")
@@ -66,7 +65,7 @@ def _column(document: Document, side: PriceSide) -> Column:
     columns, options = main_columns(document), document.options
     if given := (options.import_column if side == "import" else options.export_column) or options.column:
         return sole_column(columns_named(columns, given, "--column"), "price", "--column")
-    sided = [column for column in columns if words.EXPORT(column.name) == (side == "export")]
+    sided = [column for column in columns if EXPORT(column.name) == (side == "export")]
     if not sided and side == "import":
         raise document.error("its prices are named as export; if one is the import price, name it with --column")
     columns = sided or columns

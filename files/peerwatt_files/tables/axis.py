@@ -8,13 +8,17 @@ from typing import Literal
 import numpy as np
 
 from peerwatt_files.formats import words
+from peerwatt_files.formats.numbers import is_blank
 from peerwatt_files.formats.sheet import quote
 from peerwatt_files.tables.layout import Layout, time_parser
 from peerwatt_files.time import stamps
-from peerwatt_files.time.series import Ints, most_common, steps_between
+from peerwatt_files.time.moments import ABSENT, Moments
+from peerwatt_files.time.series import Ints, distinct_times, most_common, usual_step
 from peerwatt_files.time.stamps import DAY, Moment
 
-NO_OFFSET = 10**6
+NO_OFFSET = ABSENT
+NEVER = 4_102_444_800  # The end of an interval that has none: 2100, which no file reaches.
+_OPEN_END = words.Words("(valid|effective|gultig|geldig)_(to|until|till|bis|tot)")  # Blank while it still holds.
 _PERIODS = {3600: range(23, 26), 1800: range(46, 51), 900: range(92, 101), 600: range(144, 145), 300: range(288, 289)}
 
 
@@ -36,7 +40,7 @@ class TimeAxis:
 
     @property
     def has_offsets(self) -> bool:
-        """Whether every time gives its offset from UTC."""
+        """Whether every time says how far it is from UTC."""
         return bool((self.offsets != NO_OFFSET).all())
 
 
@@ -70,13 +74,14 @@ def find_time_columns(layout: Layout) -> TimeColumns:
 
 
 def _variety(axis: TimeAxis) -> int:
-    return len(np.unique(axis.wall))
+    return len(distinct_times(axis.wall))
 
 
 def _on_day(day: TimeAxis, clock: TimeAxis) -> TimeAxis:
     offsets = np.where(clock.offsets == NO_OFFSET, day.offsets, clock.offsets)
     named = words.START(clock.heading) or words.END(clock.heading)
-    return TimeAxis(clock.heading if named else f"{day.heading} {clock.heading}", day.wall + clock.wall, offsets)
+    heading = clock.heading if named else f"{day.heading} {clock.heading}"
+    return TimeAxis(heading, day.wall + clock.wall, offsets, clock.stamp)
 
 
 def _read_columns(layout: Layout) -> tuple[dict[int, list[TimeAxis]], dict[int, list[TimeAxis]]]:
@@ -89,18 +94,19 @@ def _read_columns(layout: Layout) -> tuple[dict[int, list[TimeAxis]], dict[int, 
         parser = time_parser(heading, sample)
         if parser is None and words.TIME(heading) and _are_bare_clocks(sample):
             parser = stamps.parse_clock
+        if not sample and _OPEN_END(heading):
+            parser = stamps.parse_moments
         if parser is None or re.search(r"dura|dauer|length|offset", words.fold(heading)):
             continue
-        cells = layout.cells(column)
-        moments = {cell: parser(cell) for cell in dict.fromkeys(cells)}
+        moments = layout.moments(column, parser)
         try:
-            axes = _axes(layout, column, cells, moments)
+            axes = _axes(layout, column, moments)
         except _UnreadableError as failure:
-            if "" not in moments or words.START(heading) or (words.TIME(heading) and not dated):
+            if "" not in layout.cells(column) or words.START(heading) or (words.TIME(heading) and not dated):
                 raise layout.sheet.error(layout.body[failure.row], heading, failure.cause) from None
             failures.append((failure, heading))  # A sparse column, such as the time of a correction.
             continue
-        (dated if any(found[0].date for found in moments.values()) else clocks)[column] = axes
+        (dated if moments.dates or not sample else clocks)[column] = axes
     if not dated or (failures and not clocks and not any((a[0].wall % DAY).any() for a in dated.values())):
         if failures:
             raise layout.sheet.error(layout.body[failures[0][0].row], failures[0][1], failures[0][0].cause)
@@ -109,8 +115,8 @@ def _read_columns(layout: Layout) -> tuple[dict[int, list[TimeAxis]], dict[int, 
 
 
 class _UnreadableError(Exception):
-    def __init__(self, cells: list[str], cell: str) -> None:
-        self.row, self.cause = cells.index(cell), f"{quote(cell)} is not a date or a time"
+    def __init__(self, cells: list[str], row: int) -> None:
+        self.row, self.cause = row, f"{quote(cells[row])} is not a date or a time"
 
 
 def _are_bare_clocks(sample: list[str]) -> bool:
@@ -120,24 +126,24 @@ def _are_bare_clocks(sample: list[str]) -> bool:
     return any(len(cell) > 3 for cell in sample) and all(int(cell[-2:]) in (0, 15, 30, 45) for cell in sample)
 
 
-def _axes(layout: Layout, column: int, cells: list[str], moments: dict[str, tuple[Moment, ...]]) -> list[TimeAxis]:
-    dates = dict.fromkeys(moment.date for found in moments.values() for moment in found if moment.date)
-    days = stamps.day_numbers(layout.sheet.document, dates)
-    sides = max(map(len, moments.values()))
-    table = {}
-    for cell, found in moments.items():
-        day, entry = None if dates else 0, list[int]()
-        for date, seconds, offset in found:
-            day = days[date] if date else day
-            if day is not None:
-                entry += day * DAY + (seconds or 0), NO_OFFSET if offset is None else offset
-        if len(entry) != 2 * sides:
-            raise _UnreadableError(cells, cell)
-        table[cell] = entry
-    numbers = np.array([table[cell] for cell in cells], dtype=np.int64)
-    heading = layout.headings[column]
-    names = [heading] if sides == 1 else [f"start {words.END.removed_from(heading)} {_zone_in(heading)}", "end"]
-    return [TimeAxis(name, numbers[:, 2 * side], numbers[:, 2 * side + 1]) for side, name in enumerate(names)]
+def _axes(layout: Layout, column: int, moments: Moments) -> list[TimeAxis]:
+    heading, sides = layout.headings[column], max(int(moments.counts.max()), 1)
+    numbers = stamps.day_numbers(layout.sheet.document, moments.dates)
+    # The last stands for a cell without a date, which is wrong only among dates.
+    days = np.array([*(numbers[date] or -1 for date in moments.dates), -1 if moments.dates else 0])
+    places = np.where(moments.date_places < 0, moments.date_places[:, :1], moments.date_places)[:, :sides]
+    wall = days[places] * DAY + np.where(moments.seconds == ABSENT, 0, moments.seconds)[:, :sides]
+    wrong = (moments.counts != sides) | (days[places] < 0).any(axis=1)
+    offsets = moments.offsets
+    if _OPEN_END(heading):
+        is_open = np.array([is_blank(cell) for cell in layout.cells(column)])
+        wall[is_open], wrong[is_open], offsets[is_open] = NEVER, False, offsets[is_open.argmin()]
+    if wrong.any():
+        raise _UnreadableError(layout.cells(column), int(wrong.argmax()))
+    if sides == 1:
+        return [TimeAxis(heading, wall[:, 0], offsets[:, 0], "end" if (moments.seconds == DAY).any() else None)]
+    names = f"start {words.END.removed_from(heading)} {_zone_in(heading)}", "end"
+    return [TimeAxis(name, wall[:, side], offsets[:, side]) for side, name in enumerate(names)]
 
 
 def _zone_in(heading: str) -> str:
@@ -147,10 +153,9 @@ def _zone_in(heading: str) -> str:
 def _choose(axes: list[TimeAxis]) -> TimeAxis:
     """The axis that tells the most rows apart, with its end if another axis follows it by one interval."""
     most = max(map(_variety, axes))
-    axes = [axis for axis in axes if _variety(axis) >= 0.9 * most]
+    axes = [axis for axis in axes if _variety(axis) >= 0.9 * most or _OPEN_END(axis.heading)]
     axes.sort(key=lambda axis: (not axis.has_offsets, not words.Words("utc gmt")(axis.heading), _is_end(axis)))
     main = axes[0]
-    steps = steps_between(main.wall)
     for other in axes[1:]:
         start, end = (other, main) if _is_end(main) and not _is_end(other) else (main, other)
         lengths = end.wall - start.wall
@@ -162,9 +167,39 @@ def _choose(axes: list[TimeAxis]) -> TimeAxis:
         named = _is_end(end) and not _is_end(start)
         if usual == 0 and named and not (start.wall % DAY).any():
             return replace(start, stamp="start", lengths=lengths + DAY)
-        if usual > 0 and (usual <= most_common(steps) * 1.1 if len(steps) else True) and (named or not end.heading):
+        if usual > 0 and (named or _follows(start, end, usual)) and _end_in_turn(start.wall, lengths):
             return replace(start, stamp="start", lengths=lengths)
-    return replace(main, stamp="end" if _is_end(main) else "start" if words.START(main.heading) else None)
+    if words.START(main.heading) and not _is_end(main):
+        return replace(main, stamp="start")
+    return _with_closing_midnights(replace(main, stamp="end" if _is_end(main) else main.stamp))
+
+
+def _follows(start: TimeAxis, end: TimeAxis, apart: int) -> bool:
+    """Whether an axis without a known name holds ends: it is one interval ahead, and not just on another clock."""
+    names_clock = words.Words("utc gmt local* lokal* cet")(f"{start.heading} {end.heading}")
+    return not end.heading or (apart == usual_step(start.wall) and not names_clock and not _is_end(start))
+
+
+def _end_in_turn(starts: Ints, lengths: Ints) -> bool:
+    """Whether most intervals end by the time that the next starts, however long each is."""
+    following = np.append(distinct_times(starts), 2 * NEVER)
+    room = following[np.searchsorted(following, starts, side="right")] - starts
+    return bool(np.mean((lengths <= 1.1 * room) | (starts + lengths > NEVER - DAY)) > 0.5)
+
+
+def _with_closing_midnights(axis: TimeAxis) -> TimeAxis:
+    """Where 00:00 stands next to 23:45 under one date, and not next to 00:15, it is the end of that day."""
+    step = usual_step(axis.wall)
+    if not 0 < step <= 3600:
+        return axis
+    changes = np.diff(axis.wall, prepend=-1) != 0  # Rows of several labels may share each time.
+    times = np.pad(axis.wall[changes], 1)
+    beside = np.array([times[:-2], times[2:]]) - times[1:-1]
+    midnights = times[1:-1] % DAY == 0
+    closing = midnights & (beside == DAY - step).any(axis=0) & ~(beside == step).any(axis=0)
+    if 2 * closing.sum() <= midnights.sum():
+        return axis
+    return replace(axis, wall=axis.wall + DAY * midnights[np.cumsum(changes) - 1], stamp="end")
 
 
 def _is_end(axis: TimeAxis) -> bool:

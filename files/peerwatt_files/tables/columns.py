@@ -1,122 +1,143 @@
-"""A sheet of dated rows as named columns of numbers, one for each heading, label and meter."""
+"""A file's tables of dated rows as named columns of numbers, one for each heading, label and meter."""
 
 import re
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
-from functools import cache, cached_property
-from itertools import pairwise
-from zoneinfo import ZoneInfo
+from functools import cached_property
 
 import numpy as np
 
 from peerwatt_files.formats import numbers, words
+from peerwatt_files.formats.directions import named_direction
 from peerwatt_files.formats.document import Document
-from peerwatt_files.formats.sheet import Sheet, in_each_sheet, listing, quote, read_sheets
+from peerwatt_files.formats.sheet import (
+    NoTableError,
+    Sheet,
+    distinct_cells,
+    in_each_sheet,
+    listing,
+    quote,
+    read_sheets,
+)
 from peerwatt_files.formats.units import energy_unit
+from peerwatt_files.tables import titles
 from peerwatt_files.tables.axis import TimeAxis, find_time_columns
-from peerwatt_files.tables.layout import Layout, find_layout
-from peerwatt_files.time import clock
+from peerwatt_files.tables.grouping import group_rows
+from peerwatt_files.tables.layout import Layout, find_layout, names_id
+from peerwatt_files.tables.splitting import DatedSheet, split_tables
 from peerwatt_files.time.series import Floats, Ints
 from peerwatt_runtime.errors import PeerwattError
 
 _MAX_SERIES = 20_000
 _LARGEST = 1e13
-_REGIONS = {
-    "cet": "Europe/Brussels", "cest": "Europe/Brussels", "mesz": "Europe/Berlin", "eet": "Europe/Helsinki",
-    "wet": "Europe/Lisbon", "bst": "Europe/London",
-}  # fmt: skip
 
 
 @dataclass(eq=False)
 class Column:
-    """One series of a table: the cells under one heading, in the rows of one label and meter."""
+    """One series of a table: the cells under one heading, in the rows of one label, meter and block."""
 
     layout: Layout
+    position: int | None  # In the sheet. None where a day runs across the columns.
     heading: str
     label: str  # What its rows say of themselves, where rows of several kinds share the column.
+    block: str  # What tells its rows from others that have the same heading and label.
     meter: str
+    own_titles: titles.Titles  # Those right above its rows.
     cells: list[str]
     rows: Ints  # Of the sheet.
     axis: TimeAxis
+    table_span: tuple[int, int]  # The first and last time of the whole table.
 
     @property
     def name(self) -> str:
-        """Its label and heading, as messages give them."""
+        """What messages and options call the column."""
+        return " ".join(filter(None, (self.block, self.label, self.heading))) or self._place
+
+    @property
+    def _place(self) -> str:
+        return "values" if self.position is None else f"column {self.position + 1}"
+
+    @property
+    def description(self) -> str:
+        """What the column says of itself, which outranks any title."""
         return f"{self.label} {self.heading}".strip()
 
     @property
     def document(self) -> Document:
-        """The file that it is in."""
+        """The file that the column is in."""
         return self.layout.sheet.document
 
     @property
     def titles(self) -> list[str]:
-        """The text that stands above its table."""
+        """The cells of the titles above its table."""
         return [cell for row in self.layout.titles for cell in row if cell]
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether no cell has a value."""
+        return all(map(numbers.is_blank, self.cells))
+
+    @property
+    def is_in_utc(self) -> bool:
+        """Whether the file gives its times in UTC, wherever the home is."""
+        return not self.axis.offsets.any() if self.axis.has_offsets else self.stated_zone is UTC
 
     def error(self, index: int, cause: str) -> PeerwattError:
         """An error to raise, which names the row of the cell at this index."""
         return self.layout.sheet.error(int(self.rows[index]), self.heading, cause)
 
+    def row_number(self, index: int) -> int:
+        """The row of the cell at this index, as an editor counts it."""
+        return self.layout.sheet.numbers[int(self.rows[index])]
+
     @cached_property
     def values(self) -> Floats:
         """NaN where a cell is blank."""
-        sheet, distinct = self.layout.sheet, dict.fromkeys(self.cells, np.nan)
+        sheet, (distinct, places) = self.layout.sheet, distinct_cells(self.cells)
         nearby = (cell for row in self.layout.body[:500] for cell in sheet.rows[row])
-        mark = numbers.decimal_mark(sheet, distinct, nearby)
+        mark, found = numbers.decimal_mark(sheet, distinct, nearby), []
         for cell in distinct:
             try:
-                if not numbers.is_blank(cell):
-                    distinct[cell] = float(numbers.parse_number(cell, mark))
-                if abs(distinct[cell]) > _LARGEST:
+                found.append(numbers.parse_float(cell, mark))
+                if abs(found[-1]) > _LARGEST:
                     raise ValueError(f"{quote(cell)} is too large to be a reading")
             except ValueError as error:
                 raise self.error(self.cells.index(cell), str(error)) from None
-        return np.array([distinct[cell] for cell in self.cells])
+        return np.array(found, dtype=np.float64)[places]
 
     @cached_property
     def stated_zone(self) -> tzinfo | None:
         """The zone that the heading of the times names, or a title about the zone."""
-        about_zone = words.Words("time_zone zeitzone tijdzone fuseau utc_offset*")
-        for key, value in title_facts(self.layout.titles):
-            if words.fold(key) == "utc offset seconds" and re.fullmatch("-?[0-9]{1,5}", value):
-                return clock.fixed_zone(int(value)) if abs(int(value)) <= 14 * 3600 else None
-        for text in (self.axis.heading, *(value for key, value in title_facts(self.layout.titles) if about_zone(key))):
-            if found := re.search(r"(?:UTC|GMT) ?([-+])(1[0-4]|0?[0-9])(?::?([0-5][0-9]))?\b", text):
-                return clock.fixed_zone(int(found[1] + "1") * (int(found[2]) * 3600 + int(found[3] or 0) * 60))
-            if found := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", text):
-                try:
-                    return ZoneInfo(found[0])
-                except (LookupError, OSError):
-                    pass
-            names = words.fold(text).split()
-            if region := next((_REGIONS[name] for name in names if name in _REGIONS), None):
-                return ZoneInfo(region)
-            if "utc" in names or "gmt" in names:
-                return UTC
-        return None
-
-
-def title_facts(titles: list[list[str]]) -> list[tuple[str, str]]:
-    """What titles may state, as a key before a colon, to the left of its value, or above it."""
-    pairs: list[tuple[str, str]] = []
-    for above, cells in zip([[], *titles[:100]], titles[:100], strict=False):
-        pairs += [(key, value.strip()) for key, _, value in (cell.partition(":") for cell in cells)]
-        pairs += [*pairwise(cells), *zip(above, cells, strict=False)]
-    return [(key, value) for key, value in pairs if key and value]
+        return titles.stated_zone(self.axis.heading, self.layout.titles)
 
 
 def read_columns(document: Document, sheets: list[Sheet]) -> list[list[Column]]:
-    """The columns of each sheet that has dated rows, longest first."""
-    return in_each_sheet(document, sheets, _columns)
+    """The columns of each table of dated rows, longest first. A short table that makes no sense is left out."""
+    tables = [table for found in in_each_sheet(document, sheets, split_tables) for table in found]
+    tables.sort(key=lambda table: -len(table.sheet.rows))
+    found, failures = [], []
+    for table in tables:
+        try:
+            found.append(_columns(table))
+        except NoTableError as failure:
+            failures.append(failure)
+        except PeerwattError as error:
+            if not found or 10 * len(table.sheet.rows) > len(tables[0].sheet.rows):
+                raise
+            document.note(f"A short table was left out ({str(error).removeprefix(document.name).lstrip(':, ')}).")
+    if not found:
+        raise failures[0] if failures else document.error("no column holds dates, such as 2025-01-31 23:30")
+    _tell_apart(found)
+    return found
 
 
 def main_columns(document: Document) -> list[Column]:
-    """The columns of the longest sheet that hold any number."""
-    first, *others = read_columns(document, read_sheets(document))
-    if others:
-        document.note(f"Only the sheet {first[0].layout.sheet.title!r} was read.")
-    columns = [column for column in first if not all(map(numbers.is_blank, set(column.cells)))]
+    """The columns that hold any number, of the longest table and of those that are about as long."""
+    tables = read_columns(document, read_sheets(document))
+    kept = [table for table in tables if 2 * len(table[0].layout.body) > len(tables[0][0].layout.body)]
+    if len(kept) < len(tables):
+        document.note(f"Shorter tables were not read: {len(tables) - len(kept)}.")
+    columns = [column for table in kept for column in table if not column.is_blank]
     if not columns:
         raise document.error("it has times but no values")
     return columns
@@ -131,12 +152,13 @@ def sole_column(columns: list[Column], what: str, option: str) -> Column:
 
 
 def columns_named(columns: list[Column], text: str, option: str) -> list[Column]:
-    """The columns with this name, or else those whose name holds it."""
-    wanted = words.fold(text)
+    """The columns with this name, or else those whose name holds it. A+ and A- are different names."""
+    wanted, signs = words.fold(text), _signs(text)
+    signed = [column for column in columns if signs <= _signs(column.name)]
     found = (
-        [column for column in columns if wanted in (words.fold(column.name), words.fold(column.heading))]
-        or [column for column in columns if f" {wanted} " in f" {words.fold(column.name)} "]
-        or [column for column in columns if wanted in words.fold(column.name)]
+        [column for column in signed if wanted in (words.fold(column.name), words.fold(column.heading))]
+        or [column for column in signed if f" {wanted} " in f" {words.fold(column.name)} "]
+        or [column for column in signed if wanted in words.fold(column.name)]
     )
     if not found:
         names = listing(column.name for column in columns)
@@ -144,42 +166,80 @@ def columns_named(columns: list[Column], text: str, option: str) -> list[Column]
     return found
 
 
-def _columns(sheet: Sheet) -> list[Column]:
-    layout = find_layout(sheet)
-    time = find_time_columns(layout)
+def _signs(text: str) -> set[str]:
+    """The signs in a name. A dash that joins or parts two words is none."""
+    return set(
+        re.findall(r"\+|-", re.sub(r"(?<=[^\W_])-(?=[^\W_])|(?<=\S) - (?=\S)", " ", text.replace("\u2212", "-")))
+    )
+
+
+def _tell_apart(tables: list[list[Column]]) -> None:
+    """Where tables have columns of the same name, adds each table's to them, so that an option can choose."""
+    names = [name for table in tables for name in {column.name for column in table}]
+    for number, table in enumerate(tables, 1):
+        sheet = table[0].layout.sheet
+        is_alone = sum(other[0].layout.sheet.title == sheet.title for other in tables) == 1
+        for column in [column for column in table if names.count(column.name) > 1]:
+            column.block = f"{sheet.title if is_alone and sheet.title else f'table {number}'} {column.block}".strip()
+
+
+def _columns(table: DatedSheet) -> list[Column]:
+    layout = find_layout(table)
+    time, document = find_time_columns(layout), table.sheet.document
     others = [i for i in range(len(layout.headings)) if i not in time.used and i not in time.across]
-    meters = [i for i in others if _identifies(layout.headings[i])]
-    numeric = [i for i in others if i not in meters and _holds_numbers(layout, i)]
-    texts = [i for i in others if i not in meters and i not in numeric]
+    ids = [i for i in others if _identifies(layout, i)]
+    numeric = [i for i in others if i not in ids and _holds_numbers(layout, i)]
+    texts = [i for i in others if i not in ids and i not in numeric]
     if not numeric and not time.across:
-        raise sheet.document.error("no column beside the times holds numbers")
+        raise NoTableError(f"{document.name}: no column beside the times holds numbers")
     width = len(time.across) or 1
-    groups = _groups(layout, texts, meters, time.axis.wall[::width])
-    sheet.document.limit(len(groups) * (1 if time.across else len(numeric)), _MAX_SERIES, "series")
-    body, columns = np.array(layout.body), []
-    for (label, meter), members in groups.items():
-        index = np.array(members)
-        rows = [sheet.rows[row] for row in body[index].tolist()]
-        axis = time.axis.take((index[:, None] * width + np.arange(width)).ravel())
+    groups = group_rows(layout, texts, ids, time.axis.wall[::width])
+    document.limit(len(groups) * (1 if time.across else len(numeric)), _MAX_SERIES, "series")
+    span = int(time.axis.wall.min()), int(time.axis.wall.max())
+    body, columns, above = np.array(layout.body), [], _meters_above(layout, numeric)
+    for group in groups:
+        rows = [layout.sheet.rows[row] for row in body[group.index].tolist()]
+        axis = time.axis.take((group.index[:, None] * width + np.arange(width)).ravel())
+        found: dict[int | None, tuple[str, list[str]]] = {}
         if time.across:
             # Here only the words around the times, and the headings of the labels, can say what the values are.
             around = re.sub(r"[0-9:-]+|\b[AP]M\b", " ", layout.headings[time.across[0]])
             about = [layout.headings[i] for i in texts if words.ENERGY(layout.headings[i])]
-            cells = [row[i] for row in rows for i in time.across]
-            heading = " ".join([*around.split(), *about])
-            columns.append(Column(layout, heading, label, meter, cells, np.repeat(body[index], width), axis))
-            continue
-        for i in numeric:
-            heading, cells = layout.headings[i], [row[i] for row in rows]
-            if unit := numbers.UNIT_AFTER.search(next(filter(None, cells), "")):
-                heading, cells = f"{heading} ({unit[1]})", [cell.removesuffix(unit[1]).rstrip() for cell in cells]
-            columns.append(Column(layout, heading, label, meter, cells, body[index], axis))
+            found[None] = " ".join([*around.split(), *about]), [row[i] for row in rows for i in time.across]
+        else:
+            found = {i: _without_unit(layout.headings[i], [row[i] for row in rows]) for i in numeric}
+        for i, (heading, cells) in found.items():
+            meter, indices = above.get(i, group.meter), np.repeat(body[group.index], width)
+            columns.append(
+                Column(layout, i, heading, group.label, group.block, meter, group.titles, cells, indices, axis, span)
+            )
     return columns
 
 
-def _identifies(heading: str) -> bool:
-    measures = energy_unit(heading) or words.LABEL(heading) or words.LOAD(heading) or words.EXPORT(heading)
-    return words.METER(heading) and not measures and words.fold(heading) != "id"
+def _without_unit(heading: str, cells: list[str]) -> tuple[str, list[str]]:
+    """Moves a unit that follows each number into the heading."""
+    if unit := numbers.UNIT_AFTER.search(next(filter(None, cells), "")):
+        return f"{heading} ({unit[1]})", [cell.removesuffix(unit[1]).rstrip() for cell in cells]
+    return heading, cells
+
+
+def _meters_above(layout: Layout, numeric: list[int]) -> dict[int | None, str]:
+    """Each column's metering point, where headings or the titles right above them name one for each."""
+    above = next(iter(layout.blocks.values()))
+    found = {i: titles.point_id_in([layout.headings[i], *(cells[i] for cells in above[-30:])]) for i in numeric}
+    if len(set(found.values()) - {""}) > 1:
+        return dict(found.items())
+    return {i: meter for i in numeric if (meter := titles.point_id_in([layout.headings[i]]))}
+
+
+def _identifies(layout: Layout, column: int) -> bool:
+    heading, sample = layout.headings[column], layout.sample(column)
+    if energy_unit(heading) or words.LABEL(heading) or words.fold(heading) == "id":
+        return False
+    if sample and all(re.fullmatch("'?[0-9]{7,}", cell) for cell in sample) and len(set(sample)) < len(sample) / 8:
+        return not named_direction(heading) and not words.COUNTER(heading)  # Whatever its heading calls it.
+    is_measured = titles.point_id_in([heading]) or any(re.fullmatch("-?[0-9]*[.,][0-9]+", cell) for cell in sample)
+    return names_id(heading) and not is_measured and (words.METERING_POINT(heading) or not named_direction(heading))
 
 
 def _holds_numbers(layout: Layout, column: int) -> bool:
@@ -191,44 +251,3 @@ def _holds_numbers(layout: Layout, column: int) -> bool:
     if words.LABEL(heading) and not energy_unit(heading) and len(set(sample)) < min(9, len(sample) / 2):
         return False  # The number of a register.
     return count > 0 and count >= len(sample) * (0.1 if energy_unit(heading) else 0.5)
-
-
-def _groups(layout: Layout, texts: list[int], meters: list[int], wall: Ints) -> dict[tuple[str, str], list[int]]:
-    """The rows of each label and meter."""
-    cells = {i: layout.cells(i) for i in (*texts, *meters)}
-    labels = [i for i in texts if _is_label(layout.headings[i], set(cells[i]))]
-    times = wall.tolist()
-
-    def distinct(columns: list[int]) -> int:
-        return len(set(zip(times, layout.sections, *(cells[i] for i in columns), strict=True)))
-
-    # Where times repeat throughout, some other column must tell the rows apart.
-    for i in texts:
-        if (known := distinct(labels + meters)) > 0.8 * len(times):
-            break
-        if distinct([*labels, *meters, i]) > 1.2 * known and len(set(cells[i])) <= len(times) / 2:
-            labels.append(i)
-    meters = [i for i in meters if len(set(cells[i])) <= max(1, len(times) / 2)]  # Not an id of the row.
-    meter = max(meters, key=lambda i: distinct([*labels, i]), default=None)
-    groups: dict[tuple[str, str], list[int]] = {}
-    spellings: dict[str, str] = {}
-
-    @cache
-    def first_spelling(text: str) -> str:
-        return spellings.setdefault(words.fold(text) + re.sub("[^-+]", "", text), text)
-
-    for row, parts in enumerate(zip(layout.sections, *(cells[i] for i in labels), strict=True)):
-        label = first_spelling(" ".join(filter(None, parts)))
-        groups.setdefault((label, "" if meter is None else first_spelling(cells[meter][row])), []).append(row)
-    return groups
-
-
-def _is_label(heading: str, values: set[str]) -> bool:
-    values = values - {""}
-    if not values or len(values) > 50 or words.STATUS(heading):
-        return False
-    if words.UNIT(heading) or words.Words("currency entity* statistic*")(heading):
-        return True
-    meanings = (energy_unit, words.IMPORT, words.EXPORT, words.LOAD, words.GENERATION, words.OTHER, words.NET)
-    meaningful = [any(means(value) for means in meanings) or value in ("A+", "A-") for value in values]
-    return all(meaningful) or (any(meaningful) and words.LABEL(heading))

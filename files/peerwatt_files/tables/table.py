@@ -70,7 +70,7 @@ class TableRow:
 
     @property
     def number(self) -> int:
-        """The row's number in the file, as messages give it."""
+        """The row's number, as an editor or a spreadsheet shows it."""
         return self._table.sheet.numbers[self._index]
 
     def heading(self, column: str) -> str:

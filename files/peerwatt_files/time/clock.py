@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
-from peerwatt_files.time.series import Ints
+from peerwatt_files.time.series import Bools, Ints
 from peerwatt_files.time.stamps import DAY
 
 
@@ -16,6 +16,12 @@ def format_time(seconds: int, zone: tzinfo = UTC) -> str:
 def fixed_zone(offset: int) -> tzinfo:
     """A clock that is always this many seconds ahead of UTC."""
     return timezone(timedelta(seconds=offset))
+
+
+def zone_name(fixed: tzinfo) -> str:
+    """The name by which a user gives a clock that never changes. In these names the sign is reversed."""
+    hours = round(_offset(fixed, 0, 0) / 3600)
+    return f"Etc/GMT{-hours:+}" if hours else "UTC"
 
 
 def standard_time(zone: tzinfo, wall: int) -> tzinfo:
@@ -37,20 +43,46 @@ def utc_candidates(zone: tzinfo, wall: Ints) -> tuple[Ints, Ints]:
     return before, after
 
 
-def to_utc(zone: tzinfo, wall: Ints) -> tuple[Ints, Ints]:
-    """Converts clock times that run oldest first to UTC. Also returns the indices of those that the zone skips."""
+def to_utc(zone: tzinfo, wall: Ints) -> tuple[Ints, Bools]:
+    """Converts clock times that run oldest first to UTC. Also marks those that the zone skips.
+
+    A skipped time is read by the old clock. So is the moment at which the clocks go back, if more rows then fit.
+    """
     utc, after = utc_candidates(zone, wall)
-    skipped = np.flatnonzero(utc > after)
-    taken: set[int] = set()
-    latest: dict[int, int] = {}
-    for i in np.flatnonzero(utc < after):
-        time = int(wall[i])
-        gone_back = time <= latest.get(time // DAY, time - 1)
-        latest[time // DAY] = max(time, latest.get(time // DAY, time))
-        if gone_back and (int(after[i]) not in taken or int(utc[i]) in taken):
-            utc[i] = after[i]
-        taken.add(int(utc[i]))
+    skipped = utc > after
+    for day in np.unique(wall[utc < after] // DAY).tolist():
+        near = np.flatnonzero((wall >= day * DAY) & (wall <= (day + 1) * DAY))
+        attempts = (_through_repeat(zone, wall[near] - shift) + shift for shift in (0, 1))
+        utc[near] = max(attempts, key=lambda times: len(np.unique(times)))
     return utc, skipped
+
+
+def _through_repeat(zone: tzinfo, wall: Ints) -> Ints:
+    """A time in the repeated hour is in its second pass once the clock has been seen to go back."""
+    utc, after = utc_candidates(zone, wall)
+    taken, latest = set[int](), -1
+    for i in np.flatnonzero(utc < after):
+        if wall[i] <= latest and (int(after[i]) not in taken or int(utc[i]) in taken):
+            utc[i] = after[i]
+        latest = max(latest, int(wall[i]))
+        taken.add(int(utc[i]))
+    return utc
+
+
+def to_wall(zone: tzinfo, utc: int) -> int:
+    """What the zone's clock shows at a moment."""
+    return int(datetime.fromtimestamp(utc, zone).replace(tzinfo=UTC).timestamp())
+
+
+def changes(zone: tzinfo, first: int, last: int) -> list[tuple[int, int]]:
+    """Where on the clock each skipped or repeated span starts, and its seconds: negative where they repeat."""
+    days = np.arange(first // DAY, last // DAY + 2) * DAY
+    found = []
+    for day in days[:-1][np.diff(utc_candidates(zone, days - 1)[0]) != DAY].tolist():
+        wall = np.arange(day - 3600, day + DAY, 900)
+        jumps = np.subtract(*utc_candidates(zone, wall))
+        found += [(int(wall[i]), int(jumps[i])) for i in np.flatnonzero(jumps)[:1]]
+    return found
 
 
 def periods_to_wall(zone: tzinfo, midnights: Ints, wall: Ints, seconds: int) -> Ints:
@@ -61,8 +93,7 @@ def periods_to_wall(zone: tzinfo, midnights: Ints, wall: Ints, seconds: int) -> 
         today = midnights == days[changing]
         elapsed = wall[today] - days[changing]
         if elapsed.max() + seconds == ends[changing] - starts[changing]:
-            times = (datetime.fromtimestamp(time, zone) for time in (starts[changing] + elapsed).tolist())
-            wall[today] = [int(time.replace(tzinfo=UTC).timestamp()) for time in times]
+            wall[today] = [to_wall(zone, time) for time in (starts[changing] + elapsed).tolist()]
     return wall
 
 

@@ -79,7 +79,9 @@ def sum_series(parts: Sequence[Series]) -> Series:
     """The sum of amounts, wherever any of them has a value."""
     if len(parts) == 1:
         return parts[0]
-    edges = np.unique(np.concatenate([times for part in parts for times in (part.starts, part.ends)]))
+    if all(np.array_equal(part.starts, parts[0].starts) and np.array_equal(part.ends, parts[0].ends) for part in parts):
+        return parts[0].with_values(np.sum([part.values for part in parts], axis=0))
+    edges = distinct_times(np.concatenate([times for part in parts for times in (part.starts, part.ends)]))
     values = np.sum([np.diff(part.accumulated(edges)) for part in parts], axis=0)
     known = np.any([part.covered(edges[:-1], edges[1:]) > 0 for part in parts], axis=0)
     return Series(edges[:-1][known], edges[1:][known], values[known])
@@ -94,6 +96,13 @@ def merge_spans(spans: Iterable[Span]) -> list[Span]:
         elif start < end:
             merged.append((start, end))
     return merged
+
+
+def common_spans(one: Sequence[Span], other: Sequence[Span]) -> list[Span]:
+    """The time that two lists of merged spans share."""
+    edges = distinct_times(np.array([*one, *other], dtype=np.int64).ravel())
+    pieces = Series(edges[:-1], edges[1:], np.zeros(edges[1:].shape))
+    return pieces.where(overlaps(one, pieces.starts, pieces.ends) & overlaps(other, pieces.starts, pieces.ends)).spans()
 
 
 def overlaps(spans: Sequence[Span], starts: Ints, ends: Ints) -> Bools:
@@ -112,9 +121,22 @@ def nan_to_none(values: Floats) -> list[float | None]:
     return [None if value != value else round(value, 6) + 0.0 for value in values.tolist()]
 
 
+def distinct_times(times: Ints) -> Ints:
+    """Each time once, in order. Sorting is several times quicker here than the hashing of `np.unique`."""
+    ordered = np.sort(times)
+    is_new: Bools = np.diff(ordered, prepend=ordered[:1] - 1) != 0
+    return ordered[is_new]
+
+
 def steps_between(times: Ints) -> Ints:
     """The seconds from each distinct time to the next."""
-    return np.diff(np.unique(times)).astype(np.int64)
+    return np.diff(distinct_times(times))
+
+
+def usual_step(times: Ints) -> int:
+    """The seconds that most often lie between one time and the next, or 0 if there is only one."""
+    steps = steps_between(times)
+    return most_common(steps) if steps.size else 0
 
 
 def most_common(values: Ints) -> int:

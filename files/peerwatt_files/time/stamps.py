@@ -63,6 +63,12 @@ def parse_moments(cell: str) -> tuple[Moment, ...]:
     return ()
 
 
+def parse_date(cell: str) -> str | None:
+    """The date in a cell that holds nothing else."""
+    found = _DATE.fullmatch(cell) if len(cell) < 90 else None
+    return found[1] if found and not found[2] else None
+
+
 def parse_clock(cell: str) -> tuple[Moment, ...]:
     """Reads a cell of a column that is known to hold times of day, where 0030 and 0.30 are times too."""
     return tuple(Moment(None, *clock) for clock in _clocks(cell[:90]))

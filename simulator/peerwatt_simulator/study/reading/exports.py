@@ -10,8 +10,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePosixPath
 
+import msgspec
+
 from peerwatt_files.formats.document import is_data_file
 from peerwatt_files.meters.history import MeterHistory, read_meters
+from peerwatt_files.meters.roles import DaylightUseError
 from peerwatt_files.options import Options
 from peerwatt_market.slots import Calendar
 from peerwatt_runtime.errors import PeerwattError
@@ -109,7 +112,10 @@ def _in_natural_order(name: str) -> str:
 def _read(path: Path, options: Options, done: workers.StepDone) -> dict[str, MeterHistory] | str:
     """The file's meters, or the reason why a study cannot use it."""
     try:
-        meters = read_meters(path, options)
+        try:
+            meters = read_meters(path, options)
+        except DaylightUseError as doubt:  # The file's name settles it, once the meters are grouped.
+            meters = read_meters(path, msgspec.structs.replace(options, import_column=doubt.column))
         for history in meters.values():
             history.net_wh(Calendar(60, "UTC"), range(1))  # Refuses readings with no time zone, or by the day.
     except PeerwattError as error:
