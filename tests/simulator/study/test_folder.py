@@ -164,6 +164,16 @@ def test_a_study_inside_the_folder_is_not_read_as_exports_the_next_time(street, 
         study(".", *FACTS, "--out", street)
 
 
+def test_a_file_with_no_unit_stops_the_study_and_the_unit_given_leaves_the_others_their_own(tmp_path, study):
+    write_export(tmp_path / "flats/a.csv", steady(0.25), heading="Value")
+    write_export(tmp_path / "flats/b.csv", steady(0.5), heading="Import (kW)")
+    write_export(tmp_path / "flats/c.csv", steady(0.25), heading="Import (kWh)")
+    with pytest.raises(PeerwattError, match=r"^a\.csv: .*--unit"):
+        study("flats", *FACTS)
+    found = study("flats", *FACTS, "--unit", "kWh")
+    assert [home["costs"]["grid only"] for home in found["by_home"]] == [10.8] * 3
+
+
 def test_a_year_is_fairly_sure_and_a_few_days_are_not_multiplied_up(street, study, tmp_path):
     assert "do not multiply it up" in first_page(few := study(street, *FACTS))
     new_year = datetime(2025, 1, 1)  # noqa: DTZ001
