@@ -141,7 +141,7 @@ def _print_for_residents(found: "StudyResults") -> None:
     output.print_table([headings, *rows], left=[0])
     if len(found.homes) > len(rows):
         print(f"The report has the other {len(found.homes) - len(rows)}.")
-    total = f"{currency} {money(figures.saving)}".strip()
+    total = f"{currency}{' ' if currency.isalpha() else ''}{money(figures.saving)}"
     print(f"\nTogether they would have saved {total} by sharing. That is {figures.certainty}; the report says why.")
     if not figures.anyone_feeds_in:
         print("No home feeds in, so there is nothing to share. The scenario can give some of them solar panels.")

@@ -2,9 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 from functools import cached_property
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -18,8 +16,6 @@ _STANDBY = 0.02  # A feed-in meter may import this share of its export, for the 
 _SAME_READINGS = 0.9  # Two downloads of one meter agree in this share of their hours; some estimates get corrected.
 _ROUNDING_WH = 2
 _HOURS = Calendar(60, "UTC")
-_NIGHT_HOURS = 23, 0, 1, 2, 3
-_MOST_AT_NIGHT = 0.005  # Of a roof's energy. A home uses about 15 % of its own then.
 _BLANKED_OUT = re.compile(r"(?i)xxx|\*\*\*|^\D*0*$")
 
 
@@ -49,14 +45,6 @@ class NamedMeter:
     def net_wh(self, calendar: Calendar, slots: range) -> Array:
         """Import less export for each slot, and NaN where that is not known."""
         return np.array(self.history.net_wh(calendar, slots), dtype=float)
-
-    def rests_at_night(self, timezone: str) -> bool:
-        """Whether it imports next to nothing around midnight, as no home does. `timezone` is for a file in UTC."""
-        series, zone = self.history.flows["import"], self.history.zone
-        clock = zone if isinstance(zone, ZoneInfo) and zone.key != "UTC" else ZoneInfo(timezone)
-        offset = datetime.fromtimestamp(int(series.starts[0]), clock).utcoffset() or timedelta()
-        at_night = np.isin((series.starts + int(offset.total_seconds())) // 3600 % 24, _NIGHT_HOURS)
-        return bool(at_night.any() and series.values[at_night].sum() <= _MOST_AT_NIGHT * series.total)
 
     def continues(self, other: "NamedMeter") -> bool:
         """Whether both could be downloads of one meter: they measure the same, and agree where they overlap."""

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import msgspec
 
@@ -34,9 +35,15 @@ class Exports:
 
     histories: dict[str, MeterHistory] = field(default_factory=dict)  # By meter: its file, less the ending.
     file_of: dict[str, str] = field(default_factory=dict)  # By meter.
+    daylight_use: set[str] = field(default_factory=set)  # Meters headed as use, which flow only while the sun is up.
     refusals: dict[str, str] = field(default_factory=dict)  # By file: why it could not be read.
     other_files: list[str] = field(default_factory=list)  # Of a kind that no export is.
     other_folders: list[str] = field(default_factory=list)  # Those that were not looked into.
+
+
+class _Read(NamedTuple):
+    meters: dict[str, MeterHistory]
+    is_daylight_use: bool = False
 
 
 def read_exports(
@@ -61,15 +68,17 @@ def read_exports(
 
     jobs = [partial(_read, paths[file], options) for file in files]
     found = workers.run_jobs(jobs, report, worth_processes=work >= _WORTH_PROCESSES)
-    for file, meters in zip(files, found, strict=True):
-        if isinstance(meters, str):
-            exports.refusals[file] = meters
+    for file, read in zip(files, found, strict=True):
+        if isinstance(read, str):
+            exports.refusals[file] = read
             continue
-        for meter, history in meters.items():
+        for meter, history in read.meters.items():
             name = f"{stems[file]} {meter}".strip()
             if uses_of_stem[stems[file]] > 1 or name in exports.histories:
                 name = f"{stems[file]}{PurePosixPath(file).suffix} {meter}".strip()
             exports.histories[name], exports.file_of[name] = history, file
+            if read.is_daylight_use:
+                exports.daylight_use.add(name)
     return exports
 
 
@@ -109,17 +118,19 @@ def _in_natural_order(name: str) -> str:
     return re.sub("[0-9]+", lambda number: number[0].zfill(20), name)
 
 
-def _read(path: Path, options: Options, done: workers.StepDone) -> dict[str, MeterHistory] | str:
+def _read(path: Path, options: Options, done: workers.StepDone) -> _Read | str:
     """The file's meters, or the reason why a study cannot use it."""
     try:
         try:
-            meters = read_meters(path, options)
-        except DaylightUseError as doubt:  # The file's name settles it, once the meters are grouped.
-            meters = read_meters(path, msgspec.structs.replace(options, import_column=doubt.column))
-        for history in meters.values():
+            found = _Read(read_meters(path, options))
+        except DaylightUseError as doubt:  # The other files may settle it, once the meters are grouped.
+            found = _Read(read_meters(path, msgspec.structs.replace(options, import_column=doubt.column)), True)
+            if len(found.meters) > 1:
+                raise
+        for history in found.meters.values():
             history.net_wh(Calendar(60, "UTC"), range(1))  # Refuses readings with no time zone, or by the day.
     except PeerwattError as error:
         return readable(str(error).removeprefix(str(path)).lstrip(":, "))
     finally:
         done()
-    return meters
+    return found

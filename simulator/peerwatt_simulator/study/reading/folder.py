@@ -97,7 +97,7 @@ def write_scenario(request: FolderRequest, exports: Exports, out: Path) -> Path:
 def _scenario_text(request: FolderRequest, exports: Exports, out: Path) -> str:
     histories = exports.histories.values()
     timezone = request.options.timezone or _timezone_of(histories)
-    homes = group_into_homes(exports, {}, timezone, Provenance())
+    homes = group_into_homes(exports, {}, Provenance())
     shared = shared_days(homes, Calendar(slot_minutes_for(histories), timezone))
     homes = [home for home in homes if home not in shared.outside]
     leave_out = dict(exports.refusals)

@@ -28,6 +28,7 @@ HOW_TO_SETTLE = (
 _NOTHING_WH = 2
 _LEAST_SLOTS_OF_EXPORT = 12  # For the readings alone to tell whose a feed-in is.
 _CLEARLY_LESS = 0.5
+_WORST_MISFIT = 0.3
 _SEAM_SECONDS = 2 * 24 * 3600  # By how much the downloads of two months may overlap, or miss each other.
 
 _Group = list[NamedMeter]
@@ -42,22 +43,25 @@ def slot_minutes_for(histories: Iterable[MeterHistory]) -> SlotMinutes:
     return 30 if longest <= 30 else 60
 
 
-def group_into_homes(
-    exports: Exports, listed: Mapping[str, list[str]], timezone: str, provenance: Provenance
-) -> list[HomeMeters]:
+def group_into_homes(exports: Exports, listed: Mapping[str, list[str]], provenance: Provenance) -> list[HomeMeters]:
     """Puts every meter into exactly one home, in the order of the files, and notes why.
 
     `listed` has the homes whose files the scenario names. The others go by the files' names, then by the metering
     point's id, and last by the readings.
     """
-    meters = [_named_meter(name, history, timezone, provenance) for name, history in exports.histories.items()]
+    calendar = Calendar(slot_minutes_for(exports.histories.values()), "UTC")
+    as_read = [_named_meter(name, history) for name, history in exports.histories.items()]
+    meters = [
+        _use_or_feed_in(meter, as_read, calendar, provenance) if meter.name.text in exports.daylight_use else meter
+        for meter in as_read
+    ]
     homes = _listed_homes(meters, exports.file_of, listed)
     taken = {meter for home in homes for meter in home.meters}
 
     grouping = _Grouping([meter for meter in meters if meter not in taken])
     grouping.join_by_name()
     grouping.join_by_metering_point()
-    grouping.join_by_readings(Calendar(slot_minutes_for(exports.histories.values()), "UTC"))
+    grouping.join_by_readings(calendar)
     grouping.join_by_hints()
     grouping.doubt_what_is_left()
 
@@ -106,6 +110,7 @@ class _Grouping:
     def join_by_readings(self, calendar: Calendar) -> None:
         """Joins a feed-in to the one consumption that stops while it flows, as happens behind one connection."""
         feeders = [HomeMeters("", group) for group in self.groups if _only_gives(group)]
+        feeders = [feeder for feeder in feeders if "export" in feeder.flows]  # A roof's whole yield is no such thing.
         users = [HomeMeters("", group) for group in self.groups if _only_takes(group)]
         if not (feeders and users):
             return
@@ -181,24 +186,32 @@ class _Grouping:
         )
 
 
-def _named_meter(name: str, history: MeterHistory, timezone: str, provenance: Provenance) -> NamedMeter:
-    """A portal may head feed-in with the same word as use. Then the file's name and its idle nights give it away."""
+def _named_meter(name: str, history: MeterHistory) -> NamedMeter:
     if set(history.flows) == {"load"}:
         history = replace(history, flows={"import": history.flows["load"]})
-    meter = NamedMeter(FileName(name), history)
-    if set(history.flows) != {"import"} or not history.import_kwh or not meter.rests_at_night(timezone):
-        return meter
-    if not meter.name.says_outward:
+    return NamedMeter(FileName(name), history)
+
+
+def _use_or_feed_in(
+    meter: NamedMeter, meters: list[NamedMeter], calendar: Calendar, provenance: Provenance
+) -> NamedMeter:
+    """Decides on a file that is headed as use but flows only by day. Some portals head feed-in so too."""
+    name, slots = meter.name, meter.history.slots(calendar)
+    namesakes = (other for other in meters if other.name.key_without_dates == name.key_without_dates)
+    if name.says_outward:
+        reason = "it is named so"
+    elif any(_misfit(other.net_wh(calendar, slots), meter.net_wh(calendar, slots)) < np.inf for other in namesakes):
+        reason = "a consumption of like name stops while it flows"
+    else:
         provenance.warn(
-            f"{name} reads nothing at night, as a feed-in does, but was taken as consumption. "
+            f"{name.text} reads nothing at night, as a feed-in does, but was taken as consumption. "
             "If it is feed-in, put that word in the file's name."
         )
         return meter
     provenance.warn(
-        f"{name} was taken as feed-in, which its heading does not say: it is named so, and reads nothing at night. "
-        "If it is consumption, rename it."
+        f"{name.text} was taken as feed-in, which its heading does not say: it reads nothing at night, and {reason}."
     )
-    return NamedMeter(meter.name, replace(history, flows={"export": history.flows["import"]}))
+    return NamedMeter(name, replace(meter.history, flows={"export": meter.history.flows["import"]}))
 
 
 def _listed_homes(
@@ -281,7 +294,7 @@ def _misfit(import_wh: Array, export_wh: Array) -> float:
         return np.inf
     both_flow = np.average(import_wh, weights=export_wh) / import_wh.mean()
     neither_flows = (stopped & ~exporting).sum() / exporting.sum()
-    return float(both_flow + neither_flows)
+    return misfit if (misfit := float(both_flow + neither_flows)) <= _WORST_MISFIT else np.inf
 
 
 def _clear_pairs(misfits: Array) -> Iterator[tuple[int, int]]:

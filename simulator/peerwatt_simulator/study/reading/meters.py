@@ -120,7 +120,7 @@ def _without_left_out(source: MeterFolder, exports: Exports, provenance: Provena
 
 def _measured(source: MeterFolder, exports: Exports, timeline: Timeline, provenance: Provenance) -> Load:
     provenance.notes.append(source_note("Load", source, _remarks(exports)))
-    meters_by_home = group_into_homes(exports, source.homes, timeline.calendar.timezone, provenance)
+    meters_by_home = group_into_homes(exports, source.homes, provenance)
     homes = [home for meters in meters_by_home if (home := _series_of(meters, source, timeline, provenance))]
     if not homes:
         raise not_covered(source, "meter with readings", timeline.times[0])

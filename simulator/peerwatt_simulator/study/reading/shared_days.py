@@ -51,7 +51,7 @@ def shared_days(homes: list[HomeMeters], calendar: Calendar) -> SharedDays:
         )
 
     outside = {home: f"it has {_in_words(days_of[home])}" for home in homes if home not in members}
-    remark = f"These are the days that {'the other' if outside else 'all the'} files share."
+    remark = f"These are the days that all the files share{', but for those left out' if outside else ''}."
     if len(days) > MAX_DAYS:
         days = days[-MAX_DAYS:]
         remark = f"These are the last {MAX_DAYS} of the days that the files share, which is as many as a study takes."

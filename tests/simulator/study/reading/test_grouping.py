@@ -20,7 +20,7 @@ def grouped(folder, listed=None):
     """The homes by name, and the warnings."""
     provenance = Provenance()
     exports = read_exports(folder, Options(timezone="UTC"), lambda _: None, subfolders=True)
-    homes = group_into_homes(exports, listed or {}, "UTC", provenance)
+    homes = group_into_homes(exports, listed or {}, provenance)
     assert sorted(meter.name.text for home in homes for meter in home.meters) == sorted(exports.histories)
     return {home.name: home for home in homes}, " ".join(provenance.warnings)
 
@@ -172,6 +172,16 @@ def test_a_feed_in_under_the_heading_of_consumption_is_told_by_its_name_and_its_
     assert_reads_as(homes["Elm"], ROOF)
     assert_reads_as(homes["Oak export"], FLAT)
     assert warnings.startswith("Elm export was taken as feed-in")
+
+
+def test_a_feed_in_both_headed_and_named_as_consumption_is_told_by_the_homes_other_file(tmp_path):
+    write_export(tmp_path / "Elm/consumption.csv", ROOF)
+    write_export(tmp_path / "Elm/consumption (1).csv", ROOF, "export", heading="Consumption (kWh)")
+    write_export(tmp_path / "Shop/consumption.csv", OTHER_ROOF, "export", heading="Consumption (kWh)")
+    homes, warnings = grouped(tmp_path)
+    assert_reads_as(homes["Elm"], ROOF)
+    assert homes["Shop"].flows == {"import"}
+    assert "Shop/consumption reads nothing at night" in warnings
 
 
 def test_days_without_import_are_real_where_the_home_fed_in(tmp_path):
