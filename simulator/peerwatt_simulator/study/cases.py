@@ -18,8 +18,8 @@ UNPLANNED = Case("solar and batteries, unplanned", planned=False)
 NO_TRADING = Case("planned, no trading")
 FORESIGHT = "perfect foresight"
 
-_WORTH_PROCESSES = 400  # Planned home-days, in all cases together.
-_PASSIVE_WORK = 0.05  # That of a home with nothing to steer, against one that is planned.
+_WORTH_PROCESSES = 200  # Planned home-days.
+_PASSIVE_WORK = 0.05  # That of a home with nothing to steer in a market, against one that is planned.
 
 
 def for_scenario(scenario: Scenario) -> list[Case]:
@@ -49,7 +49,6 @@ def run(retailers: list[RetailerInputs], progress: Callable[[str], None]) -> dic
     households = [home for inputs in retailers for home in inputs.households]
     cases = for_scenario(scenario)
     to_run = {case: _essence(case, households) for case in cases}
-    work = scenario.days * sum(_PASSIVE_WORK if is_passive(home.equipment) else 1 for home in households)
 
     def simulate_all(batch: list[Case], retailers: list[RetailerInputs], stage: str) -> dict[Case, list[CaseRecord]]:
         jobs = [partial(simulate, inputs, case) for case in batch for inputs in retailers]
@@ -57,7 +56,9 @@ def run(retailers: list[RetailerInputs], progress: Callable[[str], None]) -> dic
         def report(days_done: int) -> None:
             progress(f"{stage}: {100 * days_done // (len(jobs) * scenario.days)} %")
 
-        done = iter(workers.run_jobs(jobs, report, worth_processes=work * len(batch) >= _WORTH_PROCESSES))
+        work = [_work(inputs, case) for case in batch for inputs in retailers]
+        worth_processes = sum(work) - max(work) >= _WORTH_PROCESSES  # The longest job takes its time either way.
+        done = iter(workers.run_jobs(jobs, report, worth_processes=worth_processes))
         return {case: [next(done) for _ in retailers] for case in batch}
 
     records: dict[Case, list[CaseRecord]] = {}
@@ -73,14 +74,27 @@ def run(retailers: list[RetailerInputs], progress: Callable[[str], None]) -> dic
     return {case: records[to_run[case]] for case in cases}
 
 
+def _work(inputs: RetailerInputs, case: Case) -> float:
+    """Roughly how long a case takes, in planned home-days."""
+    passive_work = _PASSIVE_WORK if case.terms else 0
+    return inputs.scenario.days * sum(passive_work if is_passive(home.equipment) else 1 for home in inputs.households)
+
+
+def _can_export(home: HomeInputs) -> bool:
+    return not is_passive(home.equipment) or bool((home.solar_w > home.load_w).any())
+
+
 def _essence(case: Case, households: list[HomeInputs]) -> Case:
     """The case without its name, and without what makes no difference to these homes."""
     plans_matter = any(home.equipment.controllable for home in households)
-    orders_matter = case.terms is not None and case.terms.mechanism.takes_orders
+    terms = case.terms
+    if terms and case.foresight and not terms.carbon and not any(map(_can_export, households)):
+        terms = None  # Nobody has anything to sell, and with foresight nobody expects to.
+    orders_matter = terms is not None and terms.mechanism.takes_orders
     planned = case.planned and (plans_matter or orders_matter)
     return Case(
         name="",
-        terms=case.terms,
+        terms=terms,
         solar=case.solar and any(home.solar_w.any() for home in households),
         batteries=case.batteries and any(home.equipment.battery for home in households),
         planned=planned,

@@ -34,8 +34,9 @@ def gathered(scenario):
     return inputs.gather(scenario, lambda _: None)[0]
 
 
-def test_every_case_is_as_if_each_home_were_simulated_and_each_slot_cleared_and_settled(monkeypatch):
-    (given,) = gathered(STREET)
+@pytest.mark.parametrize("has_solar", [True, False])
+def test_every_case_is_as_if_each_home_were_simulated_and_each_slot_cleared_and_settled(monkeypatch, has_solar):
+    (given,) = gathered(STREET if has_solar else replace(STREET, homes=STREET.homes[1:], markets=[NamedTerms()]))
     short = cases.run([given], lambda _: None)
     monkeypatch.setattr(run, "is_passive", lambda _: False)
     monkeypatch.setattr(run, "_has_both_sides", lambda _: True)
@@ -44,13 +45,13 @@ def test_every_case_is_as_if_each_home_were_simulated_and_each_slot_cleared_and_
         for field in ("metered_wh", "local_wh", "bills"):
             assert getattr(record, field).tolist() == getattr(full, field).tolist(), (case.name, field)
         assert (record.surplus, record.totals) == (full.surplus, full.totals)
-        assert record.local_wh.any() == bool(case.terms)
+        assert record.local_wh.any() == bool(case.terms and has_solar)
 
 
 @pytest.mark.parametrize(
     ("equipment", "different"),
     [
-        (Equipment(), 3),
+        (Equipment(), 2),
         (Equipment(solar_wp=4000), 4),
         (Equipment(solar_wp=4000, battery=Battery(capacity_wh=5000, power_w=3000)), 6),
     ],
