@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 
 import peerwatt_cli.commands
+from peerwatt_cli import output
 from peerwatt_cli.arguments import Parser, example
 from peerwatt_runtime.errors import PeerwattError
 
@@ -38,7 +39,11 @@ def build_parser() -> Parser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs a command line, and returns its exit code."""
-    arguments = build_parser().parse_args(argv)
+    with output.plain_streams():
+        return _run(build_parser().parse_args(argv))
+
+
+def _run(arguments: argparse.Namespace) -> int:
     logging.basicConfig(format="%(asctime)s %(name)s: %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, _interrupt)

@@ -8,9 +8,44 @@ import threading
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import TextIO, cast
 
 _LOG_SECONDS = 3
+# What would move the cursor, change colours or turn the direction of writing. Tabs and line ends only lay text out.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]|\r(?!\n)")
+
+
+class _PlainStream:
+    """A stream that writes control characters, and those that it cannot encode, as escapes such as \\u0141."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        encoding = self.stream.encoding or "utf-8"
+        self.stream.write(_CONTROLS.sub(_escape, text).encode(encoding, "backslashreplace").decode(encoding))
+        return len(text)
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.stream, name)
+
+
+def _escape(found: re.Match[str]) -> str:
+    return found[0].encode("unicode_escape").decode()
+
+
+def one_line(text: str) -> str:
+    """A user's text with its line ends, tabs and other control characters as escapes."""
+    return re.sub(rf"[\t\n\r]|{_CONTROLS.pattern}", _escape, text)
+
+
+@contextmanager
+def plain_streams() -> Iterator[None]:
+    """Keeps whatever is printed within, such as a name from a file, from failing or from steering the terminal."""
+    out, err = (stream and cast(TextIO, _PlainStream(stream)) for stream in (sys.stdout, sys.stderr))
+    with redirect_stdout(out), redirect_stderr(err):
+        yield
 
 
 def print_json(result: object) -> None:
@@ -26,9 +61,15 @@ def print_result(given: Namespace, result: object, *lines: str) -> None:
         print(*lines, sep="\n")
 
 
+def print_notes(notes: Sequence[str]) -> None:
+    """Prints what a command assumed or left out, on stderr, where a script's user sees it too."""
+    for note in notes:
+        print(one_line(note), file=sys.stderr)
+
+
 def print_table(rows: Sequence[Sequence[object]], left: Sequence[int] = ()) -> None:
     """Prints rows as a table. Columns are aligned right, but for those whose indexes are in `left`."""
-    cells = [[str(cell) for cell in row] for row in rows]
+    cells = [[one_line(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         padded = (cell.ljust(widths[i]) if i in left else cell.rjust(widths[i]) for i, cell in enumerate(row))
@@ -48,7 +89,8 @@ def progress() -> Iterator[Callable[[str], None]]:
         nonlocal last_stage, last_time
         stage = re.split("[:0-9]", text)[0]
         if terminal:
-            print(f"\r\x1b[K{text}", end="", file=sys.stderr, flush=True)
+            _clear_line()
+            print(one_line(text), end="", file=sys.stderr, flush=True)
         elif stage != last_stage or time.monotonic() > last_time + _LOG_SECONDS:
             last_stage, last_time = stage, time.monotonic()
             print(text, file=sys.stderr, flush=True)
@@ -57,7 +99,19 @@ def progress() -> Iterator[Callable[[str], None]]:
         yield show
     finally:
         if terminal:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            _clear_line()
+
+
+def _clear_line() -> None:
+    print("\r\x1b[K", end="", file=getattr(sys.stderr, "stream", sys.stderr), flush=True)
+
+
+def confirmed(question: str) -> bool:
+    """Asks for a yes, if a person is at the terminal. A script is not asked, and goes on."""
+    if not (sys.stdin and sys.stdin.isatty() and sys.stdout.isatty()):
+        return True
+    print(f"{question} [y/N] ", end="", flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
 def started(name: str, message: str) -> None:

@@ -77,7 +77,7 @@ class CommunityFolder:
         draft = self.settings.with_suffix(".new")
         draft.unlink(missing_ok=True)
         try:
-            tomllib.loads(text)
+            settings.parse(text)
             files.create(draft, text, private=True)
             self.community = settings.load(draft, CommunitySettings)
             draft.replace(self.settings)

@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -12,6 +13,14 @@ from peerwatt_runtime.errors import PeerwattError
 from peerwatt_runtime.files import read_text
 
 VERSION = 1
+
+# Strings and comments are matched first, so that what they hold stays as it is.
+_PASTED = re.compile(
+    r"(?P<text>\"{3}(?:\\.|[^\\])*?\"{3}|'{3}.*?'{3}|\"(?:\\.|[^\"\\\n])*\"|'[^'\n]*'|#[^\n]*)"
+    r"|[\u201c\u201e](?P<curly>[^\"\n\u201c\u201d]*)[\u201c\u201d]"
+    r"|(?P<space>[\xa0\u2000-\u200a\u202f\u3000])|[\u200b\u200e\u200f\ufeff]|^[ \t\xa0]*(?:```|~~~)[^\n]*",
+    re.DOTALL | re.MULTILINE,
+)
 
 Port = Annotated[int, Meta(ge=1, le=65535)]
 Host = Annotated[str, Meta(pattern=r"^[\w.:-]{1,253}\Z")]
@@ -43,21 +52,50 @@ def load(path: Path, kind: type[S]) -> S:
             raise TypeError("Expected a path")
         return path.parent / Path(value).expanduser()
 
-    try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise PeerwattError(f"{path} is not valid TOML: {error}") from None
-    except (RecursionError, ValueError):
-        raise PeerwattError(f"{path} has a value that is nested too deeply, or a number that is too long") from None
+    table = _read_table(path)
     version = table.pop("version", None)
     if version is None:
         raise PeerwattError(f"{path} must start with `version = {VERSION}`")
-    if version != VERSION:
+    if version not in (VERSION, str(VERSION)):
         raise PeerwattError(f"{path} is of version {version!r}; this release reads version {VERSION}")
     try:
         return msgspec.convert(table, kind, dec_hook=to_path)
     except msgspec.ValidationError as error:
         raise PeerwattError(f"{path}: {_plain(str(error))}") from None
+
+
+def parse(text: str) -> dict[str, Any]:
+    """Parses TOML as it is, or else without what pasting it from a page or a message added."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_PASTED.sub(_as_typed, text))
+
+
+def _read_table(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return parse(text)
+    except tomllib.TOMLDecodeError as error:
+        culprit = _character_at(_PASTED.sub(_as_typed, text), str(error))
+        raise PeerwattError(f"{path} is not valid TOML: {error}{culprit}") from None
+    except (RecursionError, ValueError):
+        raise PeerwattError(f"{path} has a value that is nested too deeply, or a number that is too long") from None
+
+
+def _as_typed(found: re.Match[str]) -> str:
+    if found["curly"] is not None:
+        return f'"{found["curly"]}"'
+    return found["text"] or " " * len(found["space"] or "")
+
+
+def _character_at(text: str, message: str) -> str:
+    """Names the character at which the parser stopped, if it only looks like one that TOML knows."""
+    place = re.search(r"line ([0-9]+), column ([0-9]+)", message)
+    character = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if character.isascii():
+        return ""
+    return f"; there stands a {unicodedata.name(character, 'special character').lower()} (U+{ord(character):04X})"
 
 
 def without_none(value: Any) -> Any:
