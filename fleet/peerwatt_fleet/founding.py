@@ -1,6 +1,7 @@
 """Turns a list of members into a community's keys, settings, authority and inventory."""
 
 import hashlib
+import logging
 import secrets
 import shutil
 import tempfile
@@ -13,13 +14,16 @@ import msgspec
 import tomli_w
 
 from peerwatt_chain.deploying.settings import NEW_SHARED_TERMS, NEW_TERMS, vacancy
-from peerwatt_files.members import ListedMember
+from peerwatt_files.members import ListedMember, Note
 from peerwatt_fleet import authority, inventory
 from peerwatt_fleet.folder import ARBITER_KEY, CommunityFolder
+from peerwatt_fleet.matching import match_members
 from peerwatt_market.protocol.crypto import Key
 from peerwatt_market.terms import Scope
 from peerwatt_runtime import files, keyfile, settings
 from peerwatt_runtime.errors import PeerwattError
+
+log = logging.getLogger(__name__)
 
 _NOTICE = """\
 # The terms under [market] are fixed once the contracts are deployed. Without a `token`, the money is play money.
@@ -65,15 +69,22 @@ def create(path: Path, members: Sequence[ListedMember], plan: ServerPlan) -> lis
     return homes
 
 
-def add(folder: CommunityFolder, members: Sequence[ListedMember]) -> list[int]:
-    """Adds those of `members` whose names are new. Returns their homes' numbers."""
-    known = {name.casefold() for name in inventory.names(folder.path)}
-    new = [member for member in members if member.name.casefold() not in known]
-    homes = dict(enumerate(new, len(folder.community.homes) + 1))
+def add(folder: CommunityFolder, members: Sequence[ListedMember], note: Note = log.warning) -> list[int]:
+    """Adds those of `members` who are new, and brings the others' names up to date. Returns the new homes' numbers."""
+    accounts = {home: each.member for home, each in enumerate(folder.community.homes, 1)}
+    known = [
+        replace(each, keys={**each.keys, "address": accounts.get(each.home, "")})
+        for each in inventory.known_members(folder.path)
+    ]
+    matches = list(zip(members, match_members(members, known, note), strict=True))
+    homes = dict(enumerate((member for member, match in matches if not match), len(accounts) + 1))
+    updates = inventory.updates(folder.path, {match.home: member for member, match in matches if match})
     entries, keys = inventory.entries(folder.path, homes), _member_keys(homes)
     if homes:
         folder.rewrite(files.read_text(folder.settings) + _homes_as_toml(homes, keys))
         _write_home_files(folder.path, entries, keys)
+    for file, text in updates.items():
+        files.overwrite(file, text.encode())
     return list(homes)
 
 

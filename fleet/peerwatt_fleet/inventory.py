@@ -1,5 +1,6 @@
 """A starter inventory for Ansible. Each home has a file of its own, so that adding one touches no other."""
 
+import re
 import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,9 +12,11 @@ from peerwatt_broker.records.web.web_store import checked_name
 from peerwatt_edge import modbus
 from peerwatt_edge.meters import profile
 from peerwatt_files.members import ListedMember
+from peerwatt_fleet.matching import KnownMember, member_keys
 from peerwatt_runtime import files
 from peerwatt_runtime.errors import PeerwattError
 
+_KEYS = "number", "flat", "email"
 _DEFAULT_METER = "serial:///dev/ttyUSB0?baud=9600&format=8N1"
 _DEFAULT_PROFILE = "eastron-sdm630"
 _SHARED_SETTINGS = """\
@@ -89,7 +92,7 @@ def entries(folder: Path, homes: Mapping[int, ListedMember]) -> dict[Path, str]:
         host = {
             "ansible_host": address,
             "gateway_home": home,
-            "gateway_member": _name(member),
+            **_about(member),
             "gateway_settings": {"meter": _meter(member)},
         }
         found[folder / "inventory/homes" / f"{name}.yml"] = _dump({"gateways": {"hosts": {name: host}}})
@@ -120,11 +123,43 @@ def successor(folder: Path, home: int) -> tuple[int, str] | None:
     return next(((host["gateway_home"], host["gateway_member"]) for _, host in _hosts(_incoming(folder, home))), None)
 
 
-def names(folder: Path) -> list[str]:
-    """Returns the names of the members: past, present and to come."""
-    hosts = (*_hosts(folder / "inventory/homes"), *_hosts(folder / "removed"))
-    hosts += tuple(host for waiting in sorted(folder.glob("incoming/*")) for host in _hosts(waiting))
-    return [str(host["gateway_member"]) for _, host in hosts if "gateway_member" in host]
+def known_members(folder: Path) -> list[KnownMember]:
+    """Returns the members: past, present and to come."""
+    found = []
+    for place in (folder / "inventory/homes", folder / "removed", *sorted(folder.glob("incoming/*"))):
+        for name, host in _hosts(place):
+            keys = {key: str(host[f"member_{key}"]) for key in _KEYS if f"member_{key}" in host}
+            keys |= {"host": str(host["ansible_host"])} if host.get("ansible_host", name) != name else {}
+            if "gateway_member" in host and isinstance(home := host.get("gateway_home"), int):
+                found.append(KnownMember(home, str(host["gateway_member"]), keys, is_removed=place.name == "removed"))
+    return found
+
+
+def updates(folder: Path, homes: Mapping[int, ListedMember]) -> dict[Path, str]:
+    """Returns the new text of each known home's file whose member has changed. The rest of it stays as it is."""
+    found = {}
+    for home, member in homes.items():
+        if not (path := folder / "inventory/homes" / f"home-{home}.yml").exists():
+            continue
+        text = old = files.read_text(path)
+        for key, value in _about(member).items():
+            text = _with_setting(text, key, _dump({key: value}).splitlines()[1])
+        if text != old:
+            found[path] = text
+    return found
+
+
+def _with_setting(text: str, key: str, line: str) -> str:
+    """Replaces a setting's line, or puts it below the member's name."""
+    if own := re.search(rf"^( +){key}:.*", text, re.MULTILINE):
+        return f"{text[: own.start()]}{own[1]}{line}{text[own.end() :]}"
+    return re.sub(r"^( +)gateway_member:.*", lambda name: f"{name[0]}\n{name[1]}{line}", text, flags=re.MULTILINE)
+
+
+def _about(member: ListedMember) -> dict[str, str]:
+    """A member's name, and what tells it from a namesake when the list is read again."""
+    keys = {f"member_{key}": _UntrustedText(value) for key, value in member_keys(member).items() if key in _KEYS}
+    return {"gateway_member": _name(member), **keys}
 
 
 def _incoming(folder: Path, home: int) -> Path:

@@ -40,7 +40,7 @@ def test_a_list_of_members_becomes_settings_an_authority_and_an_inventory(tmp_pa
     made = keyfile.read(booted / "keys/member-2.key").address
     homes = [(home.member.lower(), home.zone, home.deposit) for home in CommunityFolder(booted).community.homes]
     assert homes == [(own, 1, Decimal("12.5")), (made, 2, 0)]
-    assert inventory.names(booted) == ["A", "Zoë {{ x }}: #1"]
+    assert [member.name for member in inventory.known_members(booted)] == ["A", "Zoë {{ x }}: #1"]
     assert 'gateway_member: !unsafe "Zoë' in (booted / "inventory/homes/home-2.yml").read_text()
     assert "Zoë" not in (booted / "community.toml").read_text()
     private = booted / "community.toml", booted / "inventory/group_vars/all/vault.yml", *booted.rglob("*.key")
@@ -197,5 +197,5 @@ def test_a_home_passes_to_a_new_member_with_an_account_of_its_own(tmp_path):
     assert (new["member"], new["gateway"]) == (keyfile.read(town / "keys/member-3.key").address, None)
     entry = (town / "incoming/after-home-1/home-3.yml").read_text()
     assert all(text in entry for text in ("ansible_host: pi-a", '!unsafe "C {{ x }}"', "gateway-home-3"))
-    assert inventory.names(town) == ["A", "B", "C {{ x }}"]
+    assert [member.name for member in inventory.known_members(town)] == ["A", "B", "C {{ x }}"]
     assert "# Ours." in (town / "community.toml").read_text()

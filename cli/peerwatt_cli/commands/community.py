@@ -27,7 +27,7 @@ def register(commands: arguments.Commands) -> None:
 
     summary = "make a real community's settings, certificate authority and Ansible inventory"
     create = add("create", summary, "members.csv --server energy.example.org --timezone Europe/Berlin", _create)
-    for parser in (create, add("add", "add the members of a list whose names are new", "members.csv", _add)):
+    for parser in (create, add("add", "add the members of a list who are new", "members.csv", _add)):
         parser.add_argument("members", type=Path, metavar="MEMBERS", help="a CSV or Excel list, one home a row")
     create.add_argument("--server", required=True, metavar="HOST", help="by which the gateways reach the server")
     create.add_argument("--timezone", required=True, metavar="ZONE", help="of the market day")
@@ -105,7 +105,8 @@ def _create(given: Namespace) -> None:
     from peerwatt_fleet import folder, founding
     from peerwatt_market.terms import Scope
 
-    members = read_members(given.members)
+    notes: list[str] = []
+    members = read_members(given.members, note=notes.append)
     plan = founding.ServerPlan(
         given.server, given.timezone, given.currency, given.validator, Scope(given.scope), given.arbiter
     )
@@ -121,6 +122,7 @@ def _create(given: Namespace) -> None:
         lines.append(f"{guessed} members gave no host, meter or profile. Check the defaults in inventory/homes.")
     lines.append("Check the terms in community.toml and the prices in inventory/group_vars/all/settings.yml. Then:")
     lines.append(f"  ansible-playbook -i {shlex.quote(str(given.folder / 'inventory'))} ansible/site.yml")
+    output.print_notes(notes)
     output.print_result(given, {"homes": homes}, *lines)
 
 
@@ -128,10 +130,14 @@ def _add(given: Namespace) -> None:
     from peerwatt_files.members import read_members
     from peerwatt_fleet import folder, founding
 
+    notes: list[str] = []
     with folder.opened(given.folder) as opened:
-        homes = founding.add(opened, read_members(given.members))
+        members = read_members(given.members, note=notes.append)
+        homes = founding.add(opened, members, notes.append)
     added = f"Added as homes: {', '.join(map(str, homes))}. Run ansible/site.yml to enrol them."
-    output.print_result(given, {"homes": homes}, added if homes else "Every name in the list is a member's already.")
+    known = f"Members already: {len(members) - len(homes)} of the list's {len(members)}."
+    output.print_notes(notes)
+    output.print_result(given, {"homes": homes}, known, *[added] * bool(homes))
 
 
 def _end(given: Namespace) -> None:

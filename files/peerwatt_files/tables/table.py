@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
@@ -77,6 +77,13 @@ class TableRow:
         """A column's heading as the file spells it, with any unit."""
         return self._table.headings[self._table.columns[column]] if column in self._table.columns else column
 
+    def other_headings(self, columns: Collection[str]) -> list[str]:
+        """The headings of the table's columns that hold anything, and are not among these."""
+        table = self._table
+        read = {table.columns[column] for column in columns if column in table.columns}
+        others = (i for i in range(len(table.headings)) if i not in read)
+        return [table.headings[i] for i in others if any(table.sheet.rows[row][i] for row in table.body)]
+
     def error(self, column: str, cause: str) -> PeerwattError:
         """An error to raise, which names this row and the column."""
         return self._table.sheet.error(self._index, self.heading(column), cause)
@@ -142,7 +149,11 @@ def read_table(
     if document.guessed_encoding and not all(cell.isascii() for cell in table.cells(*table.columns)):
         if any(_GARBLED.search(cell) for cell in table.cells(*table.columns)):
             raise document.error("it is neither UTF-8 nor Western European text; save it as UTF-8")
-        log.warning("%s is not Unicode, and was read as Windows-1252; if names look wrong, save it as UTF-8", path)
+        log.warning(
+            "%s is not Unicode, and was read as %s; if names look wrong, save it as UTF-8",
+            path,
+            document.guessed_encoding,
+        )
     return [TableRow(table, row) for row in table.body]
 
 
