@@ -68,7 +68,7 @@ def add_json(parser: Parser) -> None:
 def add_file_options(parser: Parser) -> None:
     """Adds the flags that settle what a meter export leaves open."""
     add = parser.add_argument_group("for a file that does not say enough").add_argument
-    add("--unit", metavar="UNIT", help="of the values: Wh, kWh or MWh, or a mean power in W, kW or MW")
+    add("--unit", metavar="UNIT", help="of values that state none: Wh, kWh or MWh, or a mean power in W, kW or MW")
     add(
         "--stamp", choices=("start", "end", "cumulative"), help="a time starts or ends its interval, or dates a counter"
     )
@@ -76,7 +76,7 @@ def add_file_options(parser: Parser) -> None:
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--encoding", metavar="NAME", help="of a file that is neither Unicode nor Western European, such as cp1250")
     add("--import-column", metavar="TEXT", help="read the columns or labels with this text as import")
-    add("--export-column", metavar="TEXT", help="read the columns or labels with this text as export")
+    add("--export-column", metavar="TEXT", help="read the columns or labels with this text as export, or `none`")
     add("--meter", metavar="ID", help="in a file that holds several")
     add("--zeros", choices=("real",), help="whole days of zeros were read, and are no placeholders")
 

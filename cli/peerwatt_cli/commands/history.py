@@ -27,6 +27,9 @@ def register(commands: arguments.Commands) -> None:
         "file", type=Path, metavar="FILE", help="CSV, Excel, NEM12, Green Button, JSON, or one in a zip"
     )
     parser.add_argument("--timezone", metavar="ZONE", help="of the file's clock, where the file does not state it")
+    parser.add_argument(
+        "--plot", type=Path, metavar="PICTURE", help="draw a heat map of its days and its mean day: .png, .svg or .pdf"
+    )
     arguments.add_json(parser)
     arguments.add_file_options(parser)
 
@@ -35,6 +38,10 @@ def _run(given: Namespace) -> None:
     from peerwatt_files.meters.history import read_history
 
     history = read_history(given.file, arguments.file_options(given))
+    if given.plot:
+        from peerwatt_files.meters.chart import draw_history
+
+        draw_history(history, given.plot)
     if given.json:
         output.print_json(_result(history))
     else:
@@ -47,7 +54,9 @@ def _time(history: "MeterHistory", seconds: int) -> datetime:
 
 
 def _result(history: "MeterHistory") -> dict[str, object]:
-    start, end = (_time(history, seconds).isoformat() for seconds in history.span)
+    def spans(found: list[tuple[int, int]]) -> list[dict[str, str]]:
+        return [{"start": _time(history, a).isoformat(), "end": _time(history, b).isoformat()} for a, b in found]
+
     return {
         "import_kwh": history.import_kwh,
         "export_kwh": history.export_kwh,
@@ -58,13 +67,12 @@ def _result(history: "MeterHistory") -> dict[str, object]:
         "unit": history.unit,
         "stamp": history.stamp,
         "timezone": history.zone and str(history.zone),
-        "start": start,
-        "end": end,
+        **spans([history.span])[0],
         "columns": history.sources,
-        "gaps": [
-            {"start": _time(history, start).isoformat(), "end": _time(history, end).isoformat()}
-            for start, end in history.gaps()
-        ],
+        "meter": history.meter,
+        "gaps": spans(history.gaps()),
+        "estimated": spans(history.estimated),
+        "placeholders": spans(history.placeholders),
         "notes": history.notes,
     }
 
@@ -85,6 +93,7 @@ def _describe(history: "MeterHistory") -> None:
     gaps = history.gaps()
     hours = sum(end - start for start, end in gaps) / 3600
     rows += [
+        ("Metering point", history.meter or "not in the file"),
         ("Format", history.format),
         ("Unit", history.unit + (" (mean power)" if history.unit.endswith("W") else "")),
         ("Interval", f"{history.interval_minutes:g} minutes"),

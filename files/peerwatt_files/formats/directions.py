@@ -13,6 +13,10 @@ _NET = Words("net netto saldo")
 _GRID = Words("grid netz reseau rete")
 _TO_GRID = Words("to_(the_)?(grid|network) (ins|an_das|ans|zum)_netz (naar|aan)_(het_)?net a_la_red til_net(tet)?")
 _FROM_GRID = Words("from_(the_)?(grid|network) grid_to (vom|aus_dem)_netz van_(het_)?net de_la_red fra_net(tet)?")
+_FILLER = Words(
+    "energ* electric* strom elektriciteit active actief wirk* data daten values? werte readings? meter k?wh? in of "
+    "the total real kilowatt hours lastprofil lastgang profile interval [0-9]+"
+)
 # From the home's side or from the grid's, these words mean opposite things.
 EITHER_WAY = Words("feed_in [a-z]*(?<!ruck)lieferung abgabe dodavk* received delivered geleverd")
 
@@ -24,6 +28,8 @@ def crosses_meter(text: str) -> bool:
 
 def named_direction(text: str) -> Direction | None:
     """The direction that a heading, label or title names. A code outranks a phrase, and a phrase a word."""
+    if obis := re.search(r"(?<![0-9.])([12])\.(?:5|8|9|29)\.[0-9](?![0-9.])", text):
+        return "import" if obis[1] == "1" else "export"
     if re.search(r"(?<![^\W_])([AEP]-|A -$|-[AEP])(?![^\W_])", text):
         return "export"
     if re.search(r"(?<![^\W_])([AEP] ?\+|\+[AEP])(?![^\W_])", text):
@@ -50,6 +56,11 @@ def without_directions(text: str) -> str:
     for names in (_TO_GRID, _FROM_GRID, EXPORT, IMPORT, GENERATION, LOAD, _NET, _GRID):
         text = names.removed_from(text)
     return text
+
+
+def says_little_else(text: str) -> bool:
+    """Whether a text is about a direction or a unit, and does not just have such a word in it, as "Solar Way" does."""
+    return len(_FILLER.removed_from(without_directions(text))) <= 3
 
 
 def is_reactive(text: str) -> bool:

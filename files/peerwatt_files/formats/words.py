@@ -74,6 +74,7 @@ METERING_POINT = Words(
 )
 SERIAL = Words("serial* za?e?hler(nummer|_nr)? (meter|device)_(number|no|id|name) ^meter$ meternummer contador")
 ACCOUNT = Words("id customer* account* household* home *nummer nr contract* *konto anlage")
+NAME = Words("*name naam nom supplier* lieferant* company tarif* plan product* address *adres* site file*")
 LABEL = Words("entity* statistic* register* *type typ tipo channel kanal categor* direction *richtung obis* rodzaj")
 UNIT = Words("units? uom *einheit eenheid unite unidade? unita *enhe[dt] yksikko* jednost?ka jednotka enota")
 
@@ -89,7 +90,8 @@ IMPORT = Words(
 )
 GENERATION = Words(
     "generat(ed|ion|ing|e|or)? generad* generac* produc(ed|tion|tie|cion|ao|ida|ido|tia) produ[kz]* *erzeug* *opwek* "
-    "opgewekt* solar pv yield ertrag* (pv|solar|gesamt|tages|energie)ertrag tuotanto vyroba gg 発電*"
+    "opgewekt* solar pv yield ertrag* (pv|solar|gesamt|tages|energie)ertrag tuotanto vyroba "
+    "tootmine proizvod* termeles gamyba gg 発電*"
 )
 LOAD = Words(
     "consum* conso consomm* *verbrauch* *verbruik* *usage used use load *forbru* kulutus spotreba zuzycie fogyaszt* "

@@ -7,15 +7,14 @@ block of an entry. So its links and intervals are used here, and the reading typ
 import re
 from dataclasses import dataclass, field, replace
 from datetime import UTC
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from defusedxml import DefusedXmlException, ElementTree
 from greenbutton_objects.objects import DateTimeInterval
 from greenbutton_objects.resources import Resource
 
-from peerwatt_files.formats.document import MAX_ELEMENTS, Document
+from peerwatt_files.formats.document import Document
 from peerwatt_files.meters.choice import SeveralMetersError, chosen_meter
 from peerwatt_files.meters.placeholders import without_placeholders
 from peerwatt_files.meters.readings import Flow, MeterHistory
@@ -35,15 +34,11 @@ class _UsagePoint:
     estimated: list[Span] = field(default_factory=list)
 
 
-def read_green_button(document: Document, text: str) -> MeterHistory:
+def read_green_button(document: Document) -> MeterHistory:
     """Reads the forward, reverse or net energy of one usage point in a Green Button feed."""
-    document.limit(text.count("<"), MAX_ELEMENTS, "XML tags")
+    feed = document.xml()
     try:
-        meters = _meters(document, ElementTree.fromstring(text.lstrip()))
-    except DefusedXmlException:
-        raise document.error("it declares XML entities, which are not read") from None
-    except ParseError as error:
-        raise document.error(f"this is not valid XML: {error}") from None
+        meters = _meters(document, feed)
     except (ArithmeticError, AttributeError, LookupError, OSError, TypeError, ValueError):
         raise document.error("a Green Button reading lacks its time or value, or one of them is no number") from None
     if not meters:
@@ -65,7 +60,7 @@ def read_green_button(document: Document, text: str) -> MeterHistory:
     step = most_common(np.concatenate([series.seconds for series in flows.values()]))
     zone = ZoneInfo(document.options.timezone) if document.options.timezone else UTC
     history = MeterHistory(document.name, "Green Button", flows, sources, "Wh", step, "start", zone, document.notes)
-    return without_placeholders(document, replace(history, meter=point.id, estimated=merge_spans(point.estimated)), [])
+    return without_placeholders(document, replace(history, meter=point.id, estimated=merge_spans(point.estimated)))
 
 
 def _meters(document: Document, feed: Element) -> dict[str, _UsagePoint]:

@@ -59,8 +59,8 @@ def read_meters(path: Path, options: Options = NO_OPTIONS) -> dict[str, MeterHis
 
 def _reader(document: Document) -> Callable[[], MeterHistory]:
     """Parses once what may then be read for each meter."""
-    if not document.is_zip and re.match(r"\s*<(?!!doctype html|html|table)", text := document.text(), re.IGNORECASE):
-        return lambda: read_green_button(document, text)
+    if document.is_xml:
+        return lambda: read_green_button(document)
     sheets = read_sheets(document)
     if sheets and is_nem12(sheets[0]):
         return lambda: read_nem12(sheets[0])

@@ -64,7 +64,7 @@ def read_nem12(sheet: Sheet) -> MeterHistory:
         document.name, "NEM12", flows, sources, ", ".join(units), step, "start", _MARKET_TIME, document.notes
     )
     history = replace(history, meter=wanted or meters[0], estimated=merge_spans(estimated))
-    return without_placeholders(document, history, merge_spans(measured))
+    return without_placeholders(document, replace(history, measured=merge_spans(measured)))
 
 
 def _channels(sheet: Sheet) -> tuple[dict[tuple[str, str], _Days], list[str], list[str]]:

@@ -14,12 +14,12 @@ _DAY_SECONDS = 23 * 3600  # The shortest that a day can be.
 _TAIL_SECONDS = 4 * 3600
 
 
-def without_placeholders(document: Document, history: MeterHistory, measured: list[Span]) -> MeterHistory:
+def without_placeholders(document: Document, history: MeterHistory) -> MeterHistory:
     """Turns stillness that no home shows into gaps, and notes all placeholders and estimates.
 
-    `measured` is what the file calls so. Zeros there are believed.
+    Zeros that the file calls measured are believed.
     """
-    still = [] if document.options.zeros == "real" else _still_spans(history, measured)
+    still = [] if document.options.zeros == "real" else _still_spans(history)
     flows = {flow: each.where(~overlaps(still, each.starts, each.ends)) for flow, each in history.flows.items()}
     flows = {flow: each for flow, each in flows.items() if len(each.values)}
     placeholders = merge_spans([*history.placeholders, *still])
@@ -36,13 +36,13 @@ def without_placeholders(document: Document, history: MeterHistory, measured: li
     return replace(history, flows=flows, estimated=estimated, placeholders=placeholders)
 
 
-def _still_spans(history: MeterHistory, measured: list[Span]) -> list[Span]:
+def _still_spans(history: MeterHistory) -> list[Span]:
     """Where nothing at all flows for a day, or for the file's last hours, in a home that is otherwise never still."""
     if "import" not in history.flows or history.stamp == "cumulative":
         return []  # Panels rest under snow, and a counter that stands was read all the same.
     activity = sum_series([series.with_values(np.abs(series.values)) for series in history.flows.values()])
     still = activity.values < 1e-6
-    spans = activity.where(still & ~overlaps(measured, activity.starts, activity.ends)).spans()
+    spans = activity.where(still & ~overlaps(history.measured, activity.starts, activity.ends)).spans()
     days = [(start, end) for start, end in spans if end - start >= _DAY_SECONDS]
     tail = [span for span in spans[-1:] if span[1] == activity.ends[-1] and span[1] - span[0] >= _TAIL_SECONDS]
     others = [end - start for start, end in spans if (start, end) not in days + tail]

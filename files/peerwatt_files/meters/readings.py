@@ -34,6 +34,7 @@ class MeterHistory:
     blind: list[Series] = field(default_factory=list)
     meter: str | None = None  # The metering point's id, where the file has one.
     estimated: list[Span] = field(default_factory=list)  # As the file marks them. They are counted.
+    measured: list[Span] = field(default_factory=list)  # What the file expressly calls so.
     placeholders: list[Span] = field(default_factory=list)  # Zeros for what is not read yet. They are not in `flows`.
 
     @property

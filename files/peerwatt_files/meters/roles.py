@@ -139,6 +139,8 @@ def _checked(roles: Roles) -> Roles:
             inward[0].document.note(f"{quote(inward[0].name)} is named as import, but {_BY_DAY}. Check the file.")
         return roles
     nightly = [column for column in outward if day_shape(column, 1) == "night" and day_shape(column, -1) != "sun"]
+    if not inward and len(nightly) < len(outward) and (loose := [c for c in nightly if EITHER_WAY(c.description)]):
+        return roles | _turned(loose, "import", f"could mean either way, and {_AT_NIGHT}")
     if not nightly or any(day_shape(column) == "sun" for column in outward):
         return roles
     may_turn = all(EITHER_WAY(c.description) or named_direction(c.heading) == "load" for c in outward)
@@ -191,9 +193,15 @@ def _may_be_dropped_flow(column: Column, inward: list[Column]) -> bool:
     """Beside a named import, a column without a name matters unless it is only ever a share of that."""
     beside = [other for other in inward if np.array_equal(other.rows, column.rows) and other.layout is column.layout]
     try:
-        return not any((np.nan_to_num(column.values) <= np.nan_to_num(other.values)).all() for other in beside)
+        is_share = any((np.nan_to_num(column.values) <= np.nan_to_num(other.values)).all() for other in beside)
     except PeerwattError:
         return False  # It is no column of numbers after all.
+    if is_share and day_shape(column) == "sun":
+        column.document.note(
+            f"{quote(column.name)} flows only in daylight and never exceeds the import, so it was taken as a share of "
+            "that; if it is export, name it with --export-column."
+        )
+    return not is_share
 
 
 def _outward_role(column: Column, others: list[Column]) -> Direction | None:

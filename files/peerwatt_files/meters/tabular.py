@@ -56,24 +56,29 @@ def read_tabular(document: Document, tables: list[list[Column]]) -> MeterHistory
         _meter(parts, columns),
         estimated=merge_spans(span for energy in used for span in marks[energy.column].estimated),
         placeholders=merge_spans(span for energy in used for span in marks[energy.column].unread),
+        measured=merge_spans(span for energy in used for span in marks[energy.column].measured),
     )
-    measured = merge_spans(span for energy in used for span in marks[energy.column].measured)
-    return without_placeholders(document, history, measured)
+    return without_placeholders(document, history)
 
 
 def _without_summaries(document: Document, columns: list[Column]) -> list[Column]:
     """Beside readings within the day, a table or a register of days or months only sums them up."""
 
-    def step(column: Column) -> int:
-        lengths = column.axis.lengths
-        return int(np.median(lengths)) if lengths is not None else usual_step(column.axis.wall) or DAY
-
-    fine = [column for column in columns if step(column) < DAY - 3600]
+    fine = [column for column in columns if _is_within_day(column)]
     named = {named_direction(column.description) for column in fine}
     for column in columns if fine else ():
         if column not in fine and named_direction(column.description) == "export" and "export" not in named:
             document.note(f"{quote(column.name)} is given only by the day or longer, so this export was not read.")
     return fine or columns
+
+
+def _is_within_day(column: Column) -> bool:
+    axis = column.axis
+    filled = axis.wall[np.fromiter(map(bool, column.cells), np.bool_)]
+    if len(filled) > 1 and not np.ptp(filled % DAY):
+        return False  # It has a value once a day, whatever its rows cover.
+    seconds = usual_step(axis.wall) if axis.lengths is None else np.median(axis.lengths)
+    return bool(0 < seconds < DAY - 3600)
 
 
 def _without_unread(found: list[ColumnEnergy], marks: dict[Column, Marks]) -> list[ColumnEnergy]:

@@ -3,18 +3,13 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from peerwatt_files.formats.directions import OUTWARD, Direction, named_direction, without_directions
-from peerwatt_files.formats.words import Words
+from peerwatt_files.formats.directions import OUTWARD, Direction, named_direction, says_little_else
+from peerwatt_files.formats.words import NAME, Words
 from peerwatt_files.tables.columns import Column
 from peerwatt_files.tables.titles import title_facts
 
 _DIRECTION_KEY = Words("*direction *richtung richting sens sentido flow obis* grandeur_metier funcoes")
 _KIND_KEY = Words("*type typ tipo art register* channel kanal series categor* rodzaj")
-_NAME_KEY = Words("*name naam nom supplier* lieferant* company tarif* plan product* address *adres* site file*")
-_FILLER = Words(
-    "energ* electric* strom elektriciteit active actief wirk* data daten values? werte readings? meter k?wh? in of "
-    "the total real kilowatt hours lastprofil lastgang profile interval [0-9]+"
-)
 _SAVING = Words("export*")  # Also what one does to a file.
 
 
@@ -43,7 +38,7 @@ class TitleClaim(NamedTuple):
 def title_claim(column: Column) -> TitleClaim | None:
     """The weightiest claim about a column, or None if there is none or two of them disagree."""
     facts = title_facts(column.own_titles)
-    names = {value for key, value in facts if _NAME_KEY(key) and not _DIRECTION_KEY(key)}
+    names = {value for key, value in facts if NAME(key) and not _DIRECTION_KEY(key)}
     texts = [cell for cells in column.own_titles[-100:] for cell in cells if cell] + [column.layout.sheet.title]
     weighed = [(text, _weight(text, names)) for text in texts]
     weighed += [(value, Weight.STATED) for key, value in facts if _DIRECTION_KEY(key)]
@@ -59,8 +54,7 @@ def title_claim(column: Column) -> TitleClaim | None:
 def _weight(text: str, names: set[str]) -> Weight:
     if text in names or text.partition(":")[2].strip() in names:
         return Weight.NONE
-    rest = _FILLER.removed_from(without_directions(text))
-    return _lessened(text, Weight.PASSING if len(rest) > 3 else Weight.PLAIN)
+    return _lessened(text, Weight.PLAIN if says_little_else(text) else Weight.PASSING)
 
 
 def _lessened(text: str, weight: Weight) -> Weight:

@@ -11,9 +11,10 @@ from peerwatt_files.formats.sheet import quote
 from peerwatt_files.formats.units import price_scale
 from peerwatt_files.formats.words import EXPORT, Words
 from peerwatt_files.options import NO_OPTIONS, Options, as_settings, flags_to_keys
+from peerwatt_files.prices.entsoe import read_entsoe
 from peerwatt_files.tables.columns import Column, columns_named, main_columns, sole_column
 from peerwatt_files.tables.timeline import read_intervals
-from peerwatt_files.time.series import Series, slot_starts
+from peerwatt_files.time.series import Series, slot_starts, sum_series
 from peerwatt_market.slots import Calendar
 from peerwatt_market.units import MAX_PRICE
 
@@ -50,31 +51,50 @@ def read_prices(path: Path, options: Options = NO_OPTIONS, side: PriceSide = "im
 def parse_prices(document: Document, side: PriceSide) -> PriceSeries:
     """Reads the prices for one side from a document that is already open or fetched."""
     with as_settings():
-        column = _column(document, side)
-        scale = _scale(column)
-        series = read_intervals(column)
-    series = series.with_values(np.rint(series.values * scale * 10**6))
+        columns = _columns(document, side)
+        column, parts = columns[0], [_prices(each) for each in columns]
+        series = sum_series(parts)
+        if series.seconds.sum() < sum(part.seconds.sum() for part in parts):  # Else they follow each other.
+            sole_column(columns, "price", "--column")
     if np.abs(series.values).max() > MAX_PRICE:
         raise document.error(f"{quote(column.name)} has a price above {MAX_PRICE // 10**6} per kWh; check its unit")
     if gaps := series.gaps():
         document.note(f"Gaps without a price: {len(gaps)}.")
-    return PriceSeries(column.name, series, list(map(flags_to_keys, document.notes)))
+    return PriceSeries(column.description or column.name, series, list(map(flags_to_keys, document.notes)))
 
 
-def _column(document: Document, side: PriceSide) -> Column:
-    columns, options = main_columns(document), document.options
+def _prices(column: Column) -> Series:
+    scale, series = _scale(column), read_intervals(column)
+    return series.with_values(np.rint(series.values * scale * 10**6))
+
+
+def _columns(document: Document, side: PriceSide) -> list[Column]:
+    """The column of prices, or several of one heading, such as those of a sheet for each month."""
+    columns = _candidates(document, side)
+    if len({column.heading for column in columns}) == 1 and len({c.axis.wall.min() for c in columns}) == len(columns):
+        return columns
+    return [sole_column(columns, "price", "--column")]
+
+
+def _candidates(document: Document, side: PriceSide) -> list[Column]:
+    columns, options = main_columns(document, [read_entsoe(document)] if document.is_xml else None), document.options
     if given := (options.import_column if side == "import" else options.export_column) or options.column:
-        return sole_column(columns_named(columns, given, "--column"), "price", "--column")
-    sided = [column for column in columns if EXPORT(column.name) == (side == "export")]
-    if not sided and side == "import":
-        raise document.error("its prices are named as export; if one is the import price, name it with --column")
-    columns = sided or columns
+        columns = columns_named(columns, given, "--column")
+    else:
+        columns = _of_side(document, columns, side)
     columns = [column for column in columns if _PRICE(column.heading) or price_scale(column.heading)] or columns
     taxed = [column for column in columns if _WITH_TAX(column.name)]
     if len(taxed) == 1 and len(columns) == 2 and any(_WITHOUT_TAX(column.name) for column in columns):
         document.note(f"{quote(taxed[0].name)} was read, as households pay tax; --column says otherwise.")
-        return taxed[0]
-    return sole_column(columns, "price", "--column")
+        return taxed
+    return columns
+
+
+def _of_side(document: Document, columns: list[Column], side: PriceSide) -> list[Column]:
+    sided = [column for column in columns if EXPORT(column.name) == (side == "export")]
+    if not sided and side == "import":
+        raise document.error("its prices are named as export; if one is the import price, name it with --column")
+    return sided or columns
 
 
 def _scale(column: Column) -> float:

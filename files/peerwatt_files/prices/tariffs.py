@@ -1,5 +1,6 @@
 """Where an aggregator gets the retailer's prices: time-of-use rules, a file or a URL."""
 
+import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
@@ -30,13 +31,16 @@ class FeedSettings(Options, frozen=True, kw_only=True):
     factor: Decimal = Decimal(1)
     markup: Decimal = Decimal(0)
     refresh_minutes: Annotated[int, Meta(ge=1, le=24 * 60)] = 15
+    ends_at: str | None = None  # The time of day at which a day's prices stop, for a feed that always falls short.
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if (self.file is None) == (self.url is None):
             raise ValueError("give either `file` or `url`")
-        if not (self.factor.is_finite() and 0 < self.factor <= 1000):
-            raise ValueError(f"the factor {self.factor} is not above 0 and at most 1000")
+        if not (self.factor.is_finite() and 0 < abs(self.factor) <= 1000):
+            raise ValueError(f"the factor {self.factor} is zero, or not from -1000 to 1000")
+        if self.ends_at is not None and not re.fullmatch("(?!00:00)([01][0-9]|2[0-3]):[0-5][0-9]", self.ends_at):
+            raise ValueError(f"ends_at is {self.ends_at!r}, not a time after midnight like '23:00'")
         to_price(self.markup)
 
 
@@ -88,23 +92,29 @@ class TariffSource:
             return None
         rules = time_of_use(self._settings.periods, self._calendar, slots)
         prices = {"retail": [rule.retail for rule in rules], "export": [rule.export for rule in rules]}
-        fallbacks = []
+        fallbacks, notes = [], [note for feed in feeds.values() for note in feed.notes]
         for name, feed in feeds.items():
-            missing, repeated = feed.missing(slots), 0
+            priced = set()
             for i, slot in enumerate(slots):
                 price = feed.prices.get(slot)
                 if price is None and self._settings.fallback == "previous-day":
                     price = feed.on_an_earlier_day(slot)
-                    repeated += price is not None
                 if price is not None:
                     prices[name][i] = price
-            if missing:
-                used = {"an earlier day's": repeated, "the periods'": len(missing) - repeated}
-                taken = " and ".join(f"{count} took {source}" for source, count in used.items() if count)
-                cause = feed.failure or "the feed does not have them"
+                    priced.add(slot)
+            if missing := feed.missing(slots):
+                cause, taken = feed.cause(slots), _taken(missing, priced)
                 fallbacks.append(f"{len(missing)} of {len(slots)} slots had no {name} price ({cause}); {taken}")
+            elif beyond := [slot for slot in slots if slot not in feed.prices]:
+                notes.append(f"Of the slots after the {name} feed's `ends_at`, {_taken(beyond, priced)}.")
         tariffs = list(map(Tariff, prices["retail"], prices["export"]))
-        return DayTariffs(tariffs, ". ".join(fallbacks) or None, [n for feed in feeds.values() for n in feed.notes])
+        return DayTariffs(tariffs, ". ".join(fallbacks) or None, notes)
+
+
+def _taken(slots: list[int], priced: set[int]) -> str:
+    """What stood in for these slots, of which the feed has no price."""
+    used = {"an earlier day's": len(priced.intersection(slots)), "the periods'": len(set(slots) - priced)}
+    return " and ".join(f"{count} took {source}" for source, count in used.items() if count)
 
 
 class _Feed:
@@ -117,7 +127,19 @@ class _Feed:
         self.notes: list[str] = []
 
     def missing(self, slots: range) -> list[int]:
-        return [slot for slot in slots if slot not in self.prices]
+        """The slots whose price is expected and has not come."""
+        end = self._settings.ends_at or "24:00"
+        return [slot for slot in slots if slot not in self.prices and f"{self._calendar.local(slot):%H:%M}" < end]
+
+    def cause(self, slots: range) -> str:
+        """Why prices are missing."""
+        if self.failure:
+            return self.failure
+        first = self.missing(slots)[0]
+        if first == slots.start or any(slot in self.prices for slot in range(first, slots.stop)):
+            return "the feed does not have them"
+        time = f"{self._calendar.local(first):%H:%M}"
+        return f'the feed stops at {time}; if it always does, set `ends_at = "{time}"`'
 
     def refresh(self, slots: range, now: float, deadline: float) -> None:
         """Reads the feed on its schedule while prices are missing, and once more when the deadline comes."""
@@ -156,6 +178,8 @@ class _Feed:
         url = (self._settings.url or "").replace("{date}", f"{self._calendar.local(day.start):%Y-%m-%d}")
         for name, slot in (("start", day.start), ("end", day.stop)):
             seconds = self._calendar.start(slot)
-            url = url.replace(f"{{{name}}}", f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}")
-            url = url.replace(f"{{{name}_ms}}", str(seconds * 1000))
+            time = datetime.fromtimestamp(seconds, UTC)
+            forms = {"": f"{time:%Y-%m-%dT%H:%M:%SZ}", "_ms": str(seconds * 1000), "_digits": f"{time:%Y%m%d%H%M}"}
+            for form, text in forms.items():
+                url = url.replace(f"{{{name}{form}}}", text)
         return url

@@ -158,6 +158,8 @@ def _choose(axes: list[TimeAxis]) -> TimeAxis:
     main = axes[0]
     for other in axes[1:]:
         start, end = (other, main) if _is_end(main) and not _is_end(other) else (main, other)
+        if np.all(start.wall % 60 == 1):  # From 00:00:01 to 00:30:00.
+            start = replace(start, wall=start.wall - 1)
         lengths = end.wall - start.wall
         if start.has_offsets and end.has_offsets:
             lengths = lengths - end.offsets + start.offsets

@@ -25,7 +25,8 @@ from peerwatt_files.tables.axis import TimeAxis, find_time_columns
 from peerwatt_files.tables.grouping import group_rows
 from peerwatt_files.tables.layout import Layout, find_layout, names_id
 from peerwatt_files.tables.splitting import DatedSheet, split_tables
-from peerwatt_files.time.series import Floats, Ints
+from peerwatt_files.time.series import Floats, Ints, distinct_times, usual_step
+from peerwatt_files.time.stamps import DAY
 from peerwatt_runtime.errors import PeerwattError
 
 _MAX_SERIES = 20_000
@@ -131,9 +132,9 @@ def read_columns(document: Document, sheets: list[Sheet]) -> list[list[Column]]:
     return found
 
 
-def main_columns(document: Document) -> list[Column]:
+def main_columns(document: Document, sheets: list[Sheet] | None = None) -> list[Column]:
     """The columns that hold any number, of the longest table and of those that are about as long."""
-    tables = read_columns(document, read_sheets(document))
+    tables = read_columns(document, sheets or read_sheets(document))
     kept = [table for table in tables if 2 * len(table[0].layout.body) > len(tables[0][0].layout.body)]
     if len(kept) < len(tables):
         document.note(f"Shorter tables were not read: {len(tables) - len(kept)}.")
@@ -195,7 +196,7 @@ def _columns(table: DatedSheet) -> list[Column]:
     width = len(time.across) or 1
     groups = group_rows(layout, texts, ids, time.axis.wall[::width])
     document.limit(len(groups) * (1 if time.across else len(numeric)), _MAX_SERIES, "series")
-    span = int(time.axis.wall.min()), int(time.axis.wall.max())
+    span = _span(time.axis.wall)
     body, columns, above = np.array(layout.body), [], _meters_above(layout, numeric)
     for group in groups:
         rows = [layout.sheet.rows[row] for row in body[group.index].tolist()]
@@ -214,6 +215,15 @@ def _columns(table: DatedSheet) -> list[Column]:
                 Column(layout, i, heading, group.label, group.block, meter, group.titles, cells, indices, axis, span)
             )
     return columns
+
+
+def _span(wall: Ints) -> tuple[int, int]:
+    """The first and last time, but for a lone one that lies days from all others."""
+    times = distinct_times(wall)
+    if len(times) < 10:
+        return int(times[0]), int(times[-1])
+    far = max(2 * DAY, 10 * usual_step(times))
+    return int(times[int(times[1] - times[0] > far)]), int(times[-1 - int(times[-1] - times[-2] > far)])
 
 
 def _without_unit(heading: str, cells: list[str]) -> tuple[str, list[str]]:

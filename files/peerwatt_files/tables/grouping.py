@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from peerwatt_files.formats import words
-from peerwatt_files.formats.directions import named_direction
+from peerwatt_files.formats.directions import named_direction, says_little_else
 from peerwatt_files.formats.sheet import distinct_cells
 from peerwatt_files.formats.units import energy_unit
 from peerwatt_files.tables.layout import Layout
@@ -100,6 +100,8 @@ def _is_label(heading: str, values: set[str]) -> bool:
         return False
     if words.UNIT(heading) or words.Words("currency entity* statistic*")(heading):
         return True
+    if len(values) == 1 and not words.LABEL(heading) and (words.NAME(heading) or not says_little_else(min(values))):
+        return False  # An address or a tariff's name, which only happens to have such a word.
     meaningful = [bool(energy_unit(value) or named_direction(value) or words.OTHER(value)) for value in values]
     return all(meaningful) or (any(meaningful) and words.LABEL(heading))
 

@@ -58,8 +58,8 @@ def _with_dates(sheet: Sheet) -> DatedSheet:
     for sample in (rows, sheet.rows[:_TOP_ROWS]):  # A date that is written once a day may fall between the first.
         counts: dict[tuple[int, TimeParser], int] = {}
         for column in range(len(sheet.rows[0])):
-            above = " ".join(cell for row in sheet.rows[:30] if not numbers.is_number(cell := row[column]))
-            for parser in _PARSERS if names_time(above) else _PARSERS[:1]:
+            above = [cell for row in sheet.rows[:60] if not numbers.is_number(cell := row[column])]
+            for parser in _PARSERS if any(map(names_time, above)) else _PARSERS[:1]:
                 counts[column, parser] = sum(bool((m := parser(row[column])) and m[0].date) for row in sample)
         if most := max(counts.values()):
             column, parser = next(key for key, count in counts.items() if count >= 0.8 * most)

@@ -116,6 +116,9 @@ def build_timeline(column: Column, zone: tzinfo | None, default_edge: Edge | Non
             raise column.error(int(index[np.argmax(lengths <= 0)]), "this interval does not end after it starts")
         kept, lengths = _without_sums(column, index, times, _closed(times, lengths))
         index, times, lengths = index[kept], times[kept], lengths[kept]
+    elif (sums := _day_sums(column, index)).size:
+        document.note(f"Left out rows that sum up a day: {len(sums)}, from row {column.row_number(index[sums].min())}.")
+        index, times = np.delete(index, sums), np.delete(times, sums)
     kept = _once_each(column, times, index, zone)
     if np.isnan(values[index[kept]]).all():
         raise document.error(f"{quote(column.name)} has no value at a time that exists")
@@ -158,7 +161,7 @@ def _likely_edge(column: Column, step: int) -> tuple[Edge, str]:
         )
     if first == step:
         return "end", "the first is one interval after midnight"
-    if first and not last:
+    if not last and (first or np.isnan(column.values[column.axis.wall.argmin()])):
         return "end", "the last is at midnight"
     return "start", "nothing in the file says otherwise"
 
@@ -243,6 +246,24 @@ def _without_sums(column: Column, index: Ints, times: Ints, lengths: Ints) -> tu
         first = column.row_number(index[order[sums]].min())
         column.document.note(f"Left out rows that sum up shorter intervals: {len(sums)}, from row {first}.")
     return np.sort(np.append(np.delete(order, sums), blank)), lengths
+
+
+def _day_sums(column: Column, index: Ints) -> Ints:
+    """The rows at midnight that share their time with a reading, and hold the sum of the day before or after."""
+    wall, values = column.axis.wall[index], np.nan_to_num(column.values[index])
+    midnights = np.flatnonzero(wall % DAY == 0)
+    times, counts = np.unique(wall[midnights], return_counts=True)
+    twins = [midnights[wall[midnights] == time] for time in times[counts == 2].tolist()]
+    larger = np.array([pair[np.abs(values[pair]).argmax()] for pair in twins], dtype=np.int64)
+    rest = values.copy()
+    rest[larger] = 0
+
+    def is_sum(row: int) -> bool:
+        ahead = wall - wall[row]
+        days = (ahead >= 0) & (ahead < DAY), (ahead > 0) & (ahead <= DAY), (ahead > -DAY) & (ahead <= 0)
+        return any(np.count_nonzero(rest[day]) > 2 and np.isclose(rest[day].sum(), values[row], 0.01) for day in days)
+
+    return np.array([row for row in larger.tolist() if is_sum(row)], dtype=np.int64)
 
 
 def _once_each(column: Column, times: Ints, index: Ints, zone: tzinfo | None) -> Ints:
