@@ -1,5 +1,8 @@
 """The operator's and the members' commands, beside a running aggregator."""
 
+import os
+import pty
+import subprocess
 from datetime import timedelta
 from decimal import Decimal
 
@@ -15,7 +18,7 @@ from peerwatt_market.statement import Kind, Line, Quality
 from peerwatt_runtime import settings
 from peerwatt_runtime.errors import PeerwattError
 from tests.broker.conftest import with_short_wait
-from tests.support.commands import one_message, peerwatt, peerwatt_json
+from tests.support.commands import PEERWATT, one_message, peerwatt, peerwatt_json
 from tests.support.community import CALENDAR, DAY, FIRST_DAY, SET_UP
 
 SLOT = DAY.start
@@ -102,6 +105,39 @@ def test_a_folder_of_official_exports_goes_in_as_one_job_for_the_zone(stepped, r
     assert (job["number"], job["homes"], job["readings"]) == (1, [1, 2], 4)
     stepped.pass_the_wait()
     assert stepped.deployed.balances()[:2] == [10**11 - 2400 * 300_000, 10**11 - 200 * 300_000]
+
+
+@with_short_wait
+def test_the_grid_operators_file_is_previewed_and_its_placeholders_are_refused(stepped, run, tmp_path):
+    def export(*kwh):
+        rows = [f"{CALENDAR.local(slot):%F %H:%M},{value}" for slot, value in zip(DAY, kwh, strict=False)]
+        (tmp_path / "official.csv").write_text("\n".join(["Start,Import (kWh)", *rows]))
+
+    def on_a_terminal(answer):
+        ours, terminal = pty.openpty()
+        os.write(ours, answer)
+        status = subprocess.call([PEERWATT, *command.split()], stdin=terminal, stdout=terminal, cwd=tmp_path)
+        shown = os.read(ours, 10_000).decode()
+        os.close(ours)
+        os.close(terminal)
+        stepped.step(at=stepped.now + 5)
+        return status, "Amend 1 slots? [y/N]" in shown, stepped.db.execute("SELECT slots FROM jobs").fetchall()
+
+    for slot in DAY[:4]:
+        stepped.report(slot, [1000, 0, 0])
+    command = "operator official community.toml 1 official.csv --records aggregator.db --reason official"
+    export(0, 0, 0, 0)
+    assert "look like placeholders" in one_message(*command.split(), cwd=tmp_path)
+    believed = peerwatt_json(*command.split(), "--zeros", "real", "--dry-run", cwd=tmp_path)["homes"]
+    assert believed == [{"home": 1, "slots": 4, "change_kwh": -4, "change_cost": -1.2, "placeholders": 0}]
+    export(1, 1.5, 0, 0)
+    preview = " ".join(run(command, "--dry-run").split())
+    assert "Home 1 1 1.000 1.500 +0.500 +0.15" in preview
+    assert "Refused: the zeros for 2 settled slots of home 1, from 2026-04-15 01:00" in preview
+    assert on_a_terminal(b"n\n") == (1, True, [])
+    assert on_a_terminal(b"y\n") == (0, True, [(1,)])
+    stepped.pass_the_wait()
+    assert stepped.deployed.balances()[0] == 10**11 - 4500 * 300_000
 
 
 def test_an_audit_is_clean_until_the_records_are_changed_and_a_lost_database_comes_back(stepped, run, tmp_path):

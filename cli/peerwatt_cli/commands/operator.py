@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from peerwatt_cli import amendment_text, arguments, chain_access, gateway_keys, move, output
+from peerwatt_cli import amendment_text, arguments, chain_access, gateway_keys, move, official_preview, output
 from peerwatt_runtime.errors import PeerwattError
 
 if TYPE_CHECKING:
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from peerwatt_chain.client.amendments import AmendmentJob
     from peerwatt_chain.client.contracts import Contracts
     from peerwatt_market.protocol.crypto import Key
-    from peerwatt_market.slots import Calendar
 
 
 def register(commands: arguments.Commands) -> None:
@@ -68,6 +67,7 @@ def register(commands: arguments.Commands) -> None:
     parser.add_argument("home", type=_home_or_all, metavar="HOME", help="a number, or `all`")
     folder = "for `all`, a folder of exports that are named after their homes, as in 3.csv or home-3.xlsx"
     parser.add_argument("file", type=Path, metavar="FILE", help=folder)
+    official_preview.add_to(parser)
     parser = add("issue", "make community credit for a member, against money paid in", f"{address} 50", _issue)
     parser.add_argument("address", type=arguments.address, metavar="ADDRESS")
     parser.add_argument("amount", type=arguments.money, metavar="AMOUNT")
@@ -161,21 +161,19 @@ def _official(given: Namespace) -> None:
     from peerwatt_broker.settlement import reviews
 
     exports = {given.home: given.file} if given.home else _exports_in(given.file)
-    changes, notes, settled = [], [], 0
-    with _reviewing(given) as (db, contracts, key), output.progress() as progress:
-        for home, file in exports.items():
-            billed = reviews.billed_wh(db, home)
-            if not given.home:
-                progress(f"Reading the export of home {home}")
-                contracts.registry.read("homeOf", home)  # Refuses a file that is named after no home.
-            official, its_notes = _read_official(file, home, contracts.deployment.calendar, billed)
-            notes += its_notes if given.home else [f"{file.name}: {note}" for note in its_notes]
-            settled += len(official.keys() & billed.keys())
-            changes += reviews.amending(db, home, official)
-        jobs = reviews.send(db, contracts, key, changes, given.reason, progress)
-    outcome = f"{len(changes)} differ" if jobs else f"amended {len(changes)}"
+    with _reviewing(given) as (db, contracts, key):
+        for home in () if given.home else exports:
+            contracts.registry.read("homeOf", home)  # Refuses a file that is named after no home.
+        found = official_preview.preview(given, db, contracts.deployment.calendar, exports)
+        changes = [change for home, each in found.items() for change in reviews.amending(db, home, each.official_wh)]
+        with output.progress() as progress:
+            jobs = [] if given.dry_run else reviews.send(db, contracts, key, changes, given.reason, progress)
+    outcome = f"{len(changes)} differ" if jobs or given.dry_run else f"amended {len(changes)}"
+    settled = sum(each.compared for each in found.values())
     summary = f"{settled} settled slots are in the {'file' if given.home else 'files'}; {outcome}."
-    _report(given, contracts, jobs, len(changes), *notes, summary)
+    _report(
+        given, contracts, jobs, 0 if given.dry_run else len(changes), summary, homes=official_preview.describe(found)
+    )
 
 
 def _exports_in(folder: Path) -> dict[int, Path]:
@@ -194,28 +192,11 @@ def _exports_in(folder: Path) -> dict[int, Path]:
     return dict(sorted(exports.items()))
 
 
-def _read_official(
-    file: Path, home: int, calendar: "Calendar", billed: dict[int, int]
-) -> tuple[dict[int, int], list[str]]:
-    """A home's official energies by slot, and what the reader had to say of the file."""
-    from peerwatt_files.meters.history import read_history
-    from peerwatt_files.options import Options
-
-    history = read_history(file, Options(timezone=calendar.timezone))
-    if history.interval_minutes > calendar.slot_minutes:
-        raise PeerwattError(f"{file} has intervals of {history.interval_minutes} minutes, longer than a slot")
-    slots = history.slots(calendar)
-    official = {slot: wh for slot, wh in zip(slots, history.net_wh(calendar, slots), strict=True) if wh is not None}
-    if history.export_kwh is None and any(billed.get(slot, 0) < 0 for slot in official):
-        raise PeerwattError(f"{file} has no export, but home {home} exported in that time")
-    if history.import_kwh is None:
-        raise PeerwattError(f"{file} has no import")
-    return official, list(history.notes)
-
-
-def _report(given: Namespace, contracts: "Contracts", jobs: list["AmendmentJob"], changed: int, *lines: str) -> None:
-    result = {"changed": changed, "amendments": [amendment_text.describe(contracts, job) for job in jobs]}
-    output.print_result(given, result, *lines, *(amendment_text.outlook(contracts, job) for job in jobs))
+def _report(
+    given: Namespace, contracts: "Contracts", jobs: list["AmendmentJob"], changed: int, line: str, **more: object
+) -> None:
+    result = {"changed": changed, "amendments": [amendment_text.describe(contracts, job) for job in jobs], **more}
+    output.print_result(given, result, line, *(amendment_text.outlook(contracts, job) for job in jobs))
 
 
 def _issue(given: Namespace) -> None:
