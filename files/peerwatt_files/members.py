@@ -95,8 +95,8 @@ def read_members(path: Path, options: Options = NO_OPTIONS, note: Note = log.war
             deposit=_deposit(row) if "deposit" in texts else None,
             email=texts.get("email"),
             history=path.parent / texts["history"] if "history" in texts else None,
-            number=texts.get("member number"),
-            flat=texts.get(flat),
+            number=_number(texts.get("member number")),
+            flat=_number(texts.get(flat)),
             home="new" if texts.get("home number", "").lower() == "new" else _whole(row, "home number", 2**32 - 1),
             main_name=texts.get("name") if len(names) > 1 else None,
         )
@@ -166,6 +166,11 @@ def _check_distinct(rows: list[TableRow], members: list[ListedMember], note: Not
             raise row.error("name", f"{quote(member.name)} is also in row {first}; {cause}")
         if (first := names.setdefault(name, row.number)) != row.number:
             note(f"Rows {first} and {row.number} are both named {quote(member.name)}, and were read as two homes.")
+
+
+def _number(text: str | None) -> str | None:
+    """The same for 012 and 12.0, as a spreadsheet may turn one into the other between two lists."""
+    return text and re.sub("^0*([0-9]+)(?:[.,]0)?$", r"\1", text)
 
 
 def _whole(row: TableRow, column: str, most: int) -> int | None:

@@ -31,7 +31,7 @@ def test_a_name_in_several_columns_is_joined(saved, text):
 @pytest.mark.parametrize(
     ("text", "units", "flats", "note"),
     [
-        ("Name;Unit\nA;12\nB;14", [None, None], ["12", "14"], "'Unit' was read as the number of the flat"),
+        ("Name;Unit\nA;012\nB;14.0", [None, None], ["12", "14"], "'Unit' was read as the number of the flat"),
         ("Name;Unit;Meter\nA;2B;tcp://a:502", [None], ["2B"], "number of the flat"),
         ("Name;Unit;Modbus unit\nA;12;3", [3], ["12"], "number of the flat"),
         ("Name;Unit;Meter\nA;1;tcp://a:502\nB;2;tcp://a:502\nC;3;tcp://a:502", [1, 2, 3], [None] * 3, "Modbus id"),

@@ -91,9 +91,9 @@ def read_sheets(document: Document) -> list[Sheet]:
     else:
         separator = _separator(text)
     document.limit(text.count(separator), MAX_CELLS, "cells")
-    rows = _split(document, text, separator)
-    is_plain = '="' not in text and "```" not in text and is_normalized("NFC", text)  # As most are, which saves time.
-    return [_rectangle(document, rows if is_plain else _unwrapped(rows), separator)]
+    if (plain := _trimmed_if_plain(text, separator)) is not None:
+        return [_rectangle(document, enumerate([line.split(separator) for line in plain.split("\n")], 1), separator)]
+    return [_rectangle(document, _unwrapped(_split(document, text, separator)), separator)]
 
 
 def in_each_sheet(document: Document, sheets: list[Sheet], find: Callable[[Sheet], T]) -> list[T]:
@@ -142,20 +142,30 @@ def _split(document: Document, text: str, separator: str) -> Iterator[tuple[int,
     raise PeerwattError(f"{document.name}, row {line}: a quotation mark is never closed, or a cell is far too long")
 
 
+def _trimmed_if_plain(text: str, separator: str) -> str | None:
+    """The text without spaces around its cells, if splitting it is all that it then needs. That is much quicker."""
+    for edge in (separator, "\n"):
+        text = text.replace(f" {edge}", edge).replace(f"{edge} ", edge)
+    padding = (character for character in _PADDING if character not in f" \n{separator}")
+    marks = '"', "```", f" {separator}", f"{separator} ", " \n", "\n ", *padding
+    is_plain = separator != " " and not any(mark in text for mark in marks) and is_normalized("NFC", text)
+    return text.strip(" ") if is_plain else None
+
+
 def _unwrapped(rows: Iterable[tuple[int, list[str]]]) -> Iterator[tuple[int, list[str]]]:
-    """The rows in composed Unicode, without a pasted code fence and the ="..." that keeps a number as text."""
+    """The rows trimmed, in composed Unicode, and without a code fence or the ="..." that keeps digits as text."""
     for number, raw in rows:
         cells = [normalize("NFC", cell.strip(_PADDING)) for cell in raw]
         if cells and not cells[0].startswith("```"):
-            yield number, [cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells]
+            yield number, [cell[2:-1].strip() if cell[:2] == '="' and cell[-1] == '"' else cell for cell in cells]
 
 
 def _rectangle(
     document: Document, rows: Iterable[tuple[int, list[str]]], separator: str = "", title: str = ""
 ) -> Sheet:
     sheet = Sheet(document, [], [], [], separator, title)
-    for number, raw in rows:
-        if any(cells := [cell.strip(_PADDING) for cell in raw]):
+    for number, cells in rows:
+        if any(cells):
             sheet.rows.append(cells)
             sheet.numbers.append(number)
     sheet.lengths = list(map(len, sheet.rows))
