@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import lru_cache
 from unicodedata import normalize
 
 from peerwatt_files.formats.sheet import Sheet, quote
@@ -27,6 +28,7 @@ def is_blank(cell: str) -> bool:
     return bool(_BLANK.fullmatch(cell))
 
 
+@lru_cache(maxsize=4096)
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark, with or without a unit after it."""
     parts = _parts(cell) or _parts(UNIT_AFTER.sub("", cell))

@@ -141,7 +141,9 @@ def read_table(
 ) -> list[TableRow]:
     """The rows below the first that names every required column, in any order, case and punctuation."""
     document = open_document(path, options)
-    names = {column: [column, *(aliases or {}).get(column, ())] for column in (*required, *optional)}
+    names = {
+        column: [_key(name) for name in (column, *(aliases or {}).get(column, ()))] for column in (*required, *optional)
+    }
     table, *others = in_each_sheet(document, read_sheets(document), partial(_find, required, names))
     if others:
         sheets = listing(each.sheet.title for each in (table, *others))
@@ -165,9 +167,10 @@ def _find(required: Sequence[str], names: dict[str, list[str]], sheet: Sheet) ->
         found: dict[str, list[int]] = {}
         for column, spellings in names.items():
             matches = (
-                [i for i, key in enumerate(keys) if key == _key(spelling) and [i] not in found.values()]
+                [i for i, key in enumerate(keys) if key == spelling and [i] not in found.values()]
                 for spelling in spellings
                 for keys in (whole, bare)
+                if spelling in keys
             )
             if indices := next(filter(None, matches), None):
                 found[column] = indices

@@ -45,6 +45,7 @@ class Moment(NamedTuple):
     offset: int | None = None
 
 
+@lru_cache(maxsize=4096)
 def parse_moments(cell: str) -> tuple[Moment, ...]:
     """Reads a cell as one moment, the two ends of a range, or nothing."""
     if len(cell) > 90:
