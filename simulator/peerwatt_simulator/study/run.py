@@ -13,7 +13,7 @@ from peerwatt_market.community import Market, Positions
 from peerwatt_market.protocol.signed import DayOrders
 from peerwatt_market.settlement import Metered
 from peerwatt_market.tariff import Tariff
-from peerwatt_market.terms import Rule, Terms
+from peerwatt_market.terms import Rule, Scope, Terms
 from peerwatt_optimizer import forecast
 from peerwatt_optimizer.forecast import Forecaster, Weather
 from peerwatt_optimizer.home.model import PlanningInput, ZoneLimit
@@ -286,6 +286,11 @@ class _Run:
                 local_wh[column] += line.local_wh
                 record.surplus += line.payment
         record.local_wh[row] = local_wh
+        if self._market.terms.scope is Scope.SHARED:  # Each home's own supplier bills the rest.
+            return [
+                cost + tariff.grid_cost(wh - local)
+                for cost, wh, local in zip(costs, readings_wh, local_wh, strict=True)
+            ]
         return costs
 
     def _pay_for_carbon(self, slot: int, day_number: int, readings_wh: list[int]) -> None:

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from peerwatt_market.home import Battery, Equipment
 from peerwatt_market.tariff import Period
-from peerwatt_market.terms import IncentiveTerms, Mechanism, NetworkTerms, Rule
+from peerwatt_market.terms import IncentiveTerms, Mechanism, NetworkTerms, Rule, Scope
 from peerwatt_simulator.study import cases, inputs, run
 from peerwatt_simulator.study.scenario import HomeGroup, NamedTerms, Scenario, ScenarioTariff
 
@@ -24,6 +24,7 @@ STREET = Scenario(
     markets=[
         *(NamedTerms(mechanism=mechanism) for mechanism in Mechanism),
         *(NamedTerms(adjustment=rule) for rule in Rule),
+        NamedTerms(adjustment=Rule.DELIVERED, scope=Scope.SHARED),
         NamedTerms(incentives=IncentiveTerms()),
         NamedTerms(network=NetworkTerms(zone_fee=Decimal("0.01"))),
     ],

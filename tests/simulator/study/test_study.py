@@ -70,6 +70,12 @@ def test_a_home_that_sold_what_it_then_lacked_is_named_as_worse_off(street):
     assert (found.cases[4].worse_off, found.cases[4].indices.participation_willingness) == ([1], 0.5)
 
 
+def test_a_market_that_bills_only_shared_energy_still_counts_the_suppliers_bill(street):
+    markets = 'markets = [{ adjustment = "delivered" }, { adjustment = "delivered", scope = "shared" }]\n'
+    supply, shared = study(street, HEAD + markets + FLAT + METERS).cases[4:6]
+    assert (supply.cost, shared.cost) == pytest.approx((13.6, 13.6))
+
+
 def test_a_mechanism_that_needs_a_subsidy_shows_it_as_a_negative_surplus(street):
     found = study(street, HEAD + 'markets = [{}, { mechanism = "vcg" }]\n' + FLAT + METERS)
     uniform, vcg = found.cases[4:6]
