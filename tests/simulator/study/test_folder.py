@@ -174,6 +174,12 @@ def test_a_file_with_no_unit_stops_the_study_and_the_unit_given_leaves_the_other
     assert [home["costs"]["grid only"] for home in found["by_home"]] == [10.8] * 3
 
 
+def test_one_bad_cell_stops_the_study_and_does_not_cost_it_a_home(street, study):
+    (street / "Bell.csv").write_text((street / "Bell.csv").read_text().replace("0.500", "#REF!", 1))
+    with pytest.raises(PeerwattError, match=r"^Bell\.csv: row 2"):
+        study(street, *FACTS)
+
+
 def test_a_year_is_fairly_sure_and_a_few_days_are_not_multiplied_up(street, study, tmp_path):
     assert "do not multiply it up" in first_page(few := study(street, *FACTS))
     new_year = datetime(2025, 1, 1)  # noqa: DTZ001

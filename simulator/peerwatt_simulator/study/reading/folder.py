@@ -73,8 +73,10 @@ def read_folder(request: FolderRequest, progress: Callable[[str], None]) -> Expo
     if any(needed.values()) and (exports.histories or needed["timezone"]):
         needed["currency"] = request.currency is None
         raise PeerwattError(f"the files cannot tell it all; add {'; '.join(_ASKS[k] for k in needed if needed[k])}")
-    # A refusal that names an option is a doubt about a real export. Any other file can be left out, and is named.
-    in_doubt = {file: why for file, why in exports.refusals.items() if flags_to_keys(why) != why}
+    # A refusal that names an option or a row is about a real export, which the user can mend. Others are left out.
+    in_doubt = {
+        file: why for file, why in exports.refusals.items() if flags_to_keys(why) != why or why.startswith("row ")
+    }
     if in_doubt or not exports.histories:
         causes = _causes(in_doubt or exports.refusals)
         raise PeerwattError(f"{causes}. Take any file that is not a meter's export out of {request.folder}.")
