@@ -29,6 +29,7 @@ from peerwatt_chain import version_1
 from peerwatt_chain.client.amendments import EXPIRY_SECONDS, JobState
 from peerwatt_chain.client.contracts import Contracts
 from peerwatt_chain.deployment import Deployment
+from peerwatt_market.terms import Rule, Scope
 from peerwatt_market.units import currency, kwh
 
 log = logging.getLogger("aggregator")
@@ -110,12 +111,15 @@ class NoticeLog:
 
     def _read_overdrawn(self) -> None:
         """No event tells these balances, so they are on the node's word. They are only ever shown."""
-        settlement = self._contracts.settlement
-        balances = {
-            _COMMUNITY: settlement.read("retailerBalance"),
-            "treasury": settlement.read("funds", settlement.read("treasury")),
-            "network operator": settlement.read("funds", settlement.read("networkOperator")),
-        }
+        settlement, terms = self._contracts.settlement, self._contracts.deployment.terms
+        # Only those that these terms can overdraw are asked for, as that is after nearly every block.
+        balances = {}
+        if terms.scope is Scope.SHARED:
+            balances[_COMMUNITY] = settlement.read("retailerBalance")
+        if terms.incentives or terms.adjustment is not Rule.DELIVERED:  # Fees, or an auction's surplus.
+            balances["treasury"] = settlement.read("funds", settlement.read("treasury"))
+        if terms.network:
+            balances["network operator"] = settlement.read("funds", settlement.read("networkOperator"))
         if (amounts := {who: -each for who, each in balances.items() if each < 0}) != overdrawn_accounts(self._db):
             with transaction(self._db):
                 set_overdrawn(self._db, amounts)

@@ -3,7 +3,7 @@
 import math
 import random
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 
 _LATITUDE = math.radians(52)
@@ -36,15 +36,27 @@ class GeneratedWeather:
 
 def load_w(seed: int, home: int, local: datetime) -> float:
     """A base load, a morning and an evening peak at the household's own times, and the odd appliance."""
+    factor, appliance_w = _chance_of_half_hour(seed, home, local.date(), local.hour, local.minute // 30)
+    return _habit_w(seed, home, _hour(local)) * factor + appliance_w
+
+
+@lru_cache(maxsize=4096)
+def _habit_w(seed: int, home: int, hour: float) -> float:
     size, early, late, daytime = (_noise(seed, trait, home) for trait in ("size", "early", "late", "daytime"))
 
     def peak(at: float, width: float) -> float:
-        return math.exp(-(((_hour(local) - at) / width) ** 2))
+        return math.exp(-(((hour - at) / width) ** 2))
 
     habit_w = 150 + 450 * peak(6.5 + 2 * early, 1) + 500 * daytime * peak(13, 3) + 800 * peak(18 + 2 * late, 2)
-    half_hour = seed, home, local.date(), local.hour, local.minute // 30
-    appliance_w = 1500 if 7 <= local.hour < 22 and _noise("appliance", *half_hour) < 0.06 else 0
-    return (0.6 + 0.8 * size) * habit_w * (0.7 + 0.6 * _noise("load", *half_hour)) + appliance_w
+    return (0.6 + 0.8 * size) * habit_w
+
+
+@lru_cache(maxsize=4096)
+def _chance_of_half_hour(seed: int, home: int, day: date, hour: int, half: int) -> tuple[float, int]:
+    """What a half hour makes of the habit, and the power of any appliance."""
+    half_hour = seed, home, day, hour, half
+    appliance_w = 1500 if 7 <= hour < 22 and _noise("appliance", *half_hour) < 0.06 else 0
+    return 0.7 + 0.6 * _noise("load", *half_hour), appliance_w
 
 
 @lru_cache(maxsize=65536)
