@@ -68,7 +68,7 @@ contracts: $(NODE_MODULES)/.installed
 	$(FORGE) build --skip 'test/**'
 	$(PYTHON) contracts/scripts/artifacts.py
 
-# About 40 minutes. `make bench BENCHMARKS=demo` runs one.
+# About an hour. `make bench BENCHMARKS=demo` runs one.
 BENCHMARKS := demo against_peers against_release mechanisms false_orders scale planning planning_forecasts study gateway \
 	light_client history pages capacity amendment
 bench: $(VENV)/.dev $(NODE_MODULES)/.installed
