@@ -19,7 +19,7 @@ export PATH := $(PATH):/usr/sbin
 demo: $(VENV)/.run
 	@$(BIN)/peerwatt demo $(ARGS)
 
-# Before a commit: about two minutes.
+# Before a commit: under three minutes.
 check:
 	@$(MAKE) --no-print-directory -j 2 lint test-quick
 

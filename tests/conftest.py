@@ -8,7 +8,9 @@ from tests.support.shared import DATA
 # These install other Pythons, so they run only when they are named: `make test-pythons`.
 collect_ignore = ["wheel"]
 
-SLOW_FOLDERS = {"deploy", "simulator", "system"}
+SLOW_FOLDERS = {"deploy", "released", "simulator", "system"}
+# Fuzzers, and tests that start a process for each case.
+SLOW_FILES = {"chain/test_fuzz.py", "cli/test_commands.py", "files/test_limits.py"}
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -33,6 +35,7 @@ def is_slow(item):
     starters = (servers, servers.anvil, servers.mosquitto, servers.process)
     return (
         item.path.relative_to(servers.ROOT / "tests").parts[0] in SLOW_FOLDERS
+        or f"{item.path.parent.name}/{item.path.name}" in SLOW_FILES
         or item.get_closest_marker("shared_data") is not None
         or "on_anvil" in item.fixturenames
         # A fixture is shared between tests because it takes long to set up.
